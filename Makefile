@@ -1,0 +1,22 @@
+CARGO ?= cargo
+RELEASE := target/release
+
+.PHONY: all demo test bench clean
+
+all:
+	$(CARGO) build --release --locked --package librace
+	$(RELEASE)/race lib --unpack $(RELEASE)
+
+# The demo is meant to race, so status 66 is its success.
+demo: all
+	$(RELEASE)/race cc -O1 c-tests/demo.c -o target/demo
+	$(RELEASE)/race run -- target/demo; test $$? -eq 66
+
+test: all
+	$(CARGO) test --release --locked
+
+bench: all
+	$(CARGO) run --release --locked --package librace-bench -- $(BENCH)
+
+clean:
+	$(CARGO) clean

@@ -1,0 +1,85 @@
+//! The entries of a line that too many threads use for a list to be searched at each access. Nothing is
+//! evicted: entries are grouped so that an access can pass over a whole group that cannot race with it.
+
+use librace_trace::AccessKind;
+
+use super::entry::Entry;
+use crate::model::{LocksetId, Locksets};
+
+/// One location read under ever new locks would make a group for each. Past this many, groups on the
+/// same bytes merge and keep the locks that they have in common, which can only add warnings.
+const MOST_LOCKSETS: usize = 64;
+
+struct Group {
+    bytes: u64,
+    kind: AccessKind,
+    locks: LocksetId,
+    /// The latest entry of each thread, by thread.
+    members: Vec<Entry>,
+}
+
+#[derive(Default)]
+pub struct Crowd {
+    reads: Vec<Group>,
+    writes: Vec<Group>,
+}
+
+impl Group {
+    fn add(&mut self, mut entry: Entry) {
+        entry.set_locks(self.locks);
+        match self.members.binary_search_by_key(&entry.thread(), Entry::thread) {
+            Err(index) => self.members.insert(index, entry),
+            Ok(index) if entry.when > self.members[index].when => self.members[index] = entry,
+            Ok(_) => {}
+        }
+    }
+}
+
+impl Crowd {
+    pub fn add(&mut self, entry: Entry, locksets: &Locksets) {
+        let (bytes, kind, locks) = (entry.bytes, entry.kind(), entry.locks());
+        let groups = if kind.writes() { &mut self.writes } else { &mut self.reads };
+        let alike = |group: &Group| group.bytes == bytes && group.kind == kind;
+        if let Some(group) = groups.iter_mut().find(|group| alike(group) && group.locks == locks) {
+            return group.add(entry);
+        }
+        let mut group = Group { bytes, kind, locks, members: vec![entry] };
+        if groups.iter().filter(|group| alike(group)).count() >= MOST_LOCKSETS {
+            let merged: Vec<Group> = groups.extract_if(.., |group| alike(group)).collect();
+            group.locks = merged.iter().fold(locks, |common, other| locksets.common(common, other.locks));
+            group.members[0].set_locks(group.locks);
+            merged.into_iter().flat_map(|other| other.members).for_each(|member| group.add(member));
+        }
+        groups.push(group);
+    }
+
+    /// Shows `judge` each entry that could race with the access, and drops those that it says the access
+    /// makes redundant.
+    pub fn check(&mut self, access: &Entry, locksets: &Locksets, mut judge: impl FnMut(&Entry) -> bool) {
+        let kind = access.kind();
+        for groups in [&mut self.writes].into_iter().chain(kind.writes().then_some(&mut self.reads)) {
+            groups.retain_mut(|group| {
+                let could_race = group.bytes & access.bytes != 0 && kind.conflicts_with(group.kind);
+                if could_race
+                    && (group.kind == AccessKind::Free || !locksets.exclude(group.locks, access.locks()))
+                {
+                    let covered = group.bytes & !access.bytes == 0;
+                    group.members.retain(|member| !(judge(member) && covered));
+                }
+                !group.members.is_empty()
+            });
+        }
+    }
+
+    /// Ends the history of some bytes, and says whether nothing is left.
+    pub fn clear(&mut self, bytes: u64) -> bool {
+        for groups in [&mut self.reads, &mut self.writes] {
+            for group in groups.iter_mut().filter(|group| group.bytes & bytes != 0) {
+                group.bytes &= !bytes;
+                group.members.iter_mut().for_each(|member| member.bytes &= !bytes);
+            }
+            groups.retain(|group| group.bytes != 0);
+        }
+        self.reads.is_empty() && self.writes.is_empty()
+    }
+}

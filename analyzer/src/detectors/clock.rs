@@ -1,0 +1,196 @@
+//! Vector clocks that share structure. A thread's clock differs from its creator's, or from the clock
+//! that it last acquired, in a few entries, so copying costs one pointer and joining costs what differs.
+//! That keeps the cost of an event flat with hundreds of live threads or a million finished ones.
+
+use std::rc::Rc;
+
+use librace_trace::ThreadId;
+
+use crate::model::Position;
+
+const BITS: u32 = 4;
+const WIDTH: usize = 1 << BITS;
+
+#[derive(Clone)]
+enum Node {
+    Leaf([Position; WIDTH]),
+    Branch([Link; WIDTH]),
+}
+
+type Link = Option<Rc<Node>>;
+
+/// For each thread, the position up to which its events are known.
+#[derive(Clone, Default)]
+pub struct Clock {
+    root: Link,
+    /// How many levels of branches are above the leaves.
+    height: u32,
+}
+
+impl Clock {
+    #[inline]
+    pub fn get(&self, thread: ThreadId) -> Position {
+        if thread.0 >> (BITS * (self.height + 1)) != 0 {
+            return 0;
+        }
+        let (mut link, mut level) = (&self.root, self.height);
+        loop {
+            let index = (thread.0 >> (BITS * level)) as usize % WIDTH;
+            match link.as_deref() {
+                None => return 0,
+                Some(Node::Leaf(times)) => return times[index],
+                Some(Node::Branch(children)) => (link, level) = (&children[index], level - 1),
+            }
+        }
+    }
+
+    /// Sets an entry unless it is already later.
+    pub fn raise(&mut self, thread: ThreadId, time: Position) {
+        if self.get(thread) >= time {
+            return;
+        }
+        while thread.0 >> (BITS * (self.height + 1)) != 0 {
+            self.deepen();
+        }
+        let (mut link, mut level) = (&mut self.root, self.height);
+        loop {
+            let index = (thread.0 >> (BITS * level)) as usize % WIDTH;
+            let empty = || {
+                Rc::new(if level == 0 { Node::Leaf([0; WIDTH]) } else { Node::Branch(Default::default()) })
+            };
+            match Rc::make_mut(link.get_or_insert_with(empty)) {
+                Node::Leaf(times) => return times[index] = time,
+                Node::Branch(children) => (link, level) = (&mut children[index], level - 1),
+            }
+        }
+    }
+
+    #[inline]
+    pub fn assign(&mut self, other: &Clock) {
+        if !same(&self.root, &other.root) || self.height != other.height {
+            self.clone_from(other);
+        }
+    }
+
+    #[inline]
+    pub fn join(&mut self, other: &Clock) {
+        while self.height < other.height {
+            self.deepen();
+        }
+        if self.height == other.height {
+            return join(&mut self.root, &other.root);
+        }
+        let mut other = other.clone();
+        while other.height < self.height {
+            other.deepen();
+        }
+        join(&mut self.root, &other.root);
+    }
+
+    fn deepen(&mut self) {
+        self.height += 1;
+        self.root = self.root.take().map(|old| {
+            let mut children: [Link; WIDTH] = Default::default();
+            children[0] = Some(old);
+            Rc::new(Node::Branch(children))
+        });
+    }
+
+    /// The entries that are not zero, by thread.
+    #[cfg(test)]
+    pub fn entries(&self) -> Vec<(ThreadId, Position)> {
+        fn collect(link: &Link, prefix: u32, out: &mut Vec<(ThreadId, Position)>) {
+            let numbers = prefix << BITS..;
+            match link.as_deref() {
+                None => {}
+                Some(Node::Leaf(times)) => {
+                    out.extend(numbers.map(ThreadId).zip(*times).filter(|&(_, time)| time != 0))
+                }
+                Some(Node::Branch(children)) => {
+                    numbers.zip(children).for_each(|(number, child)| collect(child, number, out))
+                }
+            }
+        }
+        let mut out = Vec::new();
+        collect(&self.root, 0, &mut out);
+        out
+    }
+}
+
+#[inline]
+fn same(one: &Link, other: &Link) -> bool {
+    one.as_ref().map(Rc::as_ptr) == other.as_ref().map(Rc::as_ptr)
+}
+
+/// Takes the other side's nodes wherever they say as much, so that the next join finds them shared.
+fn join(link: &mut Link, other: &Link) {
+    let Some(theirs) = other.as_ref().filter(|_| !same(link, other)) else { return };
+    let Some(mine) = link else { return link.clone_from(other) };
+    match (&**mine, &**theirs) {
+        (Node::Leaf(my_times), Node::Leaf(their_times)) => {
+            // Positions are far below 2^63, so the sign of a difference compares them, many at a time.
+            let any_later = |one: &[Position; WIDTH], other: &[Position; WIDTH]| {
+                one.iter().zip(other).fold(0, |signs, (one, other)| signs | other.wrapping_sub(*one)) >> 63
+                    != 0
+            };
+            if !any_later(my_times, their_times) {
+                *mine = Rc::clone(theirs);
+            } else if any_later(their_times, my_times)
+                && let Node::Leaf(my_times) = Rc::make_mut(mine)
+            {
+                my_times.iter_mut().zip(their_times).for_each(|(mine, theirs)| *mine = (*mine).max(*theirs));
+            }
+        }
+        (_, Node::Branch(their_children)) => {
+            let Node::Branch(my_children) = Rc::make_mut(mine) else { return };
+            my_children.iter_mut().zip(their_children).for_each(|(mine, theirs)| join(mine, theirs));
+            if my_children.iter().zip(their_children).all(|(mine, theirs)| same(mine, theirs)) {
+                *mine = Rc::clone(theirs);
+            }
+        }
+        (Node::Branch(_), Node::Leaf(_)) => unreachable!("both clocks have the same height"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn agrees_with_a_map_under_random_operations() {
+        for seed in 0..200 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let threads = [3, 20, 300, ThreadId::LIMIT][seed as usize % 4];
+            let mut clocks = vec![(Clock::default(), BTreeMap::<ThreadId, Position>::new()); 4];
+            for _ in 0..100 {
+                let (other, other_map) = clocks[random.usize(..4)].clone();
+                let (clock, map) = &mut clocks[random.usize(..4)];
+                let added = match random.u8(..4) {
+                    0 => {
+                        clock.join(&other);
+                        other_map
+                    }
+                    1 => {
+                        clock.assign(&other);
+                        map.clear();
+                        other_map
+                    }
+                    _ => {
+                        let (thread, time) = (ThreadId(random.u32(..threads)), random.u64(1..50));
+                        clock.raise(thread, time);
+                        BTreeMap::from([(thread, time)])
+                    }
+                };
+                added.into_iter().for_each(|(thread, time)| {
+                    _ = map.insert(thread, time.max(map.get(&thread).copied().unwrap_or(0)))
+                });
+                for (clock, map) in &clocks {
+                    assert_eq!(clock.entries(), map.clone().into_iter().collect::<Vec<_>>(), "seed {seed}");
+                    assert!(map.iter().all(|(&thread, &time)| clock.get(thread) == time), "seed {seed}");
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Happens-before, or hard order, kept as vector clocks. Time is the position in the trace, so an
+//! access needs no counter of its own: it is ordered before a thread whose clock has reached it.
+
+use librace_trace::ThreadId;
+
+use super::clock::Clock;
+use super::grown;
+use crate::model::{Action, Position, Turn};
+
+/// What a lock or a relay carries: a clock, and one more entry that is kept beside it so that a release
+/// changes no clock at all.
+#[derive(Clone, Default)]
+pub struct Stamp {
+    clock: Clock,
+    thread: ThreadId,
+    time: Position,
+    /// Otherwise it is exactly one thread's past, and knowing that moment means knowing all of it.
+    mixed: bool,
+}
+
+impl Stamp {
+    pub fn is_known_to(&self, thread: ThreadId, clock: &Clock) -> bool {
+        self.time == 0 || !self.mixed && (self.thread == thread || clock.get(self.thread) >= self.time)
+    }
+
+    #[inline]
+    pub fn replace(&mut self, thread: ThreadId, clock: &Clock, time: Position) {
+        self.clock.assign(clock);
+        (self.thread, self.time, self.mixed) = (thread, time, false);
+    }
+
+    #[inline]
+    pub fn publish(&mut self, thread: ThreadId, clock: &Clock, time: Position) {
+        if self.is_known_to(thread, clock) {
+            return self.replace(thread, clock, time);
+        }
+        self.clock.join(clock);
+        self.clock.raise(self.thread, self.time);
+        (self.thread, self.time, self.mixed) = (thread, time, true);
+    }
+
+    #[inline]
+    pub fn pass_to(&self, thread: ThreadId, clock: &mut Clock) {
+        if !self.is_known_to(thread, clock) {
+            clock.join(&self.clock);
+            clock.raise(self.thread, self.time);
+        }
+    }
+
+    fn merge(&mut self, other: &Stamp) {
+        let is_covered =
+            other.time == 0 || !other.mixed && other.thread == self.thread && other.time <= self.time;
+        if is_covered {
+        } else if !other.mixed {
+            self.publish(other.thread, &other.clock, other.time);
+        } else if self.time == 0 {
+            self.clone_from(other);
+        } else {
+            self.clock.join(&other.clock);
+            self.clock.raise(other.thread, other.time);
+            self.mixed = true;
+        }
+    }
+}
+
+#[derive(Default)]
+struct LockStamps {
+    writer: Stamp,
+    /// The readers since that writer. They do not order each other.
+    readers: Stamp,
+}
+
+/// With `LOCKS`, an unlock precedes later locks: happens-before. Without, hard order.
+#[derive(Default)]
+pub struct Order<const LOCKS: bool> {
+    /// A thread's own entry is not kept up.
+    threads: Vec<Clock>,
+    locks: Vec<LockStamps>,
+    relays: Vec<Stamp>,
+}
+
+pub type HappensBefore = Order<true>;
+pub type HardOrder = Order<false>;
+
+impl<const LOCKS: bool> Order<LOCKS> {
+    #[inline]
+    pub fn clock(&mut self, thread: ThreadId) -> &mut Clock {
+        grown(&mut self.threads, thread.0)
+    }
+
+    #[inline(always)]
+    pub fn apply(&mut self, turn: &Turn) {
+        let Turn { thread, position, .. } = *turn;
+        let clock = grown(&mut self.threads, thread.0);
+        match turn.action {
+            Action::Lock { lock, shared, .. } if LOCKS => {
+                let stamps = grown(&mut self.locks, lock.0);
+                stamps.writer.pass_to(thread, clock);
+                if !shared {
+                    stamps.readers.pass_to(thread, clock);
+                }
+            }
+            Action::Unlock { lock, shared: true } if LOCKS => {
+                grown(&mut self.locks, lock.0).readers.publish(thread, clock, position)
+            }
+            Action::Unlock { lock, shared: false } if LOCKS => {
+                let stamps = grown(&mut self.locks, lock.0);
+                stamps.writer.replace(thread, clock, position);
+                stamps.readers.time = 0;
+            }
+            Action::Discard(lock) if LOCKS => *grown(&mut self.locks, lock.0) = LockStamps::default(),
+            Action::Publish(relay) => grown(&mut self.relays, relay.0).publish(thread, clock, position),
+            Action::Replace(relay) => grown(&mut self.relays, relay.0).replace(thread, clock, position),
+            Action::Observe(relay) => grown(&mut self.relays, relay.0).pass_to(thread, clock),
+            Action::Clear(relay) => *grown(&mut self.relays, relay.0) = Stamp::default(),
+            Action::Merge { from, to } => {
+                grown(&mut self.relays, from.max(to).0);
+                if let Ok([from, to]) = self.relays.get_disjoint_mut([from.0 as usize, to.0 as usize]) {
+                    to.merge(from);
+                }
+            }
+            Action::Fork(child) => self.pass_on(thread, child, position),
+            Action::Join(child) => self.pass_on(child, thread, position),
+            Action::Retire(thread) => *self.clock(thread) = Clock::default(),
+            _ => {}
+        }
+    }
+
+    fn pass_on(&mut self, from: ThreadId, to: ThreadId, position: Position) {
+        let past = self.clock(from).clone();
+        self.clock(to).join(&past);
+        self.clock(to).raise(from, position);
+    }
+}

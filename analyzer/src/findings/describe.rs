@@ -1,0 +1,199 @@
+//! Puts names to a warning's numbers.
+
+use librace_trace::{AccessKind, Frame, Object, StackId, ThreadId};
+
+use super::{Access, Finding, HeldLock, Kind, Location, Operation, Process, Storage, Thread};
+use crate::detectors::{Side, Warning};
+use crate::model::{LockId, LocksetId, Model, Position};
+use crate::symbols::{Symbols, is_library};
+
+/// How many creators of creators are listed.
+const ANCESTORS: usize = 4;
+
+#[derive(Clone, Copy)]
+pub struct Describer<'a> {
+    pub process: &'a librace_trace::Process,
+    pub model: &'a Model,
+    pub symbols: &'a Symbols,
+}
+
+impl Describer<'_> {
+    pub fn thread_name(&self, thread: ThreadId) -> String {
+        self.symbols
+            .thread_name(thread)
+            .filter(|_| self.process.text)
+            .map_or_else(|| format!("T{}", thread.0), str::to_owned)
+    }
+
+    fn stack(&self, stack: StackId) -> Vec<Frame> {
+        self.symbols.frames(stack).collect()
+    }
+
+    /// Where in the source an access is. Inside a library's header or code, that takes the user's own
+    /// line too: two races in `push_back` are not the same race.
+    pub fn code_location(&self, side: &Side) -> String {
+        let mut place = String::new();
+        for frame in self.symbols.frames(side.stack) {
+            place += &match (&frame.file, frame.line) {
+                (file, Some(line)) => format!("{}:{line} ", file.as_deref().unwrap_or_default()),
+                _ => format!("{:?} {:?} {:?} ", frame.function, frame.module, frame.offset),
+            };
+            if !is_library(&frame) {
+                break;
+            }
+        }
+        if place.is_empty() && self.process.text { format!("event {}", side.position) } else { place }
+    }
+
+    pub fn finding(&self, warning: &Warning) -> Finding {
+        let sides = || warning.earlier.iter().chain([&warning.later]);
+        let (location, owner) = self.location(warning.address, warning.later.position);
+        let mut accesses: Vec<Access> = sides().map(|side| self.access(side)).collect();
+        if let (Kind::BadUnlock | Kind::DestroyLocked, Some((misuse, acquire))) =
+            (warning.kind, accesses.split_last_mut())
+        {
+            misuse.operation =
+                if warning.kind == Kind::BadUnlock { Operation::Unlock } else { Operation::Destroy };
+            acquire.iter_mut().for_each(|acquire| acquire.operation = Operation::Lock);
+        }
+        let program = self.symbols.modules().next().map(|module| module.path.clone());
+        Finding {
+            kind: warning.kind,
+            evidence: warning.evidence,
+            detectors: Vec::new(),
+            location,
+            accesses,
+            threads: self.threads(sides().map(|side| side.thread).chain(owner)),
+            count: 0,
+            process: program.map(|program| Process { pid: self.process.pid, program }),
+        }
+    }
+
+    fn access(&self, side: &Side) -> Access {
+        let operation = match side.kind {
+            AccessKind::Read => Operation::Read,
+            AccessKind::Write => Operation::Write,
+            AccessKind::AtomicRead => Operation::AtomicRead,
+            AccessKind::AtomicWrite => Operation::AtomicWrite,
+            AccessKind::Setup => Operation::InitOrDestroy,
+            AccessKind::Use => Operation::Use,
+            AccessKind::Allocate => Operation::Allocate,
+            AccessKind::Free => Operation::Free,
+        };
+        Access {
+            thread: self.thread_name(side.thread),
+            write: side.kind.writes(),
+            operation,
+            size: side.size,
+            position: side.position,
+            locks: self.locks(side.locks),
+            stack: self.stack(side.stack),
+        }
+    }
+
+    pub fn locks(&self, locks: LocksetId) -> Vec<HeldLock> {
+        let mut held: Vec<HeldLock> = self
+            .model
+            .locksets
+            .holds(locks)
+            .map(|hold| HeldLock { name: self.lock_name(hold.lock), shared: hold.shared })
+            .collect();
+        held.reverse();
+        held
+    }
+
+    pub fn lock_name(&self, lock: LockId) -> String {
+        let state = &self.model.locks[lock.0 as usize];
+        let (location, _) = self.location(state.address, state.position);
+        let what = match state.object {
+            Object::Mutex => "mutex",
+            Object::RwLock => "rwlock",
+            Object::SpinLock => "spin lock",
+            _ => "lock",
+        };
+        match (location.kind, location.offset) {
+            (Storage::Named, _) | (Storage::Global, Some(0)) => location.name,
+            (Storage::Global, Some(offset)) => format!("{}+{offset}", location.name),
+            _ => format!("{what} at {:#x}", state.address),
+        }
+    }
+
+    fn threads(&self, named: impl Iterator<Item = ThreadId>) -> Vec<Thread> {
+        let creator = |thread: &ThreadId| self.model.threads[thread.index()].creator;
+        let mut listed = Vec::new();
+        for thread in named.flat_map(|thread| {
+            std::iter::successors(Some(thread), |child| Some(creator(child)?.0)).take(1 + ANCESTORS)
+        }) {
+            if !listed.contains(&thread) {
+                listed.push(thread);
+            }
+        }
+        let describe = |thread| Thread {
+            thread: self.thread_name(thread),
+            name: self.symbols.thread_name(thread).filter(|_| !self.process.text).map(str::to_owned),
+            created_by: creator(&thread).map(|(parent, _)| self.thread_name(parent)),
+            stack: creator(&thread).map(|(_, stack)| self.stack(stack)).unwrap_or_default(),
+        };
+        listed.into_iter().map(describe).collect()
+    }
+
+    /// What the address was at that time, and the thread that the description names.
+    pub fn location(&self, address: u64, position: Position) -> (Location, Option<ThreadId>) {
+        if let Some(name) = self.symbols.name(address) {
+            return (Location { name: name.to_owned(), kind: Storage::Named, ..Location::default() }, None);
+        }
+        let at = Location {
+            name: format!("memory at {address:#x}"),
+            address: Some(address),
+            ..Location::default()
+        };
+        let block = self.model.heap.find(address, position);
+        let threads = (0..).map(ThreadId).zip(&self.model.threads);
+        let owner = threads.filter(|(_, thread)| {
+            thread.began <= position && (thread.stack.contains(&address) || thread.tls.contains(&address))
+        });
+        let owner = owner
+            .max_by_key(|(_, thread)| thread.began)
+            .filter(|(_, thread)| block.is_none_or(|(_, block)| block.position < thread.began));
+        let module = self.symbols.module_at(address).filter(|_| block.is_none_or(|(_, block)| block.freed));
+        if let Some(module) = module {
+            let at = Location { kind: Storage::Global, module: Some(module.path.clone()), ..at };
+            let global = self.symbols.global_at(address);
+            let unnamed = || Location {
+                name: format!("{}+{:#x}", module.path, address.wrapping_sub(module.bias)),
+                ..at.clone()
+            };
+            return (
+                global.map_or_else(unnamed, |(global, start)| Location {
+                    name: global.name.clone(),
+                    size: Some(global.size),
+                    offset: Some(address - start),
+                    ..at.clone()
+                }),
+                None,
+            );
+        }
+        if let Some((id, thread)) = owner {
+            let (name, at) = (self.thread_name(id), Location { thread: Some(self.thread_name(id)), ..at });
+            if !thread.tls.contains(&address) {
+                return (Location { name: format!("stack of {name}"), kind: Storage::Stack, ..at }, Some(id));
+            }
+            let distance = thread.tls.end - address;
+            let variable = self.symbols.thread_local_at(distance);
+            let name = variable.map_or_else(|| format!("TLS of {name}"), |variable| variable.name.clone());
+            let (size, offset) = variable.map(|variable| (variable.size, variable.offset - distance)).unzip();
+            return (Location { name, kind: Storage::Tls, size, offset, ..at }, Some(id));
+        }
+        let Some((start, block)) = block else { return (at, None) };
+        let location = Location {
+            name: "heap block".into(),
+            kind: Storage::Heap,
+            size: Some(block.size),
+            offset: Some(address - start),
+            thread: Some(self.thread_name(block.thread)),
+            allocation_stack: self.stack(block.stack),
+            ..at
+        };
+        (location, Some(block.thread))
+    }
+}

@@ -1,0 +1,147 @@
+//! Findings: warnings merged by their pair of code locations, and described for a person. These types
+//! are the JSON report.
+
+mod collect;
+mod describe;
+
+use librace_trace::Frame;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use collect::{Collector, Memo};
+pub(crate) use describe::Describer;
+
+pub use crate::detectors::{Evidence, Kind};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Finding {
+    pub kind: Kind,
+    pub evidence: Evidence,
+    pub detectors: Vec<String>,
+    pub location: Location,
+    /// The last is the one at which the detector warned.
+    pub accesses: Vec<Access>,
+    /// The threads named above, and those that created them.
+    pub threads: Vec<Thread>,
+    /// How many warnings were merged into this.
+    pub count: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub process: Option<Process>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Process {
+    pub pid: u32,
+    pub program: String,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Storage {
+    Global,
+    Heap,
+    Stack,
+    Tls,
+    /// A text trace's variable or lock.
+    Named,
+    #[default]
+    Unknown,
+}
+
+/// What some memory is.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Location {
+    pub name: String,
+    pub kind: Storage,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub address: Option<u64>,
+    /// The size of the variable or block, and how far into it the address is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub size: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub offset: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub module: Option<String>,
+    /// The owner of a stack or of TLS, or the thread that allocated a block.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub thread: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub allocation_stack: Vec<Frame>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Operation {
+    Read,
+    Write,
+    AtomicRead,
+    AtomicWrite,
+    Allocate,
+    Free,
+    InitOrDestroy,
+    Use,
+    Lock,
+    Unlock,
+    Destroy,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Access {
+    pub thread: String,
+    pub write: bool,
+    pub operation: Operation,
+    pub size: u64,
+    pub position: u64,
+    /// Outermost first.
+    pub locks: Vec<HeldLock>,
+    /// Innermost first.
+    pub stack: Vec<Frame>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct HeldLock {
+    pub name: String,
+    /// Held for reading.
+    pub shared: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Thread {
+    pub thread: String,
+    /// What the program called it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    pub created_by: Option<String>,
+    /// Where it was created.
+    pub stack: Vec<Frame>,
+}
+
+/// Everything that an analysis has to say.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Outcome {
+    /// Whether the whole run was checked. If not, `gaps` says why.
+    pub complete: bool,
+    pub findings: Vec<Finding>,
+    pub gaps: Vec<String>,
+    /// Limits on what the findings can be trusted for.
+    pub notes: Vec<String>,
+    pub instrumented: bool,
+    pub detectors: Vec<String>,
+    /// Pairs of code locations that suppressions matched.
+    pub suppressed: u64,
+    /// Warnings left out because their memory location had its share of findings.
+    pub omitted: u64,
+    pub events: u64,
+    pub threads: u64,
+    pub processes: u64,
+}
+
+impl Finding {
+    /// Every stack in the finding.
+    pub fn stacks(&self) -> impl Iterator<Item = &[Frame]> {
+        let accesses = self.accesses.iter().map(|access| &access.stack[..]);
+        accesses
+            .chain([&self.location.allocation_stack[..]])
+            .chain(self.threads.iter().map(|thread| &thread.stack[..]))
+    }
+}

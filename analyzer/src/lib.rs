@@ -1,0 +1,16 @@
+//! Events in, findings out.
+//!
+//! The [`model`] lowers each batch of events to a script in a small vocabulary, the [`detectors`] run
+//! the script and return warnings, [`findings`] merges and describes those, and [`report`] prints them.
+#![forbid(unsafe_code)]
+
+mod analysis;
+pub mod detectors;
+pub mod findings;
+pub mod model;
+pub mod report;
+pub mod suppressions;
+pub mod symbols;
+pub mod tsan_options;
+
+pub use analysis::{Analysis, Settings};

@@ -1,0 +1,197 @@
+//! Who holds which lock, and misuses of locks.
+
+use librace_trace::{AccessKind, Flags, Object, StackId, Step, ThreadId};
+
+use super::objects::Family;
+use super::{Action, Hold, LockId, LocksetId, Model, Position};
+use crate::detectors::{Detectors, Evidence, Kind, Side, Warning};
+
+pub struct Lock {
+    pub address: u64,
+    pub object: Object,
+    /// Where and when it was made, or first used.
+    pub stack: StackId,
+    pub position: Position,
+    owner: Option<ThreadId>,
+    readers: u32,
+    /// The last set that it was added to exclusively, and the result.
+    last_added: Option<(LocksetId, LocksetId)>,
+}
+
+pub(super) struct Held {
+    hold: Hold,
+    levels: u64,
+    /// The thread's locks before this one.
+    outer: LocksetId,
+    stack: StackId,
+    position: Position,
+}
+
+impl Model {
+    #[inline]
+    pub(super) fn lock_at(&mut self, step: &Step) -> LockId {
+        LockId(self.objects.get(Family::Lock, step.address).unwrap_or_else(|| {
+            let number = self.locks.len() as u32;
+            let Step { address, object, stack, .. } = *step;
+            self.locks.push(Lock {
+                address,
+                object,
+                stack,
+                position: self.events,
+                owner: None,
+                readers: 0,
+                last_added: None,
+            });
+            self.objects.insert(Family::Lock, address, number);
+            number
+        }))
+    }
+
+    #[inline]
+    fn held_index(&self, thread: ThreadId, lock: LockId) -> Option<usize> {
+        self.threads[thread.index()].held.iter().rposition(|held| held.hold.lock == lock)
+    }
+
+    #[inline]
+    pub(super) fn lock(&mut self, step: &Step) {
+        self.touch_object(step, AccessKind::Use);
+        let lock = self.lock_at(step);
+        let Lock { owner, readers, .. } = self.locks[lock.0 as usize];
+        if let Some(index) =
+            (owner.is_some() || readers != 0).then(|| self.held_index(step.thread, lock)).flatten()
+        {
+            let levels = &mut self.threads[step.thread.index()].held[index].levels;
+            return *levels = levels.saturating_add(1 + step.value);
+        }
+        // The owner of a robust mutex has died, or someone that we do not see has unlocked it.
+        if let Some(owner) = owner {
+            self.release_for(step, owner, lock);
+        }
+        let hold = Hold { lock, shared: step.flags.has(Flags::SHARED) };
+        self.act(step, Action::Lock { lock, shared: hold.shared, tried: step.flags.has(Flags::TRIED) });
+        let (state, thread) = (&mut self.locks[lock.0 as usize], &mut self.threads[step.thread.index()]);
+        let outer = thread.locks;
+        thread.held.push(Held {
+            hold,
+            levels: 1 + step.value,
+            outer,
+            stack: step.stack,
+            position: self.events,
+        });
+        thread.locks = match state.last_added {
+            Some((from, to)) if from == outer && !hold.shared => to,
+            _ => self.locksets.with(outer, hold),
+        };
+        if hold.shared {
+            state.readers += 1;
+        } else {
+            (state.owner, state.last_added) = (Some(step.thread), Some((outer, thread.locks)));
+        }
+    }
+
+    #[inline]
+    pub(super) fn unlock(&mut self, step: &Step) {
+        self.touch_object(step, AccessKind::Use);
+        let innermost = self.threads[step.thread.index()].held.last().map(|held| held.hold.lock);
+        let known = innermost.filter(|lock| self.locks[lock.0 as usize].address == step.address);
+        let known = known.or_else(|| self.objects.get(Family::Lock, step.address).map(LockId));
+        let Some(index) = known.and_then(|lock| self.held_index(step.thread, lock)) else {
+            return self.unlock_unheld(step, known);
+        };
+        let held = &mut self.threads[step.thread.index()].held[index];
+        held.levels = held.levels.saturating_sub(1 + step.value);
+        if held.levels == 0 {
+            let Hold { lock, shared } = held.hold;
+            self.act(step, Action::Unlock { lock, shared });
+            self.drop_hold(step.thread, index);
+        }
+    }
+
+    #[inline]
+    fn drop_hold(&mut self, thread: ThreadId, index: usize) {
+        let thread = &mut self.threads[thread.index()];
+        let Held { hold, outer, .. } = thread.held.remove(index);
+        let state = &mut self.locks[hold.lock.0 as usize];
+        if hold.shared {
+            state.readers -= 1
+        } else {
+            state.owner = None
+        }
+        thread.locks = outer;
+        for inner in &mut thread.held[index..] {
+            inner.outer = thread.locks;
+            thread.locks = self.locksets.with(thread.locks, inner.hold);
+        }
+    }
+
+    fn release_for(&mut self, step: &Step, holder: ThreadId, lock: LockId) {
+        if let Some(index) = self.held_index(holder, lock) {
+            let shared = self.threads[holder.index()].held[index].hold.shared;
+            self.act_as(step, holder, Action::Unlock { lock, shared });
+            self.drop_hold(holder, index);
+        }
+    }
+
+    fn holder(&self, lock: LockId) -> Option<ThreadId> {
+        let state = &self.locks[lock.0 as usize];
+        let mut threads = (0..self.threads.len() as u32).map(ThreadId);
+        state
+            .owner
+            .or_else(|| threads.find(|&thread| state.readers != 0 && self.held_index(thread, lock).is_some()))
+    }
+
+    #[cold]
+    fn unlock_unheld(&mut self, step: &Step, known: Option<LockId>) {
+        // It may have been locked before a fork, or before the first instrumented library was loaded.
+        if known.is_some() || !self.started_late {
+            self.misuse(step, Kind::BadUnlock, known);
+        }
+        if step.flags.has(Flags::CHECKED) {
+            return;
+        }
+        // The lock really is released, and passes on what this thread did.
+        let lock = self.lock_at(step);
+        if let Some(holder) = self.holder(lock) {
+            self.release_for(step, holder, lock);
+        }
+        self.act(step, Action::Lock { lock, shared: false, tried: true });
+        self.act(step, Action::Unlock { lock, shared: false });
+    }
+
+    pub(super) fn is_locked_at_destruction(&mut self, step: &Step) -> bool {
+        let lock = self
+            .objects
+            .get(Family::Lock, step.address)
+            .map(LockId)
+            .filter(|&lock| self.holder(lock).is_some());
+        lock.inspect(|&lock| self.misuse(step, Kind::DestroyLocked, Some(lock))).is_some()
+    }
+
+    fn misuse(&mut self, step: &Step, kind: Kind, lock: Option<LockId>) {
+        let acquire = lock.and_then(|lock| {
+            let thread = self.holder(lock)?;
+            let held = &self.threads[thread.index()].held[self.held_index(thread, lock)?];
+            Some(Side {
+                thread,
+                position: held.position,
+                stack: held.stack,
+                locks: held.outer,
+                kind: AccessKind::Use,
+                size: 0,
+            })
+        });
+        let later =
+            self.side(step, if kind == Kind::BadUnlock { AccessKind::Use } else { AccessKind::Setup });
+        if !step.flags.has(Flags::UNSEEN) {
+            let warning = Warning::race(Detectors::NONE, Evidence::Observed, step.address, acquire, later);
+            self.misuses.push(Warning { kind, ..warning });
+        }
+    }
+
+    pub(super) fn discard_lock(&mut self, step: &Step, lock: LockId) {
+        while let Some(holder) = self.holder(lock) {
+            self.release_for(step, holder, lock);
+        }
+        self.act(step, Action::Discard(lock));
+    }
+}

@@ -1,0 +1,98 @@
+//! Interned sets of held locks. A set is its parent plus one lock, in the order of acquiring, so taking
+//! or dropping the innermost lock costs the same however many are held.
+
+use std::cell::RefCell;
+
+use rustc_hash::FxHashMap;
+
+use super::LockId;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct LocksetId(pub u32);
+
+impl LocksetId {
+    pub const EMPTY: Self = Self(0);
+    pub const LIMIT: u32 = 1 << 25;
+
+    #[inline]
+    pub fn is_empty(self) -> bool {
+        self == Self::EMPTY
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Hold {
+    pub lock: LockId,
+    pub shared: bool,
+}
+
+/// Detectors make sets too, through a shared reference.
+#[derive(Default)]
+pub struct Locksets {
+    /// Set N is at index N-1.
+    nodes: RefCell<Vec<(LocksetId, Hold)>>,
+    ids: RefCell<FxHashMap<(LocksetId, Hold), LocksetId>>,
+}
+
+impl Locksets {
+    pub fn with(&self, set: LocksetId, hold: Hold) -> LocksetId {
+        *self.ids.borrow_mut().entry((set, hold)).or_insert_with(|| {
+            let mut nodes = self.nodes.borrow_mut();
+            nodes.push((set, hold));
+            LocksetId(nodes.len() as u32)
+        })
+    }
+
+    pub fn count(&self) -> usize {
+        self.nodes.borrow().len()
+    }
+
+    /// Innermost first.
+    #[inline]
+    pub fn holds(&self, mut set: LocksetId) -> impl Iterator<Item = Hold> {
+        std::iter::from_fn(move || {
+            let hold;
+            (set, hold) = self.nodes.borrow()[set.0.checked_sub(1)? as usize];
+            Some(hold)
+        })
+    }
+
+    /// Whether two threads cannot hold these at once.
+    #[inline]
+    pub fn exclude(&self, one: LocksetId, other: LocksetId) -> bool {
+        let clash = |hold: Hold| {
+            self.holds(other).any(|theirs| theirs.lock == hold.lock && !(hold.shared && theirs.shared))
+        };
+        !other.is_empty() && self.holds(one).any(clash)
+    }
+
+    /// Whether `outer` excludes whatever `inner` does.
+    #[inline]
+    pub fn is_within(&self, inner: LocksetId, outer: LocksetId) -> bool {
+        let kept = |hold: Hold| {
+            self.holds(outer).any(|theirs| theirs.lock == hold.lock && (hold.shared || !theirs.shared))
+        };
+        inner == outer || self.holds(inner).all(kept)
+    }
+
+    /// Keeps the holds of `set` that `change` returns.
+    pub fn filter(&self, set: LocksetId, change: impl Fn(Hold) -> Option<Hold>) -> LocksetId {
+        if self.holds(set).all(|hold| change(hold) == Some(hold)) {
+            return set;
+        }
+        let kept: Vec<Hold> = self.holds(set).filter_map(change).collect();
+        kept.into_iter().rfold(LocksetId::EMPTY, |set, hold| self.with(set, hold))
+    }
+
+    /// The locks in both, each in the weaker of its two modes.
+    #[inline]
+    pub fn common(&self, one: LocksetId, other: LocksetId) -> LocksetId {
+        if one == other || one.is_empty() || other.is_empty() {
+            return one.min(other);
+        }
+        self.filter(one, |hold| {
+            let theirs = self.holds(other).find(|theirs| theirs.lock == hold.lock)?;
+            Some(Hold { shared: hold.shared || theirs.shared, ..hold })
+        })
+    }
+}

@@ -1,0 +1,67 @@
+//! Where memory's history starts and ends.
+
+use librace_trace::{AccessKind, Flags, Step};
+
+use super::{Action, Block, Model};
+
+/// A larger block is a reservation, and marking it as written would cost more than the program pays.
+const LARGEST_MARKED: u64 = 1 << 36;
+
+/// glibc gives a large block a mapping of its own, and anything may be mapped there once it is freed.
+fn has_own_mapping(address: u64, size: u64) -> bool {
+    size >= 64 << 10 && matches!(address % 4096, 0 | 16 | 32 | 64)
+}
+
+impl Model {
+    /// Ends the synchronisation objects in a range.
+    #[inline]
+    fn vacate(&mut self, step: &Step, address: u64, size: u64) {
+        self.objects.remove_range(address, size, &mut self.removed);
+        while let Some((family, number)) = self.removed.pop() {
+            self.discard(step, family, number);
+        }
+    }
+
+    pub(super) fn refresh(&mut self, step: &Step, address: u64, size: u64) {
+        self.vacate(step, address, size);
+        self.act(step, Action::Fresh { address, size });
+    }
+
+    #[inline]
+    pub(super) fn allocate(&mut self, step: &Step) {
+        let (address, size) = (step.address, step.value);
+        self.heap.allocate(
+            address,
+            Block { size, position: self.events, thread: step.thread, stack: step.stack, freed: false },
+        );
+        if step.flags.has(Flags::UNSEEN) || size > LARGEST_MARKED {
+            return self.refresh(step, address, size);
+        }
+        self.vacate(step, address, size);
+        self.act(step, Action::Touch { address, size, kind: AccessKind::Allocate });
+    }
+
+    pub(super) fn grow(&mut self, step: &Step) {
+        let Some(&mut block) = self.heap.get_mut(step.address).filter(|block| block.size < step.value) else {
+            return;
+        };
+        self.heap.allocate(step.address, Block { size: step.value, ..block });
+        self.refresh(step, step.address + block.size, step.value - block.size);
+    }
+
+    #[inline]
+    pub(super) fn free(&mut self, step: &Step) {
+        let Some(block) = self.heap.get_mut(step.address) else { return };
+        block.freed = true;
+        let (address, size) = (step.address, block.size);
+        let is_checked = !step.flags.has(Flags::UNSEEN) && size <= LARGEST_MARKED;
+        if is_checked {
+            self.act(step, Action::Touch { address, size, kind: AccessKind::Free });
+        }
+        if is_checked && !has_own_mapping(address, size) {
+            self.vacate(step, address, size)
+        } else {
+            self.refresh(step, address, size)
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! What the program's events mean: its threads, locks, synchronisation objects and heap.
+
+mod atomics;
+mod heap;
+mod locks;
+mod locksets;
+mod memory;
+mod objects;
+mod script;
+mod threads;
+mod waits;
+
+use std::ops::Range;
+
+use librace_trace::{AccessKind, Batch, Flags, Object, Op, StackId, Step, ThreadId};
+
+pub use heap::{Block, Heap};
+pub use locks::Lock;
+pub use locksets::{Hold, LocksetId, Locksets};
+use objects::{Family, Objects};
+pub use script::{Action, LockId, Position, Relay, Script, Turn};
+pub use threads::Thread;
+
+use crate::detectors::{Side, Warning};
+
+/// Shadow memory keeps a position in this many bits.
+pub const POSITION_BITS: u32 = 42;
+
+#[derive(Default)]
+pub struct Model {
+    pub threads: Vec<Thread>,
+    pub locks: Vec<Lock>,
+    pub locksets: Locksets,
+    pub heap: Heap,
+    /// Ranges on which the program declared races harmless.
+    pub benign: Vec<Range<u64>>,
+    /// Misuses of locks in the latest batch.
+    pub misuses: Vec<Warning>,
+    events: Position,
+    objects: Objects,
+    /// For each relay, the threads whose relaxed stores continue its release sequence.
+    relays: Vec<[Option<ThreadId>; 2]>,
+    free_relays: Vec<Relay>,
+    barriers: waits::Barriers,
+    channels: Vec<waits::Channel>,
+    /// Locks may have been taken before recording began.
+    started_late: bool,
+    turns: Vec<Turn>,
+    /// The current step's accesses, until a turn takes them.
+    unclaimed: u32,
+    removed: Vec<(Family, u32)>,
+}
+
+impl Model {
+    pub fn events(&self) -> Position {
+        self.events
+    }
+
+    /// The limit that the process has passed, if any.
+    pub fn exceeded_limit(&self) -> Option<&'static str> {
+        const MARGIN: u32 = 1 << 21;
+        if self.events + u64::from(MARGIN) >= 1 << POSITION_BITS {
+            Some("4 trillion events")
+        } else if self.locksets.count() >= (LocksetId::LIMIT - MARGIN) as usize {
+            Some("31 million distinct sets of held locks")
+        } else {
+            None
+        }
+    }
+
+    /// Takes in a batch. [`Model::script`] then gives its meaning.
+    pub fn lower(&mut self, batch: &Batch) {
+        self.turns.clear();
+        self.misuses.clear();
+        self.heap.start_batch();
+        for step in &batch.steps {
+            let newest = step.child().map_or(step.thread, |child| child.max(step.thread));
+            if newest.index() >= self.threads.len() {
+                self.threads.resize_with(newest.index() + 1, Thread::default);
+            }
+            self.events += u64::from(step.accesses) + 1;
+            self.unclaimed = step.accesses;
+            self.step(step);
+            if self.unclaimed != 0 {
+                self.act(step, Action::None);
+            }
+            self.events -= u64::from(step.op == Op::None);
+        }
+    }
+
+    pub fn script<'a>(&'a self, batch: &'a Batch) -> Script<'a> {
+        Script { turns: &self.turns, accesses: &batch.accesses, locksets: &self.locksets }
+    }
+
+    #[inline(always)]
+    fn step(&mut self, step: &Step) {
+        match step.op {
+            Op::None | Op::Marker | Op::Exit | Op::Blocked => {}
+            Op::Fork | Op::Begin | Op::Join | Op::Detach | Op::Gone | Op::Tls => self.thread_event(step),
+            Op::Lock => self.lock(step),
+            Op::Unlock => self.unlock(step),
+            Op::Init | Op::Destroy => self.set_up(step),
+            Op::Release | Op::Acquire | Op::Wait => self.hand_over(step),
+            Op::AtomicLoad | Op::AtomicStore | Op::AtomicUpdate => self.atomic(step),
+            Op::Fence => self.fence(step),
+            Op::Allocate => self.allocate(step),
+            Op::Free => self.free(step),
+            Op::Grow => self.grow(step),
+            Op::Fresh => self.refresh(step, step.address, step.value),
+            Op::Benign => self.benign.push(step.address..step.address + step.value),
+        }
+    }
+
+    #[inline(always)]
+    fn act(&mut self, step: &Step, action: Action) {
+        let (locks, accesses) =
+            (self.threads[step.thread.index()].locks, std::mem::take(&mut self.unclaimed));
+        self.turns.push(Turn {
+            thread: step.thread,
+            locks,
+            accesses,
+            stack: step.stack,
+            position: self.events,
+            action,
+        });
+    }
+
+    /// An action that another thread is taken to have made just now.
+    fn act_as(&mut self, step: &Step, thread: ThreadId, action: Action) {
+        if self.unclaimed != 0 {
+            self.act(step, Action::None);
+        }
+        self.act(&Step { thread, stack: StackId::EMPTY, ..*step }, action);
+    }
+
+    /// Using a POSIX object races with making, destroying or freeing it. Its first byte stands for it.
+    #[inline(always)]
+    fn touch_object(&mut self, step: &Step, kind: AccessKind) {
+        let is_posix = matches!(
+            step.object,
+            Object::Mutex
+                | Object::RwLock
+                | Object::SpinLock
+                | Object::Condition
+                | Object::Barrier
+                | Object::Semaphore
+        );
+        if is_posix && !step.flags.has(Flags::UNSEEN) {
+            self.act(step, Action::Touch { address: step.address, size: 1, kind });
+        }
+    }
+
+    fn side(&self, step: &Step, kind: AccessKind) -> Side {
+        let locks = self.threads[step.thread.index()].locks;
+        Side { thread: step.thread, position: self.events, stack: step.stack, locks, kind, size: 0 }
+    }
+
+    fn set_up(&mut self, step: &Step) {
+        self.touch_object(step, AccessKind::Setup);
+        let family = Family::of(step.object);
+        if step.op == Op::Destroy && family == Family::Lock && self.is_locked_at_destruction(step) {
+            return;
+        }
+        if let Some(number) = self.objects.remove(family, step.address) {
+            self.discard(step, family, number);
+        }
+        match (step.op, family) {
+            (Op::Init, Family::Lock) => _ = self.lock_at(step),
+            (Op::Init, Family::Barrier) => _ = self.barrier_at(step, step.value),
+            (Op::Init, Family::Channel) => _ = self.channel_at(step),
+            _ => {}
+        }
+    }
+
+    fn discard(&mut self, step: &Step, family: Family, number: u32) {
+        match family {
+            Family::Lock => self.discard_lock(step, LockId(number)),
+            Family::Barrier => self.discard_barrier(step, number),
+            Family::Channel => {}
+            _ => self.free_relay(step, Relay(number)),
+        }
+    }
+
+    fn new_relay(&mut self) -> Relay {
+        self.free_relays.pop().unwrap_or_else(|| {
+            self.relays.push([None; 2]);
+            Relay(self.relays.len() as u32 - 1)
+        })
+    }
+
+    fn free_relay(&mut self, step: &Step, relay: Relay) {
+        self.act(step, Action::Clear(relay));
+        self.relays[relay.0 as usize] = [None; 2];
+        self.free_relays.push(relay);
+    }
+
+    #[inline]
+    fn known_relay(&self, step: &Step) -> Option<Relay> {
+        self.objects.get(Family::of(step.object), step.address).map(Relay)
+    }
+
+    #[inline]
+    fn relay_at(&mut self, step: &Step) -> Relay {
+        self.known_relay(step).unwrap_or_else(|| {
+            let relay = self.new_relay();
+            self.objects.insert(Family::of(step.object), step.address, relay.0);
+            relay
+        })
+    }
+}

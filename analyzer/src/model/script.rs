@@ -1,0 +1,99 @@
+//! The vocabulary that detectors see. Every kind of synchronisation but locks and threads is lowered to
+//! a few operations on *relays*, so its rules are written once, in the model.
+
+use librace_trace::{Access, AccessKind, StackId, ThreadId};
+
+use super::{LocksetId, Locksets};
+
+/// Counts a process's events from 1. It is also the detectors' notion of time.
+pub type Position = u64;
+
+/// Counts locks from 0. A lock made where another was destroyed is a new one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct LockId(pub u32);
+
+/// Carries order from the threads that publish to it to those that observe it. Numbers are reused
+/// after a [`Action::Clear`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Relay(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    None,
+    Fork(ThreadId),
+    Join(ThreadId),
+    /// Only the outermost of a recursive lock's acquires and releases appear.
+    Lock {
+        lock: LockId,
+        shared: bool,
+        tried: bool,
+    },
+    Unlock {
+        lock: LockId,
+        shared: bool,
+    },
+    /// Adds the thread's past to what the relay carries.
+    Publish(Relay),
+    /// Makes the relay carry the thread's past and nothing else.
+    Replace(Relay),
+    /// Adds what the relay carries to the thread's past.
+    Observe(Relay),
+    Merge {
+        from: Relay,
+        to: Relay,
+    },
+    Clear(Relay),
+    /// A condition variable's signal and wake-up. They order nothing by themselves, since a wait may
+    /// end for no reason, but a predicted schedule should not count on that.
+    Signal(Relay),
+    Wake(Relay),
+    /// An access that is part of another event. An `Allocate` also ends the range's history.
+    Touch {
+        address: u64,
+        size: u64,
+        kind: AccessKind,
+    },
+    /// The range's history ends.
+    Fresh {
+        address: u64,
+        size: u64,
+    },
+    /// The thread or lock will not appear again.
+    Retire(ThreadId),
+    Discard(LockId),
+}
+
+/// A thread makes the script's next `accesses` accesses and then acts, all while holding `locks`.
+#[derive(Clone, Copy, Debug)]
+pub struct Turn {
+    pub thread: ThreadId,
+    pub locks: LocksetId,
+    pub accesses: u32,
+    pub stack: StackId,
+    /// The action's. The accesses have the positions just before it. One event can take several turns.
+    pub position: Position,
+    pub action: Action,
+}
+
+impl Turn {
+    #[inline]
+    pub fn first_position(&self) -> Position {
+        self.position - u64::from(self.accesses)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Script<'a> {
+    pub turns: &'a [Turn],
+    pub accesses: &'a [Access],
+    pub locksets: &'a Locksets,
+}
+
+impl<'a> Script<'a> {
+    /// Each turn with its accesses.
+    pub fn turns(self) -> impl Iterator<Item = (&'a Turn, &'a [Access])> {
+        self.turns
+            .iter()
+            .scan(self.accesses, |rest, turn| Some((turn, rest.split_off(..turn.accesses as usize)?)))
+    }
+}

@@ -1,0 +1,88 @@
+//! The lives of threads.
+
+use std::ops::Range;
+
+use librace_trace::{Flags, Op, StackId, Step, ThreadId};
+
+use super::locks::Held;
+use super::{Action, LocksetId, Model, Position, Relay};
+
+#[derive(Default)]
+pub struct Thread {
+    pub creator: Option<(ThreadId, StackId)>,
+    pub began: Position,
+    pub stack: Range<u64>,
+    /// It ends at the thread pointer.
+    pub tls: Range<u64>,
+    pub locks: LocksetId,
+    pub(super) held: Vec<Held>,
+    /// What the thread's last release fence published, which its later relaxed stores pass on.
+    pub(super) fenced: Option<Relay>,
+    /// What its relaxed loads have read, which its next acquire fence observes.
+    pub(super) unfenced: Option<Relay>,
+    /// The barrier at which it waits, or zero, and that barrier's generation.
+    pub(super) barrier: u32,
+    pub(super) generation: u64,
+    detached: bool,
+    gone: bool,
+    retired: bool,
+}
+
+impl Model {
+    pub(super) fn thread_event(&mut self, step: &Step) {
+        let subject = step.child().unwrap_or(step.thread);
+        let thread = &mut self.threads[subject.index()];
+        let range = step.address..step.address + step.value;
+        match step.op {
+            Op::Fork => {
+                thread.creator = Some((step.thread, step.stack));
+                thread.detached = step.flags.has(Flags::DETACHED);
+                self.act(step, Action::Fork(subject));
+            }
+            Op::Begin => {
+                (thread.began, thread.stack) = (self.events, range);
+                self.started_late |= step.flags.has(Flags::LATE);
+                self.refresh(step, step.address, step.value);
+                if step.flags.has(Flags::FOREIGN) {
+                    self.follow_everyone(step);
+                }
+            }
+            Op::Tls => thread.tls = range,
+            Op::Join => {
+                // A text trace may join a thread twice, and has no `Begin`.
+                (thread.detached, thread.gone) = (true, thread.began != 0);
+                self.act(step, Action::Join(subject));
+            }
+            Op::Detach => thread.detached = true,
+            _ => thread.gone = true,
+        }
+        self.retire_if_done(step, subject);
+    }
+
+    /// Whoever asked libc for this thread is unknown, so it is taken to follow all that has happened.
+    fn follow_everyone(&mut self, step: &Step) {
+        let relay = self.new_relay();
+        for index in 0..self.threads.len() {
+            if !self.threads[index].retired {
+                self.act_as(step, ThreadId(index as u32), Action::Publish(relay));
+            }
+        }
+        self.act(step, Action::Observe(relay));
+        self.free_relay(step, relay);
+    }
+
+    fn retire_if_done(&mut self, step: &Step, subject: ThreadId) {
+        let thread = &mut self.threads[subject.index()];
+        // The next owner of a robust mutex still needs the past of a thread that died holding it.
+        if thread.detached
+            && thread.gone
+            && thread.held.is_empty()
+            && !std::mem::replace(&mut thread.retired, true)
+        {
+            thread.held = Vec::new();
+            let relays = [thread.fenced.take(), thread.unfenced.take()];
+            relays.into_iter().flatten().for_each(|relay| self.free_relay(step, relay));
+            self.act(step, Action::Retire(subject));
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! ThreadSanitizer's layout, for CTest and for scripts that scrape logs.
+
+use std::io::{self, Write};
+
+use librace_trace::Frame;
+
+use super::Style;
+use super::words::{self, printable};
+use crate::findings::{Access, Finding, Kind, Operation, Outcome, Storage};
+
+const RULE: &str = "==================";
+
+fn title(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Race => "data race",
+        Kind::UseAfterFree => "heap-use-after-free",
+        Kind::BadUnlock => "unlock of an unlocked mutex (or by a wrong thread)",
+        Kind::DestroyLocked => "destroy of a locked mutex",
+    }
+}
+
+fn thread(name: &str) -> String {
+    if name == "T0" { "main thread".into() } else { format!("thread {name}") }
+}
+
+fn file_name(path: &str) -> &str {
+    path.rsplit('/').next().unwrap_or(path)
+}
+
+fn source_place(frame: &Frame) -> String {
+    if frame.line.is_some() { words::place(frame) } else { "<null>".into() }
+}
+
+fn section(out: &mut dyn Write, heading: &str, stack: &[Frame]) -> io::Result<()> {
+    writeln!(out, "  {}", printable(heading))?;
+    for (index, frame) in stack.iter().enumerate() {
+        let module = frame.module.as_deref().map_or("<null>", file_name);
+        let function = frame.function.as_deref().unwrap_or("<null>");
+        writeln!(
+            out,
+            "    {}",
+            printable(&format!(
+                "#{index} {function} {} ({module}+{:#x})",
+                source_place(frame),
+                frame.offset.unwrap_or(0)
+            ))
+        )?;
+    }
+    writeln!(out)
+}
+
+fn heading(access: &Access, address: u64, is_previous: bool) -> String {
+    let action = match (access.operation, access.write) {
+        (Operation::AtomicRead | Operation::Use, _) => "atomic read",
+        (Operation::AtomicWrite, _) => "atomic write",
+        (Operation::Lock | Operation::Unlock | Operation::Destroy, _) => {
+            return format!("Mutex {} by {}:", words::operation(access.operation), thread(&access.thread));
+        }
+        (_, true) => "write",
+        (_, false) => "read",
+    };
+    let action =
+        if is_previous { format!("Previous {action}") } else { action[..1].to_uppercase() + &action[1..] };
+    let locks: Vec<String> = access
+        .locks
+        .iter()
+        .map(|lock| format!("{} {}", if lock.shared { "read" } else { "write" }, lock.name))
+        .collect();
+    let locks = if locks.is_empty() { String::new() } else { format!(" (mutexes: {})", locks.join(", ")) };
+    format!("{action} of size {} at {address:#014x} by {}{locks}:", access.size, thread(&access.thread))
+}
+
+pub fn finding(out: &mut dyn Write, finding: &Finding, _: Style) -> io::Result<()> {
+    let (location, title) = (&finding.location, title(finding.kind));
+    let address = location.address.unwrap_or(0);
+    writeln!(
+        out,
+        "{RULE}\nWARNING: ThreadSanitizer: {title} (pid={})",
+        finding.process.as_ref().map_or(0, |process| process.pid)
+    )?;
+    for (index, access) in finding.accesses.iter().rev().enumerate() {
+        section(out, &heading(access, address, index != 0), &access.stack)?;
+    }
+    let (start, size) = (address.wrapping_sub(location.offset.unwrap_or(0)), location.size.unwrap_or(0));
+    let owner = thread(location.thread.as_deref().unwrap_or_default());
+    let what = match location.kind {
+        Storage::Global | Storage::Named => {
+            let module = location.module.as_deref().map_or("<null>", file_name);
+            Some(format!("global '{}' of size {size} at {start:#014x} ({module})", location.name))
+        }
+        Storage::Heap => Some(format!("heap block of size {size} at {start:#014x} allocated by {owner}:")),
+        Storage::Stack => Some(format!("stack of {owner}.")),
+        Storage::Tls => Some(format!("TLS of {owner}.")),
+        Storage::Unknown => None,
+    };
+    what.map_or(Ok(()), |what| section(out, &format!("Location is {what}"), &location.allocation_stack))?;
+    for created in &finding.threads {
+        if let Some(creator) = &created.created_by {
+            let name = created.name.as_ref().map(|name| format!(" '{name}'")).unwrap_or_default();
+            section(
+                out,
+                &format!("Thread {}{name} created by {} at:", created.thread, thread(creator)),
+                &created.stack,
+            )?;
+        }
+    }
+    let top = finding.accesses.last().and_then(|access| access.stack.first());
+    let place =
+        top.map(|top| format!(" {} in {}", words::place(top), top.function.as_deref().unwrap_or("<null>")));
+    writeln!(out, "SUMMARY: ThreadSanitizer: {title}{}\n{RULE}", printable(&place.unwrap_or_default()))
+}
+
+/// A clean run prints nothing, since scrapers take any mention of ThreadSanitizer for a failure.
+pub fn finish(out: &mut dyn Write, outcome: &Outcome, style: Style) -> io::Result<()> {
+    let reported = outcome.findings.iter().filter(|finding| style.policy.lists(finding)).count();
+    if !outcome.complete || !outcome.notes.is_empty() || outcome.suppressed != 0 {
+        super::text::finish(out, outcome, style)?;
+    }
+    if reported == 0 { Ok(()) } else { writeln!(out, "ThreadSanitizer: reported {reported} warnings") }
+}

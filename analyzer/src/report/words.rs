@@ -1,0 +1,165 @@
+//! Phrases that the formats share.
+
+use std::fmt::Write;
+
+use librace_trace::Frame;
+
+use super::Policy;
+use crate::findings::{Access, Evidence, Finding, Kind, Location, Operation, Outcome, Storage};
+
+pub const NOTHING_INSTRUMENTED: &str =
+    "no instrumented code was seen, so nothing was checked; rebuild the program with `race cc` or `race c++`";
+
+/// Escapes whatever a terminal would act on instead of showing, and what would reorder the line.
+pub fn printable(text: &str) -> String {
+    let is_active = |letter: char| {
+        letter.is_control() || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    };
+    text.chars().fold(String::new(), |mut shown, letter| {
+        if is_active(letter) {
+            shown.extend(letter.escape_default())
+        } else {
+            shown.push(letter)
+        }
+        shown
+    })
+}
+
+pub fn counted(count: u64, one: &str, many: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { many })
+}
+
+pub fn kind(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Race => "data race",
+        Kind::UseAfterFree => "use after free",
+        Kind::BadUnlock => "unlock of a lock that is not held",
+        Kind::DestroyLocked => "destruction of a held lock",
+    }
+}
+
+pub fn location(location: &Location) -> String {
+    let name = &location.name;
+    let within = match location.offset.zip(location.size) {
+        Some((offset, size)) if offset != 0 => format!(", {offset} bytes into its {size}"),
+        _ => String::new(),
+    };
+    match (location.kind, location.size) {
+        (Storage::Global, _) => format!("global `{name}`{within}"),
+        (Storage::Named, _) => format!("`{name}`"),
+        (Storage::Heap, Some(size)) if within.is_empty() => {
+            format!("a heap block of {}", counted(size, "byte", "bytes"))
+        }
+        (Storage::Heap, _) => format!("a heap block{within}"),
+        (Storage::Tls, Some(_)) => {
+            format!("thread-local `{name}` of {}{within}", location.thread.as_deref().unwrap_or_default())
+        }
+        (Storage::Tls | Storage::Stack, _) => format!("the {name}"),
+        (Storage::Unknown, _) => name.clone(),
+    }
+}
+
+pub fn title(finding: &Finding) -> String {
+    let link = if finding.kind == Kind::Race { " on" } else { ":" };
+    format!("{}{link} {}", kind(finding.kind), location(&finding.location))
+}
+
+pub fn operation(operation: Operation) -> &'static str {
+    match operation {
+        Operation::Read => "read",
+        Operation::Write => "write",
+        Operation::AtomicRead => "atomic read",
+        Operation::AtomicWrite => "atomic write",
+        Operation::Allocate => "allocation",
+        Operation::Free => "free",
+        Operation::InitOrDestroy => "initialisation or destruction",
+        Operation::Use => "use for synchronisation",
+        Operation::Lock => "lock",
+        Operation::Unlock => "unlock",
+        Operation::Destroy => "destruction",
+    }
+}
+
+/// Such as "write of 4 bytes by T1, holding `m`".
+pub fn access(access: &Access, location: &Location) -> String {
+    let mut text = operation(access.operation).to_owned();
+    let has_size = !matches!(access.operation, Operation::InitOrDestroy | Operation::Use) && access.size != 0;
+    if has_size && location.kind != Storage::Named {
+        _ = write!(text, " of {}", counted(access.size, "byte", "bytes"));
+    }
+    let locks: Vec<String> = access
+        .locks
+        .iter()
+        .map(|lock| format!("`{}`{}", lock.name, if lock.shared { " (for reading)" } else { "" }))
+        .collect();
+    format!(
+        "{text} by {}, holding {}",
+        access.thread,
+        if locks.is_empty() { "no lock".to_owned() } else { locks.join(", ") }
+    )
+}
+
+/// The file and line, or else the module and offset.
+pub fn place(frame: &Frame) -> String {
+    let column = frame.column.map(|column| format!(":{column}")).unwrap_or_default();
+    match (&frame.file, frame.line, &frame.module, frame.offset) {
+        (Some(file), Some(line), ..) => format!("{file}:{line}{column}"),
+        (None, Some(line), ..) => format!("location {line}"),
+        (.., Some(module), Some(offset)) => format!("{module}+{offset:#x}"),
+        (.., None, Some(address)) => format!("{address:#x}"),
+        _ => String::new(),
+    }
+}
+
+/// The lines that end a report. The last is the verdict.
+pub fn summary(outcome: &Outcome, policy: Policy) -> Vec<String> {
+    let mut lines: Vec<String> = outcome.notes.iter().map(|note| format!("note: {note}")).collect();
+    if outcome.gaps == [NOTHING_INSTRUMENTED] {
+        lines.push(NOTHING_INSTRUMENTED.into());
+        return lines;
+    }
+    let mut parts = Vec::new();
+    for evidence in Evidence::ALL.into_iter().rev() {
+        let of = |races: bool| {
+            outcome
+                .findings
+                .iter()
+                .filter(move |finding| finding.evidence == evidence && (finding.kind == Kind::Race) == races)
+        };
+        let (races, unlisted) = (of(true).count() as u64, of(true).any(|finding| !policy.lists(finding)));
+        if races != 0 {
+            let hint = if unlisted { " (--possible lists them)" } else { "" };
+            parts.push(format!(
+                "{races} {} {}{hint}",
+                evidence.name(),
+                if races == 1 { "race" } else { "races" }
+            ));
+        } else if evidence == Evidence::Observed
+            && !outcome.findings.iter().any(|finding| policy.lists(finding))
+        {
+            parts.push(
+                if outcome.complete {
+                    "no races observed"
+                } else {
+                    "no races observed in the part that was checked"
+                }
+                .into(),
+            );
+        }
+    }
+    let others = outcome.findings.iter().filter(|finding| finding.kind != Kind::Race).count() as u64;
+    parts
+        .extend((others != 0).then(|| counted(others, "finding of another kind", "findings of other kinds")));
+    parts.extend((outcome.suppressed != 0).then(|| format!("{} suppressed", outcome.suppressed)));
+    parts.extend(
+        (outcome.omitted != 0)
+            .then(|| format!("{} past --max-per-location", counted(outcome.omitted, "warning", "warnings"))),
+    );
+    let processes =
+        if outcome.processes > 1 { format!(" of {} processes", outcome.processes) } else { String::new() };
+    let incomplete = if outcome.complete { "" } else { "incomplete analysis: " };
+    let (events, threads) =
+        (counted(outcome.events, "event", "events"), counted(outcome.threads, "thread", "threads"));
+    lines.push(format!("{incomplete}{}; {events} in {threads}{processes}", parts.join(", ")));
+    lines
+}

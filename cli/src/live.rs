@@ -1,0 +1,157 @@
+//! The commands that follow a running program.
+
+use std::io::Write;
+use std::path::Path;
+
+use anyhow::Context;
+use librace_analyzer::report::NOTHING_INSTRUMENTED;
+use librace_trace::{Batch, ProcessId, Sink};
+use librace_tracer::{Consumer, Ending, Program, Recording, Session, Wish};
+
+use crate::arguments::{
+    CommandLine, LiveOptions, RecordArguments, RecordingOptions, RunArguments, ServeArguments,
+    parse_race_options,
+};
+use crate::output::say;
+use crate::recorder::Recorder;
+use crate::reporter::Reporter;
+use crate::{TROUBLE, libraries};
+
+const ABORTED: u8 = 128 + 6;
+
+/// Sends a run's events to an analysis, a trace file or both.
+pub struct Live {
+    pub reporter: Option<Reporter>,
+    recorder: Option<Recorder>,
+    has_gap: bool,
+    cannot_record: bool,
+}
+
+impl Live {
+    pub fn new(options: &LiveOptions, inputs: &[&Path]) -> anyhow::Result<Self> {
+        let reporter =
+            Reporter::new(&options.report, true, &[inputs, options.trace.as_deref().as_slice()].concat())?;
+        let others =
+            options.report.output.iter().chain(&options.report.suppressions).map(|path| path.as_path());
+        let inputs: Vec<&Path> = inputs.iter().copied().chain(others).collect();
+        let recorder = options.trace.as_ref().map(|path| Recorder::create(path, &inputs)).transpose()?;
+        Ok(Self { reporter: Some(reporter), recorder, has_gap: false, cannot_record: false })
+    }
+
+    fn each(&mut self, mut deliver: impl FnMut(&mut dyn Sink)) {
+        self.recorder.iter_mut().for_each(|recorder| deliver(recorder));
+        self.reporter.iter_mut().for_each(|reporter| deliver(reporter));
+        self.check_recorder();
+    }
+
+    fn check_recorder(&mut self) {
+        if let Some(failure) = self.recorder.as_mut().and_then(Recorder::take_failure) {
+            self.cannot_record = true;
+            let result = if self.reporter.is_some() {
+                "recording stopped, and the trace is incomplete"
+            } else {
+                "recording and checking stopped"
+            };
+            self.gap(&format!("{failure}; {result}"));
+        }
+    }
+}
+
+impl Sink for Live {
+    fn batch(&mut self, process: ProcessId, batch: &Batch) {
+        self.each(|sink| sink.batch(process, batch));
+    }
+
+    fn end(&mut self, process: ProcessId) {
+        self.each(|sink| sink.end(process));
+    }
+
+    fn gap(&mut self, reason: &str) {
+        self.has_gap = true;
+        if self.reporter.is_none() {
+            say(reason);
+        }
+        self.each(|sink| sink.gap(reason));
+    }
+}
+
+impl Consumer for Live {
+    fn wish(&self) -> Wish {
+        self.reporter
+            .as_ref()
+            .map_or(if self.cannot_record { Wish::StopChecking } else { Wish::Continue }, Reporter::wish)
+    }
+
+    fn idle(&mut self) {
+        self.recorder.iter_mut().for_each(Recorder::flush);
+        self.check_recorder();
+    }
+
+    fn tell(&mut self, message: &str) {
+        self.reporter.as_ref().map_or_else(|| say(message), |reporter| reporter.tell(message));
+    }
+
+    fn conclude(&mut self, last: bool) -> Ending {
+        if last {
+            if self.wish() == Wish::Halt {
+                self.gap("halt_on_error stopped the program at its first finding");
+            }
+            self.recorder.iter_mut().for_each(Recorder::finish);
+            self.check_recorder();
+            self.reporter.iter_mut().for_each(|reporter| _ = reporter.finish());
+        } else {
+            self.tell("the program has exited; its background processes are still being checked");
+        }
+        self.reporter
+            .as_ref()
+            .map_or(if self.has_gap { Ending::Status(TROUBLE) } else { Ending::OwnStatus }, Reporter::ending)
+    }
+}
+
+pub fn session(options: RecordingOptions) -> anyhow::Result<Session> {
+    Session::new(Recording { exact: options.exact, unfiltered: options.no_filter })
+        .context("cannot make System V shared memory")
+}
+
+pub fn program(command_line: CommandLine) -> anyhow::Result<Program> {
+    Ok(Program::new(command_line.words, libraries::directory()?.join(libraries::PRELOAD))?)
+}
+
+pub fn exit_status(ending: Ending, own: u8) -> u8 {
+    match ending {
+        Ending::OwnStatus => own,
+        Ending::Status(status) => status,
+        Ending::Abort => ABORTED,
+    }
+}
+
+pub fn run(arguments: RunArguments) -> anyhow::Result<u8> {
+    let program = program(arguments.program)?;
+    let mut live = Live::new(&arguments.live, &[program.path()])?;
+    let own = librace_tracer::launch(&program, session(arguments.live.recording)?, &mut live, |_| {})?;
+    Ok(exit_status(live.conclude(true), own))
+}
+
+pub fn record(arguments: RecordArguments) -> anyhow::Result<u8> {
+    let program = program(arguments.program)?;
+    let recorder = Recorder::create(&arguments.output, &[program.path()])?;
+    let mut live = Live { reporter: None, recorder: Some(recorder), has_gap: false, cannot_record: false };
+    let own = librace_tracer::launch(&program, session(arguments.recording)?, &mut live, |_| {})?;
+    let ending = live.conclude(true);
+    if ending == Ending::OwnStatus && live.recorder.is_some_and(|recorder| !recorder.saw_instrumented_code) {
+        say(NOTHING_INSTRUMENTED);
+    }
+    Ok(exit_status(ending, own))
+}
+
+pub fn serve(arguments: &ServeArguments) -> anyhow::Result<u8> {
+    let mut answer =
+        librace_os::inherit(arguments.answer).context("`race serve` is for librace.so to start")?;
+    let options =
+        parse_race_options(&std::env::var_os("RACE_OPTIONS").unwrap_or_default().to_string_lossy())?;
+    let mut live = Live::new(&options, &[Path::new(&format!("/proc/{}/exe", arguments.root))])?;
+    librace_tracer::serve(arguments.root, session(options.recording)?, &mut live, move |name| {
+        _ = answer.write_all(name.as_bytes())
+    });
+    Ok(0)
+}

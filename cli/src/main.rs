@@ -1,0 +1,48 @@
+//! The `race` command.
+#![forbid(unsafe_code)]
+
+mod analyze;
+mod arguments;
+mod compiler;
+mod libraries;
+mod live;
+mod output;
+mod recorder;
+mod reporter;
+
+use std::process::ExitCode;
+
+use arguments::Command;
+
+#[global_allocator]
+static ALLOCATOR: librace_os::HugePages = librace_os::HugePages;
+
+/// For bad usage, and for a damaged trace or a failed analysis that found no race.
+const TROUBLE: u8 = 2;
+
+fn main() -> ExitCode {
+    std::panic::set_hook(Box::new(|panic| {
+        output::say(&format!(
+            "internal error, so checking stopped: {}",
+            panic.to_string().replace('\n', " ")
+        ));
+        std::process::exit(TROUBLE.into());
+    }));
+    let result = match arguments::parse() {
+        Command::Cc(arguments) => compiler::run(compiler::Language::C, arguments.arguments),
+        Command::Cxx(arguments) => compiler::run(compiler::Language::Cxx, arguments.arguments),
+        Command::Flags(arguments) => compiler::print_flags(&arguments),
+        Command::Run(arguments) => live::run(arguments),
+        Command::Record(arguments) => live::record(arguments),
+        Command::Analyze(arguments) => analyze::run(&arguments),
+        Command::Lib(arguments) => libraries::run(&arguments),
+        Command::Serve(arguments) => live::serve(&arguments),
+    };
+    ExitCode::from(result.unwrap_or_else(|error| {
+        if !output::is_closed_pipe(&error) {
+            output::say(&format!("{error:#}"));
+            return TROUBLE;
+        }
+        0
+    }))
+}

@@ -1,0 +1,208 @@
+//! Runs an analysis, prints what it finds as it goes, and decides the exit status.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use librace_analyzer::detectors::Evidence;
+use librace_analyzer::findings::Outcome;
+use librace_analyzer::report::{Format, Policy, Style, summary};
+use librace_analyzer::suppressions::Suppressions;
+use librace_analyzer::tsan_options::TsanOptions;
+use librace_analyzer::{Analysis, Settings};
+use librace_trace::{Batch, ProcessId, Sink};
+use librace_tracer::{Ending, Wish};
+
+use crate::TROUBLE;
+use crate::arguments::ReportOptions;
+use crate::output::{self, Destination, say};
+
+const RACE_FOUND: u8 = 66;
+
+pub struct Reporter {
+    pub analysis: Analysis,
+    format: &'static Format,
+    policy: Policy,
+    destination: Destination,
+    /// `--output` was not given, so `log_path` may redirect the report.
+    may_redirect: bool,
+    gaps_told: usize,
+    has_failing_finding: bool,
+    cannot_write: bool,
+}
+
+impl Reporter {
+    /// Nothing is written until the options are known to be good. `inputs` must not be overwritten.
+    pub fn new(options: &ReportOptions, live: bool, inputs: &[&Path]) -> anyhow::Result<Self> {
+        let tsan = TsanOptions::parse(
+            &std::env::var_os("TSAN_OPTIONS").unwrap_or_default().to_string_lossy(),
+            "TSAN_OPTIONS",
+        )?;
+        let mut suppressions = Suppressions::default();
+        let mut inputs = inputs.to_vec();
+        for file in options.suppressions.iter().chain(&tsan.suppressions) {
+            suppressions.add_file(file)?;
+            inputs.push(file);
+        }
+        let destination = Destination::file_or(
+            if live { Destination::Stderr } else { Destination::Stdout },
+            options.output.as_deref(),
+            &inputs,
+        )?;
+        let named = options.detector.is_some();
+        let policy = Policy {
+            listed_from: if named || options.possible { Evidence::Possible } else { Evidence::Predicted },
+            fails_from: options.fail_on.copied().unwrap_or(if named {
+                Evidence::Possible
+            } else {
+                Evidence::Observed
+            }),
+        };
+        let detectors = options.detector.clone().unwrap_or_default();
+        Ok(Self {
+            analysis: Analysis::new(Settings {
+                detectors,
+                suppressions,
+                max_per_location: options.max_per_location,
+                tsan,
+                live,
+            }),
+            format: options.format,
+            policy,
+            destination,
+            may_redirect: live && options.output.is_none(),
+            gaps_told: 0,
+            has_failing_finding: false,
+            cannot_write: false,
+        })
+    }
+
+    /// Whether standard error carries a format that a line of ours would spoil.
+    fn stderr_is_taken(&self) -> bool {
+        matches!(self.destination, Destination::Stderr) && self.format.finding.is_none()
+    }
+
+    pub fn tell(&self, message: &str) {
+        if !self.stderr_is_taken() {
+            say(message);
+        }
+    }
+
+    /// Like ThreadSanitizer's, the log file exists only if there is something to put in it.
+    fn follow_log_path(&mut self, pid: u32) {
+        let Some(path) =
+            self.analysis.tsan_options().log_path.clone().filter(|_| std::mem::take(&mut self.may_redirect))
+        else {
+            return;
+        };
+        match path.as_str() {
+            "stderr" => {}
+            "stdout" => self.destination = Destination::Stdout,
+            _ => match Destination::file_or(
+                Destination::Stderr,
+                Some(Path::new(&format!("{path}.{pid}"))),
+                &[],
+            ) {
+                Ok(log) => self.destination = log,
+                Err(error) => say(&format!("{error:#}; reporting here instead")),
+            },
+        }
+    }
+
+    /// One write for each piece, so that it is not mixed up with the program's own output.
+    fn print(&mut self, piece: impl FnOnce(&mut dyn Write, Style) -> io::Result<()>) {
+        let mut bytes = Vec::new();
+        let result =
+            piece(&mut bytes, Style { policy: self.policy, colour: self.destination.wants_colour() });
+        let result =
+            result.and_then(|()| self.destination.write_all(&bytes)).and_then(|()| self.destination.flush());
+        if let Some(error) = result
+            .err()
+            .map(anyhow::Error::from)
+            .filter(|error| !output::is_closed_pipe(error) && !self.cannot_write)
+        {
+            self.cannot_write = true;
+            say(&format!("cannot write the report to {}: {error}", self.destination.name()));
+        }
+    }
+
+    fn catch_up(&mut self) {
+        for finding in self.analysis.take_news() {
+            if self.policy.lists(&finding) && self.wish() != Wish::Halt {
+                self.follow_log_path(finding.process.as_ref().map_or(0, |process| process.pid));
+                // A possible race may yet be promoted, so it waits for the end.
+                if let Some(print) = self.format.finding.filter(|_| finding.evidence != Evidence::Possible) {
+                    self.print(|out, style| print(out, &finding, style));
+                }
+            }
+            self.has_failing_finding |= self.policy.fails(&finding);
+        }
+        while let Some(gap) = self.analysis.gaps().get(self.gaps_told) {
+            self.tell(gap);
+            self.gaps_told += 1;
+        }
+    }
+
+    pub fn wish(&self) -> Wish {
+        match self.analysis.tsan_options().halt_on_error {
+            Some(true) if self.has_failing_finding && self.analysis.is_live() => Wish::Halt,
+            Some(true) => Wish::MayHalt,
+            _ => Wish::Continue,
+        }
+    }
+
+    /// The verdict on what has been analysed so far.
+    pub fn ending(&self) -> Ending {
+        let options = self.analysis.tsan_options();
+        match options.exit_code.unwrap_or(RACE_FOUND) {
+            _ if self.has_failing_finding
+                && options.abort_on_error == Some(true)
+                && self.analysis.is_live() =>
+            {
+                Ending::Abort
+            }
+            status @ 1.. if self.has_failing_finding => Ending::Status(status),
+            _ if self.cannot_write || !self.analysis.gaps().is_empty() => Ending::Status(TROUBLE),
+            _ if self.wish() == Wish::Halt => Ending::Status(0),
+            _ => Ending::OwnStatus,
+        }
+    }
+
+    /// Prints the rest of the report.
+    pub fn finish(&mut self) -> Outcome {
+        self.catch_up();
+        let outcome = self.analysis.outcome();
+        let (format, policy) = (self.format, self.policy);
+        self.print(|out, style| {
+            let mut waiting = outcome
+                .findings
+                .iter()
+                .filter(|finding| finding.evidence == Evidence::Possible && policy.lists(finding));
+            format
+                .finding
+                .map_or(Ok(()), |print| waiting.try_for_each(|finding| print(out, finding, style)))?;
+            (format.finish)(out, &outcome, style)
+        });
+        if matches!(self.destination, Destination::File(..)) || format.finding.is_none() && !outcome.complete
+        {
+            summary(&outcome, policy).iter().for_each(|line| self.tell(line));
+        }
+        outcome
+    }
+}
+
+impl Sink for Reporter {
+    fn batch(&mut self, process: ProcessId, batch: &Batch) {
+        self.analysis.batch(process, batch);
+        self.catch_up();
+    }
+
+    fn end(&mut self, process: ProcessId) {
+        self.analysis.end(process);
+        self.catch_up();
+    }
+
+    fn gap(&mut self, reason: &str) {
+        self.analysis.gap(reason);
+        self.catch_up();
+    }
+}

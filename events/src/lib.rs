@@ -1,0 +1,10 @@
+//! The one contract between the traced program and the tracer: what an event is, and how events
+//! lie in shared memory.
+#![no_std]
+#![forbid(unsafe_code)]
+
+pub mod record;
+pub mod shared;
+mod vocabulary;
+
+pub use vocabulary::{AccessKind, Flags, Object, Op};

@@ -1,0 +1,147 @@
+//! The layout of shared memory.
+//!
+//! All of it is System V memory marked for removal as soon as it is made. That needs no descriptor
+//! for a host to close, leaves nothing behind, and its count of attachments tells the tracer when a
+//! process has died or called `exec`. Every field is atomic because either side may change it at any
+//! time; the tracer trusts none of them.
+
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU32, AtomicU64};
+
+use crate::record::Record;
+
+/// Names the session to the program as `SEGMENT:COOKIE`, in decimal.
+pub const SESSION_VARIABLE: &str = "RACE_SESSION";
+/// Changes whenever this layout or [`Record`] does. Trace files have a version of their own.
+pub const LAYOUT: u64 = u64::from_le_bytes(*b"racerng1");
+pub const PAGE: usize = 4096;
+/// Makes the root process act on the verdict at once.
+pub const HALT_SIGNAL: i32 = 64;
+/// SIGHUP, SIGINT, SIGQUIT and SIGTERM.
+pub const FORWARDED_SIGNALS: [i32; 4] = [1, 2, 3, 15];
+
+/// One for each run, made by the tracer.
+#[repr(C)]
+pub struct Session {
+    pub layout: AtomicU64,
+    /// Tells this session from a later one that got the same segment number.
+    pub cookie: AtomicU64,
+    /// A robust `pthread_mutex_t` that the tracer holds. The kernel marks its first word when the
+    /// tracer dies.
+    pub tracer_mutex: [AtomicU64; 5],
+    /// A futex: 1 while the tracer sleeps.
+    pub tracer_asleep: AtomicU32,
+    /// Bits of [`mode`].
+    pub mode: AtomicU32,
+    /// The process that started the analyzer itself and asks for a verdict when it exits.
+    pub root: AtomicU32,
+    /// A futex: a value of [`verdict`].
+    pub verdict: AtomicU32,
+    /// Set by whoever first tells the user that checking stopped, so that it is said once.
+    pub stop_announced: AtomicU32,
+    /// Processes that could not record.
+    pub failed: AtomicU32,
+    /// Bit N is set when a process handles signal N, one of those that a launcher passes on.
+    pub signals_handled: AtomicU32,
+    /// Futexes: a new slab's segment number plus one, until the tracer has attached it.
+    pub mailbox: [AtomicU32; 64],
+}
+
+pub mod mode {
+    /// Record every access, not only the first to each byte in a segment.
+    pub const NO_FILTER: u32 = 1;
+    /// Give every event a global ticket.
+    pub const EXACT: u32 = 2;
+    /// The first finding ends the program, by [`HALT_SIGNAL`](super::HALT_SIGNAL).
+    pub const HALT: u32 = 8;
+    /// Nothing more will be read; never wait for the tracer.
+    pub const CLOSED: u32 = 4;
+}
+
+pub mod verdict {
+    pub const WANTED: u32 = 1;
+    pub const KEEP_STATUS: u32 = 2;
+    pub const ABORT: u32 = 3;
+    /// Or-ed with the status to exit with.
+    pub const EXIT: u32 = 0x100;
+}
+
+impl Session {
+    pub fn tracer_is_alive(&self) -> bool {
+        const OWNER: u64 = 0x3fff_ffff;
+        self.tracer_mutex[0].load(Relaxed) & OWNER != 0
+    }
+}
+
+/// The first page of a segment of rings. `rings` rings follow, each a [`RingHeader`] and then
+/// `capacity` [`Slot`]s.
+#[repr(C)]
+pub struct Slab {
+    pub layout: AtomicU64,
+    /// The segment number of the process's first slab, whose header speaks for the process.
+    pub first: AtomicU32,
+    pub pid: AtomicU32,
+    pub rings: AtomicU32,
+    pub capacity: AtomicU32,
+    /// Events that a thread could not record.
+    pub lost: AtomicU32,
+    /// Set by either side when nothing more will be read from this process.
+    pub abandoned: AtomicU32,
+    /// Rings handed to threads so far.
+    pub used: AtomicU32,
+}
+
+impl Slab {
+    pub const fn ring_offset(index: usize, capacity: usize) -> usize {
+        PAGE + index * (size_of::<RingHeader>() + capacity * size_of::<Slot>())
+    }
+}
+
+/// A value with a cache line, and that line's prefetch partner, to itself.
+#[repr(C, align(128))]
+pub struct Alone<T>(pub T);
+
+/// A single-producer ring. Positions count records from the start and never wrap.
+#[repr(C)]
+pub struct RingHeader {
+    pub writer: Alone<Writer>,
+    /// Records before this are final. Those from here to `head` are runs that may still grow.
+    pub sealed: Alone<AtomicU64>,
+    pub reader: Alone<Reader>,
+}
+
+#[repr(C)]
+pub struct Writer {
+    pub head: AtomicU64,
+    /// The kernel's number for the thread.
+    pub tid: AtomicU32,
+}
+
+#[repr(C)]
+pub struct Reader {
+    /// Records before this may be overwritten.
+    pub tail: AtomicU64,
+    /// A futex: 1 while the writer waits for `tail` to move.
+    pub writer_waits: AtomicU32,
+}
+
+#[repr(C)]
+pub struct Slot {
+    pub low: AtomicU64,
+    pub high: AtomicU64,
+}
+
+impl Slot {
+    #[inline]
+    pub fn load(&self) -> Record {
+        Record { low: self.low.load(Relaxed), high: self.high.load(Relaxed) }
+    }
+
+    #[inline]
+    pub fn store(&self, record: Record) {
+        self.low.store(record.low, Relaxed);
+        self.high.store(record.high, Relaxed);
+    }
+}
+
+const _: () = assert!(size_of::<Slab>() <= PAGE && size_of::<Slot>() == 16);

@@ -1,0 +1,63 @@
+//! The parts of the compilers' hook interface that librace.so and the idle library have in common.
+//! They are macros because a shared library exports only what its own crate defines.
+#![no_std]
+
+pub mod atomic;
+
+/// Exports a function written in assembly, with the unwind information that cancellation needs.
+#[macro_export]
+macro_rules! export_assembly {
+    ($name:expr, [$($line:expr),* $(,)?] $($operands:tt)*) => {
+        const _: () = {
+            #[unsafe(export_name = $name)]
+            #[unsafe(naked)]
+            unsafe extern "C" fn exported() {
+                core::arch::naked_asm!(".p2align 4", ".cfi_startproc", $($line,)* ".cfi_endproc" $($operands)*)
+            }
+        };
+    };
+}
+
+/// Exports functions that return zero and do nothing else.
+#[macro_export]
+macro_rules! export_idle {
+    ($($name:ident)*) => { $($crate::export_assembly!(stringify!($name), ["xor eax, eax", "ret"]);)* };
+}
+
+/// Exports the hooks that mean nothing to librace, so that programs that call them link.
+#[macro_export]
+macro_rules! export_ignored_hooks {
+    () => {
+        $crate::export_idle! {
+            __tsan_atomic_signal_fence __tsan_flush_memory __tsan_external_assign_tag
+            __tsan_external_register_header __tsan_external_register_tag __tsan_default_options
+            __tsan_default_suppressions __tsan_on_report __tsan_get_current_report
+            __sanitizer_cov_trace_pc_guard __sanitizer_cov_trace_pc_guard_init
+            __sanitizer_print_stack_trace __sanitizer_set_death_callback __sanitizer_set_report_fd
+            __sanitizer_set_report_path __sanitizer_get_report_path __sanitizer_report_error_summary
+            __sanitizer_sandbox_on_notify __sanitizer_install_malloc_and_free_hooks
+            AnnotateCondVarSignal AnnotateCondVarSignalAll AnnotateCondVarWait AnnotateEnableRaceDetection
+            AnnotateExpectRace AnnotateFlushExpectedRaces AnnotateFlushState AnnotateMemoryIsInitialized
+            AnnotateMemoryIsUninitialized AnnotateMutexIsNotPHB AnnotateMutexIsUsedAsCondVar AnnotateNoOp
+            AnnotatePCQCreate AnnotatePCQDestroy AnnotatePublishMemoryRange AnnotateTraceMemory
+            AnnotateUnpublishMemoryRange RunningOnValgrind
+        }
+
+        #[unsafe(no_mangle)]
+        extern "C" fn ValgrindSlowdown() -> f64 {
+            10.0
+        }
+
+        #[unsafe(no_mangle)]
+        extern "C" fn ThreadSanitizerQuery(_query: *const u8) -> *const core::ffi::c_char {
+            c"0".as_ptr()
+        }
+
+        $crate::export_assembly!("__sanitizer_unaligned_load16", ["movzx eax, word ptr [rdi]", "ret"]);
+        $crate::export_assembly!("__sanitizer_unaligned_load32", ["mov eax, [rdi]", "ret"]);
+        $crate::export_assembly!("__sanitizer_unaligned_load64", ["mov rax, [rdi]", "ret"]);
+        $crate::export_assembly!("__sanitizer_unaligned_store16", ["mov [rdi], si", "ret"]);
+        $crate::export_assembly!("__sanitizer_unaligned_store32", ["mov [rdi], esi", "ret"]);
+        $crate::export_assembly!("__sanitizer_unaligned_store64", ["mov [rdi], rsi", "ret"]);
+    };
+}

@@ -1,0 +1,4 @@
+fn main() {
+    println!("cargo::rustc-link-arg=-Wl,-soname,librace_idle.so");
+    println!("cargo::rustc-link-lib=c");
+}

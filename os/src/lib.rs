@@ -1,0 +1,86 @@
+//! The few things that the analyzer needs and safe Rust cannot say.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd};
+
+pub use memmap2::Mmap as MappedFile;
+
+/// Maps a file for reading. The mapping outlives the file's name, so a deleted program keeps its symbols.
+pub fn map_file(file: &File) -> io::Result<MappedFile> {
+    // SAFETY: linkers replace a binary rather than rewrite it, and the bytes are only ever parsed with
+    // bounds checks.
+    unsafe { MappedFile::map(file) }
+}
+
+/// Takes over one inherited descriptor and lets go of every other but standard error, so that a helper
+/// process keeps none of its parent's pipes open. Call it before opening anything.
+pub fn inherit(descriptor: i32) -> io::Result<File> {
+    // SAFETY: nothing in the process owns a descriptor yet, and the standard ones stay open.
+    unsafe {
+        let own = libc::fcntl(descriptor, libc::F_DUPFD_CLOEXEC, 3);
+        if own < 0 {
+            return Err(io::Error::last_os_error());
+        }
+        let names: Vec<_> =
+            std::fs::read_dir("/proc/self/fd")?.flatten().map(|entry| entry.file_name()).collect();
+        let open = names.iter().filter_map(|name| name.to_str()?.parse::<i32>().ok());
+        open.filter(|&other| other > 2 && other != own).for_each(|other| _ = libc::close(other));
+        let nothing = File::options().read(true).write(true).open("/dev/null")?;
+        [0, 1, descriptor]
+            .into_iter()
+            .filter(|&standard| standard <= 2)
+            .for_each(|standard| _ = libc::dup2(nothing.as_raw_fd(), standard));
+        Ok(File::from_raw_fd(own))
+    }
+}
+
+/// Starts loading `items[index]` into the cache. An index out of range does no harm.
+#[inline(always)]
+pub fn prefetch<T>(items: &[T], index: usize) {
+    use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+    // SAFETY: a prefetch never faults, and SSE is part of x86-64.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(items.as_ptr().wrapping_add(index).cast()) };
+}
+
+/// The system allocator, asking for huge pages under large blocks. Shadow memory is read at random, so
+/// with small pages most accesses would miss the TLB too.
+pub struct HugePages;
+
+impl HugePages {
+    fn advise(block: *mut u8, size: usize) -> *mut u8 {
+        const PAGE: usize = 4096;
+        if size >= 4 << 20 && !block.is_null() {
+            let start = block as usize / PAGE * PAGE;
+            let end = (block as usize + size).next_multiple_of(PAGE);
+            // SAFETY: the advice changes no contents. It covers the whole mapping, which keeps that in one
+            // piece for `mremap` to grow.
+            unsafe { libc::madvise(start as *mut _, end - start, libc::MADV_HUGEPAGE) };
+        }
+        block
+    }
+}
+
+// SAFETY: every request goes to the system allocator unchanged.
+unsafe impl GlobalAlloc for HugePages {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's promises are the system allocator's.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: as above.
+        unsafe { System.alloc_zeroed(layout) }
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: as above.
+        Self::advise(unsafe { System.realloc(block, layout, size) }, size)
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: as above.
+        unsafe { System.dealloc(block, layout) }
+    }
+}

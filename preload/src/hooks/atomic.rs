@@ -1,0 +1,41 @@
+//! Atomic operations and fences.
+
+use core::sync::atomic::{Ordering, fence};
+
+use librace_events::{Flags, Object, Op};
+use librace_hooks::atomic::{Effect, Observer, Order, Target};
+
+use super::export_with_caller;
+use crate::record::local::thread_pointer;
+use crate::record::{Event, record_sync};
+
+struct Recorded;
+
+impl Observer for Recorded {
+    #[inline(always)]
+    fn load<T>(target: Target, order: Order, load: impl Fn() -> T) -> T {
+        record_sync(|thread| thread.atomic_load(target, order, &load)).unwrap_or_else(&load)
+    }
+
+    #[inline(always)]
+    fn modify<T>(target: Target, operation: impl Fn() -> (T, Effect)) -> T {
+        record_sync(|thread| thread.atomic(target, &operation)).unwrap_or_else(|| operation().0)
+    }
+}
+
+librace_hooks::export_atomics!(Recorded);
+
+export_with_caller! {
+    __tsan_atomic_thread_fence => |caller, order| thread_fence(Order(order as u32), caller);
+}
+
+fn thread_fence(order: Order, caller: u64) {
+    if order.is_sequential() {
+        fence(Ordering::SeqCst);
+    }
+    let flags = Flags::ACQUIRE.when(order.acquires()).with(Flags::RELEASE.when(order.releases()));
+    if flags != Flags::NONE {
+        // The address only picks a stripe that other threads are unlikely to want.
+        Event::new(Op::Fence, Object::None, thread_pointer()).flags(flags).emit(caller);
+    }
+}

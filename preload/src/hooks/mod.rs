@@ -1,0 +1,39 @@
+//! The functions that compilers and annotations call.
+
+mod access;
+mod annotations;
+mod atomic;
+mod fiber;
+mod function;
+
+librace_hooks::export_ignored_hooks!();
+
+/// Exports a function of up to five integer arguments that also learns its caller's address.
+macro_rules! export_with_caller {
+    ($($($name:ident)+ => |$caller:pat_param $(, $argument:pat_param)*| $body:expr;)*) => {$(
+        const _: () = {
+            extern "C" fn hook(a: u64, b: u64, c: u64, d: u64, e: u64, $caller: u64) -> u64 {
+                let [$($argument,)* ..] = [a, b, c, d, e];
+                $crate::hooks::Returned::word($body)
+            }
+            $(librace_hooks::export_assembly!(stringify!($name), ["mov r9, [rsp]", "jmp {hook}"], hook = sym hook);)+
+        };
+    )*};
+}
+use export_with_caller;
+
+trait Returned {
+    fn word(self) -> u64;
+}
+
+impl Returned for () {
+    fn word(self) -> u64 {
+        0
+    }
+}
+
+impl Returned for u64 {
+    fn word(self) -> u64 {
+        self
+    }
+}

@@ -1,0 +1,221 @@
+//! The one way in which a library function is interposed.
+//!
+//! A shim in assembly saves the arguments in a [`Call`], runs a Rust hook, calls the real function and
+//! runs another hook. No Rust frame is live during the real call, so exceptions, `pthread_exit` and
+//! cancellation can pass through, and the shim's personality routine tells the hooks when they do.
+
+use crate::real;
+
+/// One call in progress. It lies at the shim's stack pointer, followed by the caller's return address.
+#[repr(C)]
+pub struct Call {
+    /// The arguments after the sixth, as the real function will find them.
+    pub stack_arguments: [u64; 8],
+    pub arguments: [u64; 6],
+    pub result: u64,
+    /// The function to call. A hook may change it.
+    pub target: u64,
+    unwound: Option<fn(&mut Call)>,
+    /// For `before` to pass things to `after`, or to the real function by address.
+    pub scratch: [u64; 10],
+    /// Where the caller's return address is.
+    pub entry: *const u64,
+    padding: u64,
+}
+
+const _: () = assert!(size_of::<Call>() % 16 == 8, "keeps the stack aligned");
+
+impl Call {
+    #[inline(always)]
+    pub fn caller(&self) -> u64 {
+        // SAFETY: the shim's own return address.
+        unsafe { *self.entry }
+    }
+
+    /// An integer or pointer argument as the caller passed it, however many came before.
+    ///
+    /// # Safety
+    /// The caller passed that many.
+    pub unsafe fn argument(&self, index: usize) -> u64 {
+        // SAFETY: arguments after the sixth follow the return address.
+        self.arguments.get(index).copied().unwrap_or_else(|| unsafe { *self.entry.add(index - 5) })
+    }
+
+    /// Copies the caller's stack arguments to where a wrapped call needs them.
+    ///
+    /// # Safety
+    /// The caller's stack has that many words.
+    pub unsafe fn forward_stack_arguments(&mut self, count: usize) {
+        for index in 0..count {
+            // SAFETY: the caller vouches for the count.
+            self.stack_arguments[index] = unsafe { self.argument(6 + index) };
+        }
+    }
+
+    /// The result of a function that returns `int`.
+    #[inline(always)]
+    pub fn status(&self) -> i32 {
+        self.result as i32
+    }
+}
+
+/// What the shim does after the first hook.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Then {
+    /// Jump to the target, leaving no frame behind.
+    Leave = 0,
+    /// Call the target, then the second hook.
+    Wrap = 1,
+    /// Return `result` without calling anything.
+    Return = 2,
+}
+
+#[derive(Clone, Copy)]
+pub struct Hooks {
+    before: fn(&mut Call) -> Then,
+    after: fn(&mut Call),
+    unwound: Option<fn(&mut Call)>,
+}
+
+/// For a function whose first hook says all there is to say.
+pub const fn before(hook: fn(&mut Call) -> Then) -> Hooks {
+    around(hook, |_| {})
+}
+
+pub const fn after(hook: fn(&mut Call)) -> Hooks {
+    around(|_| Then::Wrap, hook)
+}
+
+pub const fn around(before: fn(&mut Call) -> Then, after: fn(&mut Call)) -> Hooks {
+    Hooks { before, after, unwound: None }
+}
+
+impl Hooks {
+    /// Runs the second hook also when the call is left by an exception or by cancellation.
+    pub const fn even_if_unwound(self) -> Self {
+        Self { unwound: Some(self.after), ..self }
+    }
+
+    #[inline(always)]
+    pub fn enter(self, call: &mut Call, target: u64) -> Then {
+        call.target = target;
+        call.unwound = self.unwound;
+        call.result = 0;
+        (self.before)(call)
+    }
+
+    #[inline(always)]
+    pub fn exit(self, call: &mut Call) {
+        (self.after)(call);
+    }
+}
+
+/// Called by the unwinder for each shim that it passes.
+pub extern "C" fn personality(
+    _version: i32,
+    actions: i32,
+    _class: u64,
+    _exception: u64,
+    context: u64,
+) -> i32 {
+    const CLEANUP_PHASE: i32 = 2;
+    const CONTINUE_UNWINDING: i32 = 8;
+    let frame_address = real!(_Unwind_GetCFA);
+    if actions & CLEANUP_PHASE != 0 && frame_address.if_present().is_some() {
+        // SAFETY: for a frame in mid-call the unwinder gives its stack pointer, where the `Call` is.
+        let call = unsafe { &mut *(frame_address.call([context]) as *mut Call) };
+        if let Some(hook) = call.unwound.take() {
+            hook(call);
+        }
+    }
+    CONTINUE_UNWINDING
+}
+
+/// Defines a shim with the given visibility and attributes. `$target` is the function it stands before.
+macro_rules! shim {
+    ($(#[$attribute:meta])* $visibility:vis fn $name:ident, $target:expr, $hooks:expr) => {
+        $(#[$attribute])*
+        #[unsafe(naked)]
+        $visibility unsafe extern "C" fn $name() {
+            core::arch::naked_asm!(
+                ".p2align 4",
+                ".cfi_startproc",
+                ".cfi_personality 0x1b, {personality}",
+                "mov rax, rsp",
+                "sub rsp, {size}",
+                ".cfi_adjust_cfa_offset {size}",
+                "mov [rsp + {entry}], rax",
+                "mov qword ptr [rsp + {unwound}], 0",
+                "mov [rsp + 64], rdi", "mov [rsp + 72], rsi", "mov [rsp + 80], rdx",
+                "mov [rsp + 88], rcx", "mov [rsp + 96], r8", "mov [rsp + 104], r9",
+                "mov rdi, rsp",
+                "call {enter}",
+                "mov rdi, [rsp + 64]", "mov rsi, [rsp + 72]", "mov rdx, [rsp + 80]",
+                "mov rcx, [rsp + 88]", "mov r8, [rsp + 96]", "mov r9, [rsp + 104]",
+                "mov r11, [rsp + {target}]",
+                "cmp eax, 1",
+                // No vector registers, should the target be variadic.
+                "mov eax, 0",
+                "jb 3f",
+                "ja 2f",
+                "call r11",
+                "mov [rsp + {result}], rax",
+                "mov qword ptr [rsp + {unwound}], 0",
+                "mov rdi, rsp",
+                "call {exit}",
+                "2: mov rax, [rsp + {result}]",
+                "add rsp, {size}",
+                ".cfi_adjust_cfa_offset -{size}",
+                "ret",
+                ".cfi_adjust_cfa_offset {size}",
+                "3: add rsp, {size}",
+                ".cfi_adjust_cfa_offset -{size}",
+                "jmp r11",
+                ".cfi_endproc",
+                size = const size_of::<$crate::interpose::shim::Call>(),
+                entry = const core::mem::offset_of!($crate::interpose::shim::Call, entry),
+                target = const core::mem::offset_of!($crate::interpose::shim::Call, target),
+                result = const core::mem::offset_of!($crate::interpose::shim::Call, result),
+                unwound = const $crate::interpose::shim::UNWOUND,
+                personality = sym $crate::interpose::shim::personality,
+                enter = sym $name::first_hook,
+                exit = sym $name::second_hook,
+            )
+        }
+
+        #[allow(non_snake_case)]
+        mod $name {
+            #[allow(unused_imports)]
+            use super::*;
+
+            const HOOKS: $crate::interpose::shim::Hooks = $hooks;
+
+            pub extern "C" fn first_hook(call: &mut $crate::interpose::shim::Call) -> $crate::interpose::shim::Then {
+                HOOKS.enter(call, $target)
+            }
+
+            pub extern "C" fn second_hook(call: &mut $crate::interpose::shim::Call) {
+                HOOKS.exit(call);
+            }
+        }
+    };
+}
+pub(crate) use shim;
+
+pub const UNWOUND: usize = core::mem::offset_of!(Call, unwound);
+const _: () = assert!(core::mem::offset_of!(Call, arguments) == 64);
+
+/// Interposes each named function with the given [`Hooks`].
+macro_rules! interpose {
+    ($($($name:ident)+ => $hooks:expr;)*) => {$($(
+        $crate::interpose::shim::shim!(#[unsafe(no_mangle)] fn $name, $crate::real!($name).address(), $hooks);
+    )+)*};
+}
+pub(crate) use interpose;
+
+/// Defines a function to hand to a library in place of the program's callback. Its first hook sets the target.
+macro_rules! callback {
+    ($($name:ident => $hooks:expr;)*) => { $($crate::interpose::shim::shim!(fn $name, 0, $hooks);)* };
+}
+pub(crate) use callback;

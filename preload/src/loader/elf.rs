@@ -1,0 +1,115 @@
+//! The dynamic symbol table of a loaded module.
+
+use libc::Elf64_Sym;
+
+const STRTAB: u64 = 5;
+const SYMTAB: u64 = 6;
+const HASH: u64 = 4;
+const GNU_HASH: u64 = 0x6fff_fef5;
+const VERSYM: u64 = 0x6fff_fff0;
+const INDIRECT_FUNCTION: u8 = 10;
+const HIDDEN_VERSION: u16 = 0x8000;
+
+pub struct Symbols {
+    bias: u64,
+    names: *const u8,
+    table: *const Elf64_Sym,
+    hash: *const u32,
+    gnu_hash: *const u32,
+    versions: *const u16,
+}
+
+impl Symbols {
+    /// # Safety
+    /// `dynamic` is the dynamic section of a module loaded at `bias`, which outlives the result.
+    pub unsafe fn new(bias: u64, dynamic: *const [u64; 2]) -> Self {
+        let find = |tag| {
+            // SAFETY: the section ends with a zero tag.
+            let entries = (0..).map(|index| unsafe { *dynamic.add(index) }).take_while(|entry| entry[0] != 0);
+            // The loader relocates these in place, except in the vDSO.
+            let relocated = |address| if address < bias { address + bias } else { address };
+            { entries }.find(|entry| entry[0] == tag).map_or(0, |entry| relocated(entry[1]))
+        };
+        Self {
+            bias,
+            names: find(STRTAB) as _,
+            table: find(SYMTAB) as _,
+            hash: find(HASH) as _,
+            gnu_hash: find(GNU_HASH) as _,
+            versions: find(VERSYM) as _,
+        }
+    }
+
+    fn entry(&self, index: u32) -> &Elf64_Sym {
+        // SAFETY: indices come from the module's own hash tables.
+        unsafe { &*self.table.add(index as usize) }
+    }
+
+    /// Compares by hand: this runs while `strcmp` is being looked up.
+    pub fn name_starts_with(&self, symbol: &Elf64_Sym, prefix: &[u8]) -> bool {
+        // SAFETY: the comparison stops at the name's terminator at the latest.
+        prefix
+            .iter()
+            .enumerate()
+            .all(|(at, &byte)| unsafe { *self.names.add(symbol.st_name as usize + at) } == byte)
+    }
+
+    fn gnu_word(&self, index: u32) -> u32 {
+        // SAFETY: indices follow the table's own header.
+        unsafe { *self.gnu_hash.add(index as usize) }
+    }
+
+    fn bucket(&self, index: u32) -> u32 {
+        self.gnu_word(4 + 2 * self.gnu_word(2) + index)
+    }
+
+    /// The indices of the symbols in the GNU hash chain that starts at `first`.
+    fn chain(&self, first: u32) -> impl Iterator<Item = u32> {
+        let is_last = move |index: u32| self.bucket(self.gnu_word(0) + index - self.gnu_word(1)) & 1 != 0;
+        core::iter::successors((first != 0).then_some(first), move |&index| {
+            (!is_last(index)).then_some(index + 1)
+        })
+    }
+
+    fn count(&self) -> u32 {
+        if !self.hash.is_null() {
+            // SAFETY: the second word of a System V hash table is the number of symbols.
+            return unsafe { *self.hash.add(1) };
+        }
+        if self.gnu_hash.is_null() {
+            return 0;
+        }
+        let last_chain = (0..self.gnu_word(0)).map(|index| self.bucket(index)).max().unwrap_or(0);
+        // With nothing exported the table gives no count, but linkers put the names right after.
+        let before_names = (self.names as usize).saturating_sub(self.table as usize) / size_of::<Elf64_Sym>();
+        self.chain(last_chain).last().map_or(self.gnu_word(1).max(before_names as u32), |last| last + 1)
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Elf64_Sym> {
+        (0..self.count()).map(|index| self.entry(index))
+    }
+
+    /// The address of the default version of `name`, which includes its terminator.
+    pub fn find(&self, name: &[u8]) -> Option<u64> {
+        let defines = |&index: &u32| {
+            // SAFETY: the version table has an entry for each symbol.
+            let hidden = !self.versions.is_null()
+                && unsafe { *self.versions.add(index as usize) } & HIDDEN_VERSION != 0;
+            self.entry(index).st_shndx != 0 && !hidden && self.name_starts_with(self.entry(index), name)
+        };
+        let symbol = self.entry(if self.gnu_hash.is_null() {
+            (0..self.count()).find(defines)?
+        } else {
+            let letters = &name[..name.len() - 1];
+            let hash =
+                letters.iter().fold(5381u32, |hash, &byte| hash.wrapping_mul(33).wrapping_add(byte.into()));
+            self.chain(self.bucket(hash.checked_rem(self.gnu_word(0))?)).find(defines)?
+        });
+        let address = self.bias + symbol.st_value;
+        if symbol.st_info & 15 != INDIRECT_FUNCTION {
+            return Some(address);
+        }
+        // SAFETY: an indirect function is a resolver that takes nothing and returns the implementation.
+        Some(unsafe { core::mem::transmute::<u64, extern "C" fn() -> u64>(address) }())
+    }
+}

@@ -1,0 +1,239 @@
+//! The process's connection to the tracer.
+//!
+//! Every process joins the session when it starts. It gets rings only once it has instrumented code or
+//! a second thread, so the shells and compilers of a build pay almost nothing.
+
+pub mod environment;
+mod launch;
+pub mod lifetime;
+pub mod pool;
+pub mod verdict;
+
+use core::ptr::null_mut;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32};
+
+use librace_events::Flags;
+use librace_events::record::{Message, STRIPES};
+use librace_events::shared::{LAYOUT, Session, Slab, mode};
+
+use crate::loader::{self, modules};
+use crate::record::local::local;
+use crate::record::{Gate, Stripe, Thread, record};
+use crate::sys;
+
+/// What a forked child must not inherit. The kernel zeroes it there, however the child was made.
+#[repr(C, align(4096))]
+struct Unforked {
+    stripes: [Stripe; STRIPES],
+    pool: pool::Pool,
+    first_slab: AtomicPtr<Slab>,
+    /// Set only during start-up, when no lock can have been taken unseen.
+    starting: AtomicBool,
+    failed: AtomicBool,
+    /// Set at start-up, so false in a forked child.
+    is_original: AtomicBool,
+    unborn_threads: AtomicU32,
+}
+
+static UNFORKED: Unforked = Unforked {
+    stripes: [const { Stripe::new() }; STRIPES],
+    pool: pool::Pool::new(),
+    first_slab: AtomicPtr::new(null_mut()),
+    starting: AtomicBool::new(false),
+    failed: AtomicBool::new(false),
+    is_original: AtomicBool::new(false),
+    unborn_threads: AtomicU32::new(0),
+};
+static STARTED: AtomicBool = AtomicBool::new(false);
+static SESSION: AtomicPtr<Session> = AtomicPtr::new(null_mut());
+/// The session's mode, out of the program's reach.
+static MODE: AtomicU32 = AtomicU32::new(0);
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static CONSTRUCTOR: extern "C" fn() = {
+    extern "C" fn construct() {
+        start();
+    }
+    construct
+};
+
+/// Joins the session, starting the analyzer if there is none. Other libraries' constructors can get
+/// here before ours does.
+fn start() {
+    if !environment::is_ready() || STARTED.swap(true, Relaxed) {
+        return;
+    }
+    if !sys::on_fork(&raw const UNFORKED, size_of::<Unforked>(), libc::MADV_WIPEONFORK) {
+        sys::fail(&[b"librace.so needs Linux 4.14 or later (MADV_WIPEONFORK)"]);
+    }
+    environment::remember_library();
+    let inherited = environment::session_name().and_then(|name| Some((join(name)?, name)));
+    let (session, name) = inherited.unwrap_or_else(|| {
+        let name = launch::start_analyzer();
+        (join(name).unwrap_or_else(|| sys::fail(&[b"librace.so and `race` are of different versions"])), name)
+    });
+    environment::export_session(name);
+    MODE.store(session.mode.load(Relaxed), Relaxed);
+    SESSION.store(core::ptr::from_ref(session).cast_mut(), Release);
+    UNFORKED.is_original.store(true, Relaxed);
+    lifetime::prepare();
+    modules::scan();
+    UNFORKED.starting.store(true, Relaxed);
+    if adopt_if_instrumented().is_some() {
+        send_defaults();
+    }
+    UNFORKED.starting.store(false, Relaxed);
+    verdict::prepare(session);
+}
+
+fn join((segment, cookie): (u64, u64)) -> Option<&'static Session> {
+    let memory = sys::attach_segment(segment)?;
+    // SAFETY: a segment is at least a page, and any bytes are a valid session.
+    let session = unsafe { &*memory.cast::<Session>() };
+    let is_ours = session.layout.load(Acquire) == LAYOUT && session.cookie.load(Relaxed) == cookie;
+    if is_ours && session.tracer_is_alive() && session.mode.load(Relaxed) & mode::CLOSED == 0 {
+        return Some(session);
+    }
+    // SAFETY: nothing refers to the segment any more.
+    unsafe { sys::syscall(libc::SYS_shmdt, [memory as u64]) };
+    None
+}
+
+/// Sends the options and suppressions that are compiled into the program.
+fn send_defaults() {
+    let defaults = [
+        (c"__tsan_default_options", Message::DefaultOptions),
+        (c"__tsan_default_suppressions", Message::DefaultSuppressions),
+    ];
+    for (name, kind) in defaults {
+        if let Some((function, false)) = loader::find_anywhere(name) {
+            // SAFETY: these functions take nothing and return a C string or null.
+            let text =
+                unsafe { sys::c_text(core::mem::transmute::<u64, extern "C" fn() -> *const u8>(function)()) };
+            record(|thread| {
+                thread.message(kind, text);
+                thread.ring.wait_until_read();
+            });
+        }
+    }
+    crate::interpose::check_allocator();
+}
+
+/// Called where libraries may have come or gone.
+pub fn notice_modules() {
+    start();
+    if session().is_some() && modules::scan() {
+        record(|thread| {
+            modules::announce(thread, false);
+            thread.sites.notice_unloads();
+        });
+    }
+}
+
+/// A thread that did not survive the fork may hold the loader's lock for ever.
+pub fn notice_modules_unless_forked() {
+    if UNFORKED.is_original.load(Relaxed) {
+        notice_modules();
+    }
+}
+
+/// Counts threads that have been created and have not yet put their number where a joiner looks for it.
+pub fn unborn_threads() -> &'static AtomicU32 {
+    &UNFORKED.unborn_threads
+}
+
+pub fn adopt_if_instrumented() -> Option<&'static Thread> {
+    if modules::any_instrumented() { adopt() } else { None }
+}
+
+/// Starts recording a thread that no interposer started: the main thread, the thread of a forked child,
+/// or one of libc's own.
+pub fn adopt() -> Option<&'static Thread> {
+    start();
+    let thread = local().hot.thread();
+    if thread.gate.get() != Gate::Shut {
+        return Some(thread);
+    }
+    if UNFORKED.failed.load(Relaxed) || session().is_none() {
+        return None;
+    }
+    sys::without_signals(|| {
+        let thread = pool::take()?;
+        thread.parked.inherit_stack(&local().hot);
+        let is_first = thread.number.get() == 0;
+        let late = Flags::LATE.when(!UNFORKED.starting.load(Relaxed));
+        lifetime::begin(thread, if is_first { late } else { Flags::FOREIGN });
+        if is_first {
+            modules::announce(thread, true);
+        }
+        thread.leave();
+        Some(thread)
+    })
+}
+
+pub fn session() -> Option<&'static Session> {
+    // SAFETY: the segment stays attached.
+    unsafe { SESSION.load(Acquire).as_ref() }
+}
+
+fn first_slab() -> Option<&'static Slab> {
+    // SAFETY: slabs stay attached.
+    unsafe { UNFORKED.first_slab.load(Acquire).as_ref() }
+}
+
+/// Whether the process has rings.
+#[inline]
+pub fn is_recording() -> bool {
+    first_slab().is_some()
+}
+
+#[inline]
+pub fn has_mode(bit: u32) -> bool {
+    MODE.load(Relaxed) & bit != 0
+}
+
+#[inline(always)]
+pub fn stripe(index: usize) -> &'static Stripe {
+    &UNFORKED.stripes[index]
+}
+
+pub fn wake_tracer() {
+    if let Some(session) = session().filter(|session| session.tracer_asleep.swap(0, Relaxed) != 0) {
+        sys::wake(&session.tracer_asleep);
+    }
+}
+
+/// Whether waiting for the tracer can end. Tells the user, once, if it has died.
+pub fn is_being_read() -> bool {
+    let Some(session) = session().filter(|session| session.mode.load(Acquire) & mode::CLOSED == 0) else {
+        return false;
+    };
+    if !session.tracer_is_alive() {
+        // It may have closed the session and exited since the first look.
+        if session.mode.load(Acquire) & mode::CLOSED == 0 && session.stop_announced.swap(1, Relaxed) == 0 {
+            sys::complain(&[b"the analyzer died, so checking stopped; the program goes on unchecked"]);
+        }
+        return false;
+    }
+    first_slab().is_none_or(|slab| slab.abandoned.load(Relaxed) == 0)
+}
+
+pub fn note_lost_event() {
+    if let Some(slab) = first_slab() {
+        slab.lost.fetch_add(1, Relaxed);
+    }
+}
+
+/// Gives up on the process: with a thread missing, the others would seem to race.
+#[cold]
+pub fn note_failure(cause: &[u8]) {
+    if !UNFORKED.failed.swap(true, Relaxed) && is_being_read() {
+        sys::complain(&[b"checking stopped in one process: ", cause]);
+        session().map(|session| session.failed.fetch_add(1, Relaxed));
+        if let Some(slab) = first_slab() {
+            slab.abandoned.store(1, Release);
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! Recording plain accesses. Those of one site that keep a stride grow a single record in place.
+
+use librace_events::record::{MAX_ACCESS_SIZE, ONE_MORE, Record};
+use librace_events::shared::mode;
+use librace_events::{AccessKind, Object, Op};
+
+use super::filter::Line;
+use super::local::local;
+use super::stack::extend;
+use super::{Event, Gate, Thread, record};
+use crate::loader::modules;
+use crate::process;
+
+/// Longer ranges skip the filter, and runs with wider strides save the analyzer nothing.
+const NEAR: u64 = 256;
+const ADDRESS_LIMIT: u64 = 1 << 47;
+
+/// Where an access hook goes when the filter does not have its bytes. It leaves only by tail calls,
+/// so it needs no frame.
+pub extern "C" fn missed<const SIZE: u64, const WRITES: bool>(address: u64, code: u64, line: &Line) {
+    let kind = if WRITES { AccessKind::Write } else { AccessKind::Read };
+    let hot = &local().hot;
+    let thread = hot.thread();
+    if thread.gate.get() != Gate::Open || (address & 63) + SIZE > 64 {
+        return unusual(address, code, SIZE, kind);
+    }
+    thread.enter();
+    let key = extend(hot.context.get(), code);
+    let home = thread.sites.home(key);
+    let index = home ^ u16::from(thread.sites.at(home).key.get() != key);
+    if thread.sites.at(index).key.get() != key || !thread.ring.has_room() {
+        return unprepared(address, code, SIZE, kind);
+    }
+    let evicted = line.mark(hot.key(address), (u64::MAX >> (64 - SIZE)) << (address & 63), WRITES);
+    thread.evictions.set(thread.evictions.get() + u64::from(evicted));
+    thread.append::<true>(Record::access(kind, address, SIZE, index));
+    thread.leave();
+}
+
+#[inline(never)]
+extern "C" fn unusual(address: u64, code: u64, size: u64, kind: AccessKind) {
+    record(|thread| thread.access(kind, address, size, || thread.site(code, 0)));
+}
+
+#[cold]
+#[inline(never)]
+extern "C" fn unprepared(address: u64, code: u64, size: u64, kind: AccessKind) {
+    local().hot.thread().leave();
+    unusual(address, code, size, kind);
+}
+
+/// Records a range that a hook or an interposer was told of.
+#[inline]
+pub fn touch(kind: AccessKind, address: u64, size: u64, caller: u64) {
+    // A wild range is about to crash the program, and would take for ever to record.
+    if size == 0 || address.saturating_add(size) > ADDRESS_LIMIT || local().in_allocator.get() != 0 {
+        return;
+    }
+    let variant = 1 + kind as u64;
+    record(|thread| {
+        let site = || {
+            if modules::is_in_program(caller) {
+                thread.site(caller, variant)
+            } else {
+                thread.library_site(caller, variant)
+            }
+        };
+        thread.access(kind, address, size, site);
+    });
+}
+
+impl Thread {
+    #[inline(always)]
+    fn access(&self, kind: AccessKind, address: u64, size: u64, site: impl FnOnce() -> u16) {
+        let careful = self.is_careful();
+        if careful && !self.prepare_access() {
+            return;
+        }
+        let filtered = size <= NEAR && !(careful && process::has_mode(mode::NO_FILTER));
+        if filtered && !local().hot.mark_range(address, size, kind.writes()) {
+            return;
+        }
+        let site = site();
+        self.keep_exact_order();
+        for offset in (0..size).step_by(MAX_ACCESS_SIZE as usize) {
+            self.reserve();
+            self.append::<false>(Record::access(
+                kind,
+                address + offset,
+                (size - offset).min(MAX_ACCESS_SIZE),
+                site,
+            ));
+        }
+        self.keep_exact_order();
+    }
+
+    /// Says whether the access is to be recorded.
+    #[cold]
+    fn prepare_access(&self) -> bool {
+        let owed = self.owed_acquire.replace(0);
+        if owed != 0 {
+            self.choose_path();
+            self.sync(Event::new(Op::Acquire, Object::Token, owed), 0);
+        }
+        self.sites.notice_unloads();
+        self.ignoring_accesses.get() == 0
+    }
+
+    /// Needs room in the ring. `FIXED` promises that the site always has the same kind and size.
+    #[inline(always)]
+    pub(super) fn append<const FIXED: bool>(&self, access: Record) {
+        let site = self.sites.at(access.site());
+        if self.ring.is_open(site.latest.get()) {
+            let slot = self.ring.slot(site.latest.get());
+            let run = slot.load();
+            let distance = access.low.wrapping_sub(run.low) as i64;
+            let longer = if !FIXED && run.high as u32 != access.high as u32 {
+                None
+            } else if run.count() == 1 {
+                (distance.unsigned_abs() <= NEAR).then(|| run.with_stride(distance as i16).high)
+            } else {
+                run.high
+                    .checked_add(ONE_MORE)
+                    .filter(|_| distance == i64::from(run.stride()) * i64::from(run.count()))
+            };
+            if let Some(high) = longer {
+                return slot.high.store(high, core::sync::atomic::Ordering::Relaxed);
+            }
+        }
+        site.latest.set(self.ring.head());
+        self.ring.put(access);
+    }
+}

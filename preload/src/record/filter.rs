@@ -1,0 +1,126 @@
+//! Remembers which bytes a thread has recorded in its current segment, so that the hooks can return
+//! at once for the rest. No synchronisation lies between two accesses of a segment, so the second can
+//! race with nothing that the first does not.
+
+use core::cell::Cell;
+
+use super::local::Hot;
+use crate::sys;
+
+/// One 64-byte line of the program's memory.
+#[repr(C, align(32))]
+pub struct Line {
+    /// The line's number, with the segment's tag above it.
+    key: Cell<u64>,
+    /// Bytes read or written: a write stands for later reads too.
+    seen: Cell<u64>,
+    written: Cell<u64>,
+}
+
+pub const SEEN: usize = core::mem::offset_of!(Line, seen);
+pub const WRITTEN: usize = core::mem::offset_of!(Line, written);
+/// Short segments are fastest with a table that stays in the first-level cache.
+pub const FIRST_LINES: usize = 512;
+const MOST_LINES: usize = 1 << 16;
+const NEXT_TAG: u64 = 1 << 41;
+
+const fn mask_for(lines: usize) -> u64 {
+    ((lines - 1) * size_of::<Line>()) as u64
+}
+
+impl Line {
+    /// Marks bytes of the line with this key. Returns whether that pushed out a line of the same segment.
+    #[inline(always)]
+    pub fn mark(&self, key: u64, bytes: u64, writes: bool) -> bool {
+        let difference = self.key.get() ^ key;
+        let kept = if difference == 0 { u64::MAX } else { 0 };
+        self.key.set(key);
+        self.seen.set(self.seen.get() & kept | bytes);
+        self.written.set(self.written.get() & kept | if writes { bytes } else { 0 });
+        difference.wrapping_sub(1) < NEXT_TAG - 1
+    }
+}
+
+impl Hot {
+    /// Starts empty, with a table of the first size.
+    pub fn start_filter(&self, first: *const Line) {
+        self.lines.set(first);
+        self.line_mask.set(mask_for(FIRST_LINES));
+        self.restart_tags();
+    }
+
+    fn line_count(&self) -> usize {
+        self.line_mask.get() as usize / size_of::<Line>() + 1
+    }
+
+    #[inline(always)]
+    fn line(&self, address: u64) -> &Line {
+        // SAFETY: the mask keeps the offset inside the table.
+        unsafe { &*self.lines.get().byte_add((address >> 1 & self.line_mask.get()) as usize) }
+    }
+
+    #[inline(always)]
+    pub fn key(&self, address: u64) -> u64 {
+        address >> 6 | self.tag.get()
+    }
+
+    #[inline(always)]
+    pub fn start_segment(&self) {
+        self.tag.set(self.tag.get().wrapping_add(NEXT_TAG));
+        if self.tag.get() == 0 {
+            self.restart_tags();
+        }
+    }
+
+    #[cold]
+    fn restart_tags(&self) {
+        (0..self.line_count() as u64).for_each(|index| self.line(index << 6).key.set(0));
+        self.tag.set(NEXT_TAG);
+    }
+
+    /// Marks a short range, and says whether any byte of it is new.
+    #[inline]
+    pub fn mark_range(&self, address: u64, size: u64, writes: bool) -> bool {
+        let (mut at, end, mut new) = (address, address + size, false);
+        while at < end {
+            let next = ((at | 63) + 1).min(end);
+            let bytes = (u64::MAX >> (64 - (next - at))) << (at & 63);
+            let (line, key) = (self.line(at), self.key(at));
+            let known = if writes { line.written.get() } else { line.seen.get() };
+            new |= line.key.get() != key || bytes & !known != 0;
+            line.mark(key, bytes, writes);
+            at = next;
+        }
+        new
+    }
+
+    /// Forgets memory whose history is about to end, so that its next use is recorded.
+    #[inline]
+    pub fn forget_range(&self, address: u64, size: u64) {
+        if size > 2048 {
+            return self.start_segment();
+        }
+        for number in address >> 6..=(address + size) >> 6 {
+            let line = self.line(number << 6);
+            line.key.set(if line.key.get() == self.key(number << 6) { 0 } else { line.key.get() });
+        }
+    }
+
+    /// Quadruples the table once it has lost as many live lines as it holds.
+    pub fn grow_filter(&self, evictions: &Cell<u64>, large: &Cell<*const Line>) {
+        let count = self.line_count();
+        if evictions.get() < count as u64 || count == MOST_LINES {
+            return;
+        }
+        evictions.set(0);
+        if large.get().is_null() {
+            let Some(memory) = sys::map(MOST_LINES * size_of::<Line>()) else { return };
+            large.set(memory.cast());
+        }
+        self.lines.set(large.get());
+        self.line_mask.set(mask_for((count * 4).min(MOST_LINES)));
+        // An earlier thread's lines may be there, under tags that this one will use.
+        let fresh = if count == FIRST_LINES { 0 } else { count };
+        (fresh as u64..self.line_count() as u64).for_each(|index| self.line(index << 6).key.set(0));
+    }
+}

@@ -1,0 +1,120 @@
+//! The few words of thread-local storage. `thread_local!` would go through `__tls_get_addr`, which is
+//! slow and can call `malloc`, so they are defined in assembly with the initial-exec model.
+
+use core::arch::{asm, global_asm};
+use core::cell::Cell;
+use core::mem::offset_of;
+
+use super::Thread;
+use super::filter::Line;
+use super::stack::{Frame, ROOT_CONTEXT};
+
+/// What the assembly hooks read. It follows a fiber from thread to thread.
+#[derive(Clone)]
+#[repr(C)]
+pub struct Hot {
+    /// Marks the filter's lines as this segment's.
+    pub tag: Cell<u64>,
+    /// Takes an address, halved, to a byte offset in `lines`.
+    pub line_mask: Cell<u64>,
+    pub lines: Cell<*const Line>,
+    /// Never null: a thread that does not record points at a state whose gate is shut.
+    pub thread: Cell<*const Thread>,
+    /// A hash of the call stack.
+    pub context: Cell<u64>,
+    pub depth: Cell<usize>,
+    /// There is one more frame than this, for the point where a deep stack overflowed.
+    pub capacity: Cell<usize>,
+    pub frames: Cell<*const Frame>,
+}
+
+#[repr(C)]
+pub struct Local {
+    pub hot: Hot,
+    /// Signals that arrived while the thread was recording, and stay blocked until it has finished.
+    pub deferred_signals: Cell<u64>,
+    /// The allocator's own locks and mappings are not the program's synchronisation.
+    pub in_allocator: Cell<u64>,
+    /// The callers of the `operator delete` and `operator new` in progress.
+    pub in_delete: Cell<u64>,
+    pub in_new: Cell<u64>,
+    /// The innermost `pthread_once` call.
+    pub once: Cell<u64>,
+    /// The OpenMP task that the thread is running.
+    pub task: Cell<u64>,
+    /// The thread's number plus one. Other threads read this and set `cancelled`.
+    pub number: Cell<u64>,
+    pub cancelled: Cell<u64>,
+}
+
+pub const TAG: usize = offset_of!(Hot, tag);
+pub const LINE_MASK: usize = offset_of!(Hot, line_mask);
+pub const LINES: usize = offset_of!(Hot, lines);
+pub const CONTEXT: usize = offset_of!(Hot, context);
+pub const DEPTH: usize = offset_of!(Hot, depth);
+pub const CAPACITY: usize = offset_of!(Hot, capacity);
+pub const FRAMES: usize = offset_of!(Hot, frames);
+
+// Until a thread records, its pointers lead to zeros: a line that matches no address, a shut gate and
+// one frame.
+global_asm!(
+    ".section .bss.librace_zeros, \"aw\", @nobits",
+    ".p2align 6",
+    "librace_zeros: .zero {thread_size}",
+    ".section .tdata, \"awT\", @progbits",
+    ".p2align 3",
+    ".globl librace_local",
+    ".hidden librace_local",
+    ".type librace_local, @tls_object",
+    "librace_local: .quad -1, 0, librace_zeros, librace_zeros, {root}, 0, 0, librace_zeros",
+    ".zero {rest}",
+    ".text",
+    thread_size = const size_of::<Thread>(),
+    root = const ROOT_CONTEXT,
+    rest = const size_of::<Local>() - size_of::<Hot>(),
+);
+
+/// The calling thread's storage. It is not `Sync`, so the reference cannot leave the thread.
+#[inline(always)]
+pub fn local() -> &'static Local {
+    // SAFETY: the thread pointer is this thread's.
+    unsafe { &*local_of(thread_pointer()) }
+}
+
+/// Another thread's storage. In glibc on x86-64 a `pthread_t` is the thread pointer.
+#[inline(always)]
+pub fn local_of(handle: u64) -> *const Local {
+    let offset: u64;
+    // SAFETY: reads a constant from the global offset table.
+    unsafe {
+        asm!("mov {}, [rip + librace_local@GOTTPOFF]", out(reg) offset, options(pure, nomem, nostack, preserves_flags))
+    };
+    handle.wrapping_add(offset) as *const Local
+}
+
+#[inline(always)]
+pub fn thread_pointer() -> u64 {
+    let pointer;
+    // SAFETY: the first word of the thread control block points at itself.
+    unsafe { asm!("mov {}, fs:0", out(reg) pointer, options(pure, nomem, nostack, preserves_flags)) };
+    pointer
+}
+
+impl Hot {
+    #[inline(always)]
+    pub fn thread(&self) -> &'static Thread {
+        // SAFETY: thread states are never unmapped, and all zeros is a valid one.
+        unsafe { &*self.thread.get() }
+    }
+
+    pub fn copy_from(&self, other: &Hot) {
+        self.tag.set(other.tag.get());
+        self.line_mask.set(other.line_mask.get());
+        self.lines.set(other.lines.get());
+        self.context.set(other.context.get());
+        self.depth.set(other.depth.get());
+        self.capacity.set(other.capacity.get());
+        self.frames.set(other.frames.get());
+        self.thread.set(other.thread.get());
+    }
+}

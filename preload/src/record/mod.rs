@@ -1,0 +1,16 @@
+//! Turning what a thread does into records in its ring.
+
+mod access;
+pub mod filter;
+pub mod local;
+mod ops;
+mod ring;
+pub mod stack;
+mod stripe;
+mod thread;
+
+pub use access::{missed, touch};
+pub use ops::Event;
+pub use ring::Ring;
+pub use stripe::Stripe;
+pub use thread::{Gate, Thread, record, record_sync};

@@ -1,0 +1,110 @@
+//! The writing end of a ring.
+
+use core::cell::Cell;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+
+use librace_events::record::Record;
+use librace_events::shared::{RingHeader, Slot};
+
+use crate::{process, sys};
+
+/// How many records stay open for their runs to grow.
+const WINDOW: u64 = 512;
+
+/// Positions are kept here and only copied to shared memory, which the program could overwrite.
+#[repr(C)]
+pub struct Ring {
+    head: Cell<u64>,
+    sealed: Cell<u64>,
+    /// The writer looks at the reader again when `head` gets here.
+    limit: Cell<u64>,
+    mask: Cell<u64>,
+    header: Cell<*const RingHeader>,
+}
+
+impl Ring {
+    pub fn connect(&self, header: *const RingHeader, capacity: u64) {
+        self.header.set(header);
+        self.mask.set(capacity - 1);
+        // Position 0 is what an unused site holds, so it must count as sealed from the start.
+        self.head.set(1);
+        self.seal();
+    }
+
+    #[inline(always)]
+    pub fn header(&self) -> &RingHeader {
+        // SAFETY: a thread records only once its ring is connected, and slabs stay attached.
+        unsafe { &*self.header.get() }
+    }
+
+    #[inline(always)]
+    pub fn slot(&self, position: u64) -> &Slot {
+        // SAFETY: `mask + 1` slots follow the header.
+        unsafe { &*self.header.get().add(1).cast::<Slot>().add((position & self.mask.get()) as usize) }
+    }
+
+    #[inline(always)]
+    pub fn head(&self) -> u64 {
+        self.head.get()
+    }
+
+    #[inline(always)]
+    pub fn is_open(&self, position: u64) -> bool {
+        position >= self.sealed.get()
+    }
+
+    #[inline(always)]
+    pub fn has_room(&self) -> bool {
+        self.head.get() < self.limit.get()
+    }
+
+    /// Needs room.
+    #[inline(always)]
+    pub fn put(&self, record: Record) {
+        let head = self.head.get();
+        self.slot(head).store(record);
+        self.head.set(head + 1);
+        self.header().writer.0.head.store(head + 1, Release);
+    }
+
+    #[inline(always)]
+    pub fn seal(&self) {
+        self.sealed.set(self.head.get());
+        self.header().sealed.0.store(self.head.get(), Release);
+    }
+
+    /// Seals what is there and waits for room for a window more. Nothing is dropped while the tracer lives.
+    pub fn make_room(&self) {
+        self.seal();
+        let capacity = self.mask.get() + 1;
+        if self.unread() > capacity / 2 {
+            process::wake_tracer();
+        }
+        if self.unread() > capacity - WINDOW {
+            self.wait_for_reader(capacity / 2);
+        }
+        self.limit.set(self.head.get() + WINDOW);
+    }
+
+    pub fn wait_until_read(&self) {
+        self.seal();
+        self.wait_for_reader(0);
+    }
+
+    fn unread(&self) -> u64 {
+        self.head.get().wrapping_sub(self.header().reader.0.tail.load(Acquire))
+    }
+
+    fn wait_for_reader(&self, most_unread: u64) {
+        let waits = &self.header().reader.0.writer_waits;
+        while process::is_being_read() {
+            waits.store(1, SeqCst);
+            if self.unread() <= most_unread {
+                break;
+            }
+            process::wake_tracer();
+            sys::wait_briefly(waits, 1);
+        }
+        waits.store(0, Relaxed);
+    }
+}

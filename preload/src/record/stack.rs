@@ -1,0 +1,250 @@
+//! The call stack, and how the tracer learns it.
+//!
+//! The function hooks keep a hash of the stack. A *site* is that hash mixed with one more code
+//! address, and lives in a small table of which the tracer keeps a mirror. A record names its site by
+//! its place in the table, and frames are sent only when the table lacks them.
+
+use core::cell::Cell;
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU32, AtomicU64};
+
+use librace_events::record::{Control, FOLDED_FRAMES, ROOT_SITE, Record};
+
+use super::Thread;
+use super::local::{Hot, local};
+use crate::loader::modules;
+use crate::sys;
+
+pub const MAX_DEPTH: usize = 8192;
+pub const FIRST_SITES: usize = 256;
+const MOST_SITES: usize = 1 << 15;
+pub const ROOT_CONTEXT: u64 = 2;
+/// Even, so that bit 0 of a context is free to mean "then some folded calls".
+pub const MULTIPLIER: u64 = 0x3c6e_f372_fe94_f82a;
+pub const ROTATION: u32 = 23;
+
+/// A recursion that branches has as many stacks as calls. Once a call site has made this many inside
+/// itself, its calls stop making new ones.
+const RECURSIVE_STACKS: u32 = 8192;
+/// Call sites whose frames are folded, by their low byte.
+pub static FOLDED: [AtomicU64; 256] = [const { AtomicU64::new(0) }; 256];
+static RECURSIONS: [AtomicU32; 256] = [const { AtomicU32::new(0) }; 256];
+
+#[repr(C)]
+pub struct Frame {
+    /// The context before this call.
+    outer: Cell<u64>,
+    return_address: Cell<u64>,
+    /// Where the function's own calls put their return address.
+    stack_pointer: Cell<u64>,
+}
+
+#[repr(C)]
+pub struct Site {
+    pub key: Cell<u64>,
+    /// The position of the site's latest access in the ring.
+    pub latest: Cell<u64>,
+}
+
+#[repr(C)]
+pub struct Sites {
+    table: Cell<*const Site>,
+    mask: Cell<u64>,
+    definitions: Cell<u64>,
+    unloads: Cell<u32>,
+}
+
+#[inline(always)]
+pub fn extend(context: u64, code: u64) -> u64 {
+    (context.rotate_left(ROTATION) ^ code).wrapping_mul(MULTIPLIER)
+}
+
+impl Sites {
+    pub fn start(&self, table: *const Site) {
+        self.table.set(table);
+        self.mask.set(FIRST_SITES as u64 - 1);
+    }
+
+    #[inline(always)]
+    pub fn home(&self, key: u64) -> u16 {
+        (key >> 48 & self.mask.get()) as u16
+    }
+
+    #[inline(always)]
+    pub fn at(&self, index: u16) -> &Site {
+        // SAFETY: indices come from `home`, and the table never shrinks.
+        unsafe { &*self.table.get().add(index.into()) }
+    }
+
+    /// A key lives at its home or next door, so that two hot sites cannot keep evicting each other.
+    #[inline(always)]
+    fn find(&self, key: u64) -> Option<u16> {
+        let home = self.home(key);
+        [home, home ^ 1].into_iter().find(|&index| self.at(index).key.get() == key)
+    }
+
+    fn grow(&self) {
+        let count = self.mask.get() + 1;
+        if self.definitions.get() < count / 2 || count == MOST_SITES as u64 {
+            return;
+        }
+        self.definitions.set(0);
+        if count == FIRST_SITES as u64 {
+            let Some(large) = sys::map(MOST_SITES * size_of::<Site>()) else { return };
+            self.table.set(large.cast());
+        }
+        self.mask.set(count * 2 - 1);
+    }
+
+    /// After `dlclose` the same code address may belong to another library.
+    #[inline(always)]
+    pub fn notice_unloads(&self) {
+        #[cold]
+        fn clear(sites: &Sites) {
+            sites.unloads.set(modules::unloads());
+            (0..=sites.mask.get() as u16).for_each(|index| sites.at(index).key.set(0));
+        }
+        if self.unloads.get() != modules::unloads() {
+            clear(self);
+        }
+    }
+}
+
+impl Hot {
+    fn frame(&self, index: usize) -> &Frame {
+        // SAFETY: callers stay within `capacity + 1` frames.
+        unsafe { &*self.frames.get().add(index) }
+    }
+
+    fn kept_frames(&self) -> usize {
+        self.depth.get().min(self.capacity.get() + 1)
+    }
+
+    pub fn clear_stack(&self) {
+        self.depth.set(0);
+        self.context.set(ROOT_CONTEXT);
+    }
+
+    /// What `__tsan_func_entry` does, for the frames that it leaves to Rust.
+    pub fn push_frame(&self, return_address: u64, stack_pointer: u64) {
+        let (depth, context) = (self.depth.get(), self.context.get());
+        self.depth.set(depth + 1);
+        if depth <= self.capacity.get() && self.capacity.get() != 0 {
+            let frame = self.frame(depth);
+            frame.outer.set(context);
+            frame.return_address.set(return_address);
+            frame.stack_pointer.set(stack_pointer);
+            self.context.set(if depth == self.capacity.get() {
+                context | 1
+            } else {
+                extend(context, return_address)
+            });
+        }
+    }
+
+    /// Drops the frames that a `longjmp` or an exception left without their exit hooks.
+    pub fn unwind_to(&self, stack_pointer: u64) {
+        /// Frames further down than this are on another stack, a coroutine's perhaps.
+        const FARTHEST: u64 = 1 << 30;
+        let (low, high) = self.thread().stack.get();
+        let left = |frame: &Frame| {
+            let at = frame.stack_pointer.get() + 8;
+            let on_signal_stack = (low..high).contains(&stack_pointer) && !(low..high).contains(&at);
+            on_signal_stack || (1..FARTHEST).contains(&stack_pointer.wrapping_sub(at))
+        };
+        let frames = (0..self.kept_frames()).rev().take_while(|&index| left(self.frame(index)));
+        if let Some(outermost) = frames.last().filter(|_| self.capacity.get() != 0) {
+            self.context.set(self.frame(outermost).outer.get());
+            self.depth.set(outermost);
+        }
+    }
+
+    /// Takes over the stack of the thread that forked.
+    pub fn inherit_stack(&self, parent: &Hot) {
+        if parent.capacity.get() != 0 {
+            self.frames.set(parent.frames.get());
+            self.depth.set(parent.depth.get());
+            self.context.set(parent.context.get());
+        }
+    }
+
+    /// The call that the innermost instrumented function is making into a library. The function hooks
+    /// see only calls that reach instrumented code, but the return address is still on the stack.
+    fn call_into_library(&self, (low, high): (u64, u64)) -> Option<u64> {
+        let slot = self.frame(self.kept_frames().checked_sub(1)?).stack_pointer.get();
+        let here = &raw const slot as u64;
+        // SAFETY: the slot is in the live part of this thread's stack.
+        let code = (low < here && here < slot && slot < high).then(|| unsafe { *(slot as *const u64) })?;
+        modules::is_in_program(code).then_some(code)
+    }
+}
+
+impl Thread {
+    /// The site of instrumented code. `variant` tells apart the accesses that one call makes.
+    #[inline(always)]
+    pub fn site(&self, code: u64, variant: u64) -> u16 {
+        let key = extend(local().hot.context.get(), code | variant << 48);
+        self.sites.find(key).unwrap_or_else(|| self.define_site(key, code))
+    }
+
+    /// The site of a call to an interposer, which may come from a library.
+    #[inline(always)]
+    pub fn caller_site(&self, caller: u64) -> u16 {
+        self.sites.notice_unloads();
+        if modules::is_in_program(caller) { self.site(caller, 0) } else { self.library_site(caller, 0) }
+    }
+
+    pub fn library_site(&self, caller: u64, variant: u64) -> u16 {
+        let hot = &local().hot;
+        let Some(call) = hot.call_into_library(self.stack.get()) else { return self.site(caller, variant) };
+        let key = extend(extend(hot.context.get(), call), caller | variant << 48);
+        self.sites.find(key).unwrap_or_else(|| self.install(key, caller, self.site(call, 0)))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn define_site(&self, key: u64, code: u64) -> u16 {
+        self.sites.grow();
+        let hot = &local().hot;
+        let depth = hot.kept_frames();
+        let context_at =
+            |index| if index == depth { hot.context.get() } else { hot.frame(index).outer.get() };
+        let known = (1..=depth).rev().find_map(|index| Some((index, self.sites.find(context_at(index))?)));
+        let (first_new, mut parent) = known.unwrap_or((0, ROOT_SITE));
+        for index in first_new..depth {
+            let inner = context_at(index + 1);
+            if inner & 1 == 0 {
+                count_recursion(hot, index);
+                parent = self.install(inner, hot.frame(index).return_address.get(), parent);
+            } else if inner != context_at(index) {
+                parent = self.install(inner, FOLDED_FRAMES, parent);
+            }
+        }
+        self.install(key, code, parent)
+    }
+
+    fn install(&self, key: u64, code: u64, parent: u16) -> u16 {
+        let (sites, home) = (&self.sites, self.sites.home(key));
+        sites.definitions.set(sites.definitions.get() + 1);
+        let index = match [home, home ^ 1].map(|index| sites.at(index).key.get()) {
+            [0, _] => home,
+            [_, 0] => home ^ 1,
+            _ => home ^ (sites.definitions.get().wrapping_mul(MULTIPLIER) >> 63) as u16,
+        };
+        sites.at(index).key.set(0);
+        self.push(Record::control(Control::Site, code, index, parent));
+        sites.at(index).latest.set(0);
+        sites.at(index).key.set(key);
+        index
+    }
+}
+
+fn count_recursion(hot: &Hot, index: usize) {
+    const LONGEST_CYCLE: usize = 32;
+    let code = hot.frame(index).return_address.get();
+    let recurs = (index.saturating_sub(LONGEST_CYCLE)..index)
+        .any(|outer| hot.frame(outer).return_address.get() == code);
+    if recurs && RECURSIONS[code as u8 as usize].fetch_add(1, Relaxed) >= RECURSIVE_STACKS {
+        _ = FOLDED[code as u8 as usize].compare_exchange(0, code, Relaxed, Relaxed);
+    }
+}

@@ -1,0 +1,223 @@
+//! A thread's recording state, and the gate that keeps signal handlers out of it.
+
+use core::cell::Cell;
+use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::compiler_fence;
+
+use librace_events::record::{Control, Record};
+use librace_events::shared::{PAGE, RingHeader, mode};
+
+use super::filter::{FIRST_LINES, Line};
+use super::local::{Hot, local};
+use super::ops::Observed;
+use super::stack::{FIRST_SITES, Frame, MAX_DEPTH, Site, Sites};
+use super::{Ring, Stripe};
+use crate::{process, sys};
+
+/// A thread's first events all take a global ticket. That costs little, and shows short programs in
+/// their true order: which of a free and an unordered use came first, for one.
+const FIRST_GLOBAL_TICKETS: u64 = 2048;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Gate {
+    /// The thread has no ring. Zero, so that a fork, which wipes the state, shuts the gate.
+    Shut = 0,
+    Open,
+    /// Open, but accesses need more than the fast path does.
+    Careful,
+    /// A record is being written.
+    Busy,
+}
+
+/// All zeros is a valid state. Only its own thread uses one, except while the pool holds it.
+#[repr(C)]
+pub struct Thread {
+    pub gate: Cell<Gate>,
+    /// What the gate returns to.
+    resting: Cell<Gate>,
+    pub ring: Ring,
+    pub sites: Sites,
+    pub evictions: Cell<u64>,
+    first_lines: Cell<*const Line>,
+    large_lines: Cell<*const Line>,
+    pub global_tickets_left: Cell<u64>,
+    pub ignoring_accesses: Cell<u32>,
+    pub ignoring_sync: Cell<u32>,
+    /// The stripe being locked, and the ring's head at that time.
+    pub stripe: Cell<Option<&'static Stripe>>,
+    pub head_at_lock: Cell<u64>,
+    /// A token to acquire before the next access.
+    pub owed_acquire: Cell<u64>,
+    pub observed: [Cell<Observed>; 16],
+    pub annotated_locks: [Cell<(u64, u32)>; 16],
+    pub number: Cell<u64>,
+    pub stack: Cell<(u64, u64)>,
+    /// The start routine, its argument and the signal mask, from creator to child.
+    pub start: Cell<[u64; 3]>,
+    /// The hooks' state while no kernel thread runs this one.
+    pub parked: Hot,
+    /// The kernel's number for a thread that is exiting, and the next state in the pool's list.
+    pub tid: Cell<u32>,
+    pub next: Cell<Option<&'static Thread>>,
+}
+
+#[repr(C)]
+struct Tables {
+    lines: [Line; FIRST_LINES],
+    sites: [Site; FIRST_SITES],
+    frames: [Frame; MAX_DEPTH + 1],
+}
+
+const _: () = assert!(size_of::<Thread>() <= PAGE);
+
+impl Thread {
+    pub fn create(header: *const RingHeader, capacity: u64) -> Option<&'static Thread> {
+        let memory = sys::map(PAGE + size_of::<Tables>())?;
+        sys::on_fork(memory, PAGE, libc::MADV_WIPEONFORK);
+        // SAFETY: both lie in the new mapping, which is never unmapped, and zeros are valid for them.
+        let (thread, tables) = unsafe { (&*memory.cast::<Thread>(), &*memory.add(PAGE).cast::<Tables>()) };
+        thread.ring.connect(header, capacity);
+        thread.sites.start(tables.sites.as_ptr());
+        thread.first_lines.set(tables.lines.as_ptr());
+        thread.parked.frames.set(tables.frames.as_ptr());
+        thread.parked.capacity.set(MAX_DEPTH);
+        thread.parked.thread.set(thread);
+        Some(thread)
+    }
+
+    /// Readies a new or reused state for the thread with this number. Leaves the gate busy.
+    pub fn assign(&self, number: u64) {
+        self.gate.set(Gate::Busy);
+        self.number.set(number);
+        self.parked.clear_stack();
+        self.parked.start_filter(self.first_lines.get());
+        self.evictions.set(0);
+        self.ignoring_accesses.set(0);
+        self.ignoring_sync.set(0);
+        self.owed_acquire.set(0);
+        self.stack.set((0, 0));
+        self.annotated_locks.iter().for_each(|lock| lock.set((0, 0)));
+        self.observed.iter().for_each(|observed| observed.set(Observed::default()));
+        self.global_tickets_left.set(if process::has_mode(mode::EXACT) {
+            u64::MAX
+        } else {
+            FIRST_GLOBAL_TICKETS
+        });
+        self.choose_path();
+        self.ring.make_room();
+        self.ring.put(Record::word(Control::Thread, number));
+    }
+
+    /// Sends accesses down the fast path unless something needs them looked at.
+    pub fn choose_path(&self) {
+        let careful = self.global_tickets_left.get() > 0
+            || self.ignoring_accesses.get() > 0
+            || self.owed_acquire.get() != 0
+            || process::has_mode(mode::NO_FILTER);
+        self.resting.set(if careful { Gate::Careful } else { Gate::Open });
+    }
+
+    #[inline(always)]
+    pub fn is_careful(&self) -> bool {
+        self.resting.get() == Gate::Careful
+    }
+
+    #[inline(always)]
+    pub fn enter(&self) {
+        self.gate.set(Gate::Busy);
+        compiler_fence(SeqCst);
+    }
+
+    #[inline(always)]
+    pub fn leave(&self) {
+        compiler_fence(SeqCst);
+        self.gate.set(self.resting.get());
+        compiler_fence(SeqCst);
+        if local().deferred_signals.get() != 0 {
+            deliver_deferred_signals();
+        }
+    }
+
+    #[inline(always)]
+    pub fn reserve(&self) {
+        if !self.ring.has_room() {
+            self.next_window();
+        }
+    }
+
+    #[cold]
+    fn next_window(&self) {
+        self.ring.make_room();
+        local().hot.grow_filter(&self.evictions, &self.large_lines);
+    }
+
+    #[inline(always)]
+    pub fn push(&self, record: Record) {
+        self.reserve();
+        self.ring.put(record);
+    }
+
+    /// Lets go of a record that a fault or an asynchronous cancellation cut short, since control may
+    /// never return to it. Returns the stripe that `resume` must take again if it does.
+    pub fn suspend(&self) -> Option<&'static Stripe> {
+        let held = self.stripe.get().filter(|stripe| stripe.is_held_by(self));
+        if let Some(stripe) = held {
+            if self.ring.head() != self.head_at_lock.get() {
+                self.ring.seal();
+                stripe.advance(self.ring.slot(self.head_at_lock.get()).load().ticket(), true);
+            }
+            stripe.unlock();
+        }
+        self.leave();
+        held
+    }
+
+    pub fn resume(&self, stripe: Option<&'static Stripe>) {
+        self.enter();
+        self.reserve();
+        if let Some(stripe) = stripe {
+            self.lock(stripe);
+        }
+    }
+}
+
+#[cold]
+#[inline(never)]
+extern "C" fn deliver_deferred_signals() {
+    sys::mask_signals(libc::SIG_UNBLOCK, local().deferred_signals.replace(0));
+}
+
+/// Runs `work` with the calling thread's state, unless the thread cannot record.
+#[inline(always)]
+pub fn record<T>(work: impl FnOnce(&'static Thread) -> T) -> Option<T> {
+    let mut thread = local().hot.thread();
+    if !matches!(thread.gate.get(), Gate::Open | Gate::Careful) {
+        thread = reopen(thread)?;
+    }
+    thread.enter();
+    let result = work(thread);
+    thread.leave();
+    Some(result)
+}
+
+/// The same for synchronisation, which the allocator and ignore scopes keep to themselves.
+#[inline(always)]
+pub fn record_sync<T>(work: impl FnOnce(&'static Thread) -> T) -> Option<T> {
+    let hidden = local().in_allocator.get() != 0 || local().hot.thread().ignoring_sync.get() != 0;
+    if hidden { None } else { record(work) }
+}
+
+#[cold]
+fn reopen(thread: &'static Thread) -> Option<&'static Thread> {
+    if thread.gate.get() == Gate::Shut {
+        return process::adopt_if_instrumented();
+    }
+    if local().cancelled.get() != 0 {
+        thread.suspend();
+        return Some(thread);
+    }
+    // Only a handler installed by a raw system call can interrupt a record.
+    process::note_lost_event();
+    None
+}

@@ -1,0 +1,5 @@
+//! Text as people really save it.
+
+mod encoding;
+
+pub use encoding::decoded;

@@ -1,0 +1,174 @@
+//! Merges one process's rings into one stream.
+//!
+//! The rule: a ring is read until it ends or its next record holds a ticket that is not its stripe's
+//! next. It then waits for that ticket, and whichever ring uses up the one before makes it ready. A
+//! ticket's predecessor was published before it was, so some ring can always go on; if none can, the
+//! program has written over its rings.
+
+mod decode;
+mod ring;
+mod stream;
+mod tickets;
+
+use std::rc::Rc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use librace_events::shared::Slab;
+use librace_trace::{ProcessId, Sink};
+
+use crate::shm::Segment;
+use decode::{Damage, Stop};
+use ring::Ring;
+use stream::Stream;
+use tickets::Tickets;
+
+/// How far to read a ring.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Depth {
+    Sealed,
+    /// Also the open runs of a thread that has sealed nothing since the last such read.
+    OpenIfQuiet,
+    Everything,
+}
+
+struct SlabRings {
+    segment: Rc<Segment>,
+    capacity: usize,
+    rings: usize,
+    opened: usize,
+}
+
+pub struct Process {
+    pid: u32,
+    slabs: Vec<SlabRings>,
+    rings: Vec<Ring>,
+    tickets: Tickets,
+    stream: Stream,
+    stalled_rounds: u32,
+    abandoned: bool,
+}
+
+impl Process {
+    pub fn new(id: ProcessId, first_slab: Segment, exact: bool) -> Option<Self> {
+        let pid = first_slab.at::<Slab>(0)?.pid.load(Relaxed);
+        let stream = Stream::new(id, librace_trace::Process { pid, exact, text: false });
+        let mut process = Self {
+            pid,
+            slabs: Vec::new(),
+            rings: Vec::new(),
+            tickets: Tickets::new(),
+            stream,
+            stalled_rounds: 0,
+            abandoned: false,
+        };
+        process.add_slab(first_slab)?;
+        Some(process)
+    }
+
+    pub fn add_slab(&mut self, segment: Segment) -> Option<()> {
+        let header: &Slab = segment.at(0)?;
+        let (rings, capacity) = (header.rings.load(Relaxed) as usize, header.capacity.load(Relaxed) as usize);
+        capacity
+            .is_power_of_two()
+            .then(|| self.slabs.push(SlabRings { segment: Rc::new(segment), capacity, rings, opened: 0 }))
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.pid
+    }
+
+    pub fn first_slab_id(&self) -> i32 {
+        self.slabs[0].segment.id()
+    }
+
+    pub fn is_instrumented(&self) -> bool {
+        self.stream.is_instrumented()
+    }
+
+    /// The process has exited or called `exec`.
+    pub fn is_dead(&self) -> bool {
+        self.slabs[0].segment.other_attachments() == 0
+    }
+
+    fn header(&self) -> Option<&Slab> {
+        self.slabs[0].segment.at(0)
+    }
+
+    /// Delivers one round of records, lets the writers reuse their room, and says how many there were.
+    pub fn drain(&mut self, depth: Depth, sink: &mut dyn Sink) -> u64 {
+        let records = self.read(depth, sink);
+        self.rings.iter_mut().for_each(Ring::release);
+        records
+    }
+
+    /// Delivers the rest. Threads that still run get no more room, so there is an end to it.
+    pub fn finish(mut self, sink: &mut dyn Sink) {
+        while self.read(Depth::Everything, sink) != 0 || self.stalled_rounds != 0 && !self.abandoned {}
+        let lost = self.header().map_or(0, |header| header.lost.load(Relaxed));
+        if lost != 0 && !self.abandoned {
+            let cause = "in signal handlers installed without libc";
+            sink.gap(&format!("process {} could not record {lost} events {cause}", self.pid));
+        }
+        self.abandon();
+        self.stream.flush(sink);
+        sink.end(self.stream.id());
+    }
+
+    fn abandon(&mut self) {
+        self.abandoned = true;
+        self.header().inspect(|header| header.abandoned.store(1, Release));
+        self.rings.iter().for_each(Ring::wake_writer);
+    }
+
+    fn read(&mut self, depth: Depth, sink: &mut dyn Sink) -> u64 {
+        if self.abandoned {
+            // Said again in case the program's scribbling undid it.
+            self.abandon();
+            return 0;
+        }
+        let result = self.round(depth, sink);
+        // A recorder that has given up says so before it leaves anything out.
+        if self.header().is_some_and(|header| header.abandoned.load(Acquire) != 0) {
+            self.abandoned = true;
+            sink.gap(&format!("process {} stopped recording", self.pid));
+        }
+        self.stream.flush(sink);
+        result.unwrap_or_else(|Damage(what)| {
+            sink.gap(&format!("checking of process {} stopped: {what}", self.pid));
+            self.abandon();
+            0
+        })
+    }
+
+    fn round(&mut self, depth: Depth, sink: &mut dyn Sink) -> Result<u64, Damage> {
+        for slab in &mut self.slabs {
+            let used = slab.segment.at(0).map_or(0, |header: &Slab| header.used.load(Acquire) as usize);
+            for index in slab.opened..used.min(slab.rings) {
+                self.rings.push(
+                    Ring::open(Rc::clone(&slab.segment), index, slab.capacity).ok_or(Damage::SCRIBBLED)?,
+                );
+                slab.opened += 1;
+            }
+        }
+        let mut records = 0;
+        for (index, ring) in self.rings.iter_mut().enumerate().rev() {
+            if ring.look(depth)? && !ring.is_waiting {
+                self.tickets.make_ready(index);
+            }
+        }
+        while let Some(index) = self.tickets.next_ready() {
+            let ring = &mut self.rings[index];
+            let before = ring.cursor;
+            let stop = decode::read(ring, &mut self.stream, &mut self.tickets, sink)?;
+            records += ring.cursor - before;
+            ring.is_waiting = stop != Stop::End;
+            if let Stop::Ticket { stripe, ticket } = stop {
+                self.tickets.wait(index, stripe, ticket);
+            }
+        }
+        let stalled = records == 0 && self.tickets.anyone_waits();
+        self.stalled_rounds = if stalled { self.stalled_rounds + 1 } else { 0 };
+        // The first stalled round may only have looked at the rings at different moments.
+        if self.stalled_rounds > 2 { Err(Damage::SCRIBBLED) } else { Ok(records) }
+    }
+}

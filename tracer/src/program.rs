@@ -1,0 +1,125 @@
+//! The program to run, and whether a library can be preloaded into it.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use goblin::elf::Elf;
+use goblin::elf::header::EM_X86_64;
+use librace_events::shared::SESSION_VARIABLE;
+use nix::unistd::{AccessFlags, access, getegid, geteuid};
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot run {}: {problem}", program.display())]
+pub struct LaunchError {
+    program: PathBuf,
+    problem: Problem,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Problem {
+    #[error("no such program")]
+    Missing,
+    #[error("it is statically linked, so librace.so cannot be preloaded; link it dynamically")]
+    Static,
+    #[error("it is setuid or setgid, so librace.so cannot be preloaded; run a copy without that bit")]
+    Privileged,
+    #[error("it is not an x86-64 program")]
+    OtherMachine,
+    #[error("it has clang's ThreadSanitizer runtime linked in; link it again with `race cc`")]
+    HasRuntime,
+    #[error("LD_PRELOAD cannot name {0}, which has a space or a colon in it; install librace elsewhere")]
+    Unnameable(PathBuf),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// A command line whose program has been found and can be traced.
+#[derive(Clone, Debug)]
+pub struct Program {
+    path: PathBuf,
+    command_line: Vec<OsString>,
+    library: PathBuf,
+}
+
+impl Program {
+    /// `library` is the absolute path of librace.so.
+    pub fn new(command_line: Vec<OsString>, library: PathBuf) -> Result<Self, LaunchError> {
+        let name = PathBuf::from(command_line.first().cloned().unwrap_or_default());
+        let check = || {
+            if library.as_os_str().as_encoded_bytes().iter().any(|byte| b" :".contains(byte)) {
+                return Err(Problem::Unnameable(library.clone()));
+            }
+            let path = find(&name).ok_or(Problem::Missing)?;
+            check_preloadable(&path).map(|()| path)
+        };
+        let path = check().map_err(|problem| LaunchError { program: name.clone(), problem })?;
+        Ok(Self { path, command_line, library })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn command(&self, session: &str) -> Command {
+        let mut preload = self.library.clone().into_os_string();
+        if let Some(others) = std::env::var_os("LD_PRELOAD").filter(|others| !others.is_empty()) {
+            preload.push(":");
+            preload.push(others);
+        }
+        let mut command = Command::new(&self.path);
+        command.arg0(&self.command_line[0]).args(&self.command_line[1..]);
+        command.env("LD_PRELOAD", preload).env(SESSION_VARIABLE, session);
+        command
+    }
+
+    pub(crate) fn failure(&self, error: io::Error) -> LaunchError {
+        LaunchError { program: self.path.clone(), problem: error.into() }
+    }
+}
+
+fn find(name: &Path) -> Option<PathBuf> {
+    if name.as_os_str().as_encoded_bytes().contains(&b'/') {
+        return name.exists().then(|| name.to_owned());
+    }
+    let directories = std::env::var_os("PATH").unwrap_or_else(|| "/bin:/usr/bin".into());
+    let candidates =
+        std::env::split_paths(&directories).map(|directory| Path::new(".").join(directory).join(name));
+    { candidates }.find(|path| path.is_file() && access(path, AccessFlags::X_OK).is_ok())
+}
+
+fn check_preloadable(path: &Path) -> Result<(), Problem> {
+    let metadata = path.metadata()?;
+    let has = |bit| metadata.mode() & bit != 0;
+    if metadata.is_file()
+        && (has(libc::S_ISUID) && metadata.uid() != geteuid().as_raw()
+            || has(libc::S_ISGID) && metadata.gid() != getegid().as_raw())
+    {
+        return Err(Problem::Privileged);
+    }
+    // Scripts, and whatever else the kernel may know how to run, are left for it to judge.
+    let Some(bytes) =
+        metadata.is_file().then(|| librace_os::map_file(&File::open(path).ok()?).ok()).flatten()
+    else {
+        return Ok(());
+    };
+    let Ok(elf) = Elf::parse(&bytes) else { return Ok(()) };
+    let defines = |name| {
+        elf.dynsyms
+            .iter()
+            .any(|symbol| symbol.st_shndx != 0 && elf.dynstrtab.get_at(symbol.st_name) == Some(name))
+    };
+    if elf.header.e_machine != EM_X86_64 || !elf.is_64 {
+        Err(Problem::OtherMachine)
+    } else if elf.interpreter.is_none() && elf.soname.is_none() {
+        Err(Problem::Static)
+    } else if defines("__interceptor_pthread_create") && defines("__tsan_init") {
+        Err(Problem::HasRuntime)
+    } else {
+        Ok(())
+    }
+}

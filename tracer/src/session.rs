@@ -1,0 +1,158 @@
+//! One run: the processes that have joined it, and their events.
+
+use std::io;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::time::{Duration, Instant};
+
+use librace_events::shared::{self, LAYOUT, PAGE, Slab, mode};
+use librace_trace::{ProcessId, Sink};
+
+use crate::merge::{Depth, Process};
+use crate::shm::{self, Segment};
+
+/// How often to look for dead processes, and at runs that a quiet thread has left open.
+const PATROL: Duration = Duration::from_millis(20);
+
+/// What programs are asked to record.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Recording {
+    /// Every access, in one global order.
+    pub exact: bool,
+    /// Every access, but in no more order than usual.
+    pub unfiltered: bool,
+}
+
+pub struct Session {
+    /// Never detached: the kernel must find the robust mutex in it when this process dies.
+    segment: &'static Segment,
+    pub(crate) shared: &'static shared::Session,
+    recording: Recording,
+    processes: Vec<Process>,
+    started: u32,
+    failures_reported: u32,
+    last_patrol: Instant,
+}
+
+impl Session {
+    /// The calling thread must outlive the run: programs take its death for the analyzer's.
+    pub fn new(recording: Recording) -> io::Result<Self> {
+        let segment: &'static Segment =
+            Box::leak(Box::new(Segment::create(size_of::<shared::Session>().next_multiple_of(PAGE))?));
+        let shared: &shared::Session = segment.at(0).ok_or(io::ErrorKind::InvalidData)?;
+        shm::hold_for_life(&shared.tracer_mutex);
+        shared.cookie.store(fastrand::u64(..), Relaxed);
+        let filter = if recording.exact || recording.unfiltered { mode::NO_FILTER } else { 0 };
+        shared.mode.store(filter | if recording.exact { mode::EXACT } else { 0 }, Relaxed);
+        shared.layout.store(LAYOUT, Release);
+        Ok(Self {
+            segment,
+            shared,
+            recording,
+            processes: Vec::new(),
+            started: 0,
+            failures_reported: 0,
+            last_patrol: Instant::now(),
+        })
+    }
+
+    /// The value of `RACE_SESSION` that lets a program join.
+    pub fn name(&self) -> String {
+        format!("{}:{}", self.segment.id(), self.shared.cookie.load(Relaxed))
+    }
+
+    /// Processes that have joined and still run, recording or not.
+    pub(crate) fn members(&self) -> u64 {
+        self.segment.other_attachments()
+    }
+
+    pub(crate) fn recording_pids(&self) -> impl Iterator<Item = u32> {
+        self.processes.iter().map(Process::pid)
+    }
+
+    pub(crate) fn instrumented_processes(&self) -> usize {
+        self.processes.iter().filter(|process| process.is_instrumented()).count()
+    }
+
+    /// Delivers some of what is waiting, and returns how many records that was.
+    pub(crate) fn poll(&mut self, sink: &mut dyn Sink) -> u64 {
+        self.accept(sink);
+        if self.last_patrol.elapsed() >= PATROL {
+            return self.patrol(sink);
+        }
+        self.processes.iter_mut().map(|process| process.drain(Depth::Sealed, sink)).sum()
+    }
+
+    /// Like `poll`, but also ends the processes that have died.
+    pub(crate) fn patrol(&mut self, sink: &mut dyn Sink) -> u64 {
+        self.last_patrol = Instant::now();
+        let mut records = 0;
+        for mut process in std::mem::take(&mut self.processes) {
+            if process.is_dead() {
+                process.finish(sink);
+            } else {
+                records += process.drain(Depth::OpenIfQuiet, sink);
+                self.processes.push(process);
+            }
+        }
+        let failures = self.shared.failed.load(Relaxed);
+        if failures > std::mem::replace(&mut self.failures_reported, failures) {
+            sink.gap("a process ran out of room to record");
+        }
+        records
+    }
+
+    /// Delivers all that a process has recorded so far, and reads no more from it.
+    pub(crate) fn finish_process(&mut self, pid: u32, sink: &mut dyn Sink) {
+        self.processes
+            .extract_if(.., |process| process.pid() == pid)
+            .for_each(|process| process.finish(sink));
+    }
+
+    /// Delivers all that has been recorded, and lets whatever still runs go on unchecked.
+    pub(crate) fn close(&mut self, sink: &mut dyn Sink) {
+        self.patrol(sink);
+        self.processes.drain(..).for_each(|process| process.finish(sink));
+        self.shared.mode.fetch_or(mode::CLOSED, Release);
+    }
+
+    pub(crate) fn sleep(&self, limit: Duration) {
+        self.shared.tracer_asleep.store(1, SeqCst);
+        if self.shared.mailbox.iter().all(|slot| slot.load(Relaxed) == 0) {
+            shm::wait(&self.shared.tracer_asleep, 1, limit);
+        }
+        self.shared.tracer_asleep.store(0, Relaxed);
+    }
+
+    fn accept(&mut self, sink: &mut dyn Sink) {
+        for slot in &self.shared.mailbox {
+            if let Some(id) = slot.load(Acquire).checked_sub(1) {
+                if let Err(error) = self.add_slab(id as i32) {
+                    sink.gap(&format!("cannot read a process's rings: {error}"));
+                    // Its threads would wait for ever on rings that no one reads.
+                    self.shared.mode.fetch_or(mode::CLOSED, Release);
+                }
+                slot.store(0, Release);
+                shm::wake(slot);
+            }
+        }
+    }
+
+    fn add_slab(&mut self, id: i32) -> io::Result<()> {
+        let malformed = || io::Error::other("their header is malformed");
+        let segment = Segment::attach(id)?;
+        let header: &Slab =
+            segment.at(0).filter(|slab: &&Slab| slab.layout.load(Acquire) == LAYOUT).ok_or_else(malformed)?;
+        let first = header.first.load(Relaxed) as i32;
+        if first == id {
+            self.processes.push(
+                Process::new(ProcessId(self.started), segment, self.recording.exact).ok_or_else(malformed)?,
+            );
+            self.started += 1;
+        } else if let Some(process) =
+            self.processes.iter_mut().find(|process| process.first_slab_id() == first)
+        {
+            process.add_slab(segment).ok_or_else(malformed)?;
+        }
+        Ok(())
+    }
+}
