@@ -4,7 +4,7 @@ use librace_events::record::ModuleRole;
 use librace_trace::{Batch, Definition, ProcessId, Sink};
 use rustc_hash::FxHashMap;
 
-use crate::detectors::{Choice, Detector, Warning};
+use crate::detectors::{Choice, Detector, Kind, Warning};
 use crate::findings::{Collector, Describer, Finding, Memo, Outcome};
 use crate::model::Model;
 use crate::report::NOTHING_INSTRUMENTED;
@@ -126,8 +126,9 @@ impl Analysis {
         let process = self.processes.entry(id).or_default();
         match definition {
             Definition::Process(description) => {
-                (process.description, process.detectors) = (description.clone(), self.choice.build());
-                process.is_instrumented = description.text;
+                (process.description, process.detectors) =
+                    (description.clone(), self.choice.build(description));
+                process.is_instrumented = description.text || description.watched;
             }
             Definition::Module(module) => process.is_instrumented |= module.is_instrumented(),
             _ => {}
@@ -161,11 +162,14 @@ impl Process {
         }
     }
 
-    fn collect(&mut self, warnings: &mut Vec<Warning>, collector: &mut Collector) {
+    fn collect(&mut self, warnings: &mut Vec<Warning>, collector: &mut Collector, deadlocks: bool) {
         let describer = Describer { process: &self.description, model: &self.model, symbols: &self.symbols };
         // Each detector has run over the whole batch in turn; a reader expects the order of the trace.
         warnings.sort_by_key(|warning| warning.later.position);
-        for warning in warnings.drain(..).filter(|_| self.is_instrumented) {
+        for warning in warnings
+            .drain(..)
+            .filter(|warning| self.is_instrumented && (deadlocks || warning.kind != Kind::Deadlock))
+        {
             collector.add(&warning, &mut self.memo, describer);
         }
     }
@@ -192,13 +196,22 @@ impl Sink for Analysis {
         for detector in &mut process.detectors {
             detector.analyze(process.model.script(batch), &mut self.warnings);
         }
-        process.collect(&mut self.warnings, &mut self.collector);
+        process.collect(&mut self.warnings, &mut self.collector, self.tsan.detect_deadlocks != Some(false));
+        let refusals = process.detectors.extract_if(.., |detector| detector.refusal().is_some());
+        self.totals.gaps.extend(refusals.filter_map(|detector| detector.refusal()));
     }
 
     fn end(&mut self, id: ProcessId) {
-        if let Some(process) = self.processes.remove(&id) {
-            process.add_to(&mut self.totals);
+        let Some(mut process) = self.processes.remove(&id) else { return };
+        let nothing = Batch::default();
+        process.model.lower(&nothing);
+        for detector in &mut process.detectors {
+            detector.finish(process.model.script(&nothing), &mut self.warnings);
+            self.totals.gaps.extend(detector.refusal());
         }
+        process.collect(&mut self.warnings, &mut self.collector, self.tsan.detect_deadlocks != Some(false));
+        process.detectors.iter().filter_map(|detector| detector.note()).for_each(|note| self.note(&note));
+        process.add_to(&mut self.totals);
     }
 
     fn gap(&mut self, reason: &str) {

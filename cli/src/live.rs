@@ -8,6 +8,7 @@ use librace_analyzer::report::NOTHING_INSTRUMENTED;
 use librace_trace::{Batch, ProcessId, Sink};
 use librace_tracer::{Consumer, Ending, Program, Recording, Session, Wish};
 
+use crate::TROUBLE;
 use crate::arguments::{
     CommandLine, LiveOptions, RecordArguments, RecordingOptions, RunArguments, ServeArguments,
     parse_race_options,
@@ -15,7 +16,7 @@ use crate::arguments::{
 use crate::output::say;
 use crate::recorder::Recorder;
 use crate::reporter::Reporter;
-use crate::{TROUBLE, libraries};
+use crate::setup::libraries;
 
 const ABORTED: u8 = 128 + 6;
 
@@ -98,7 +99,7 @@ impl Consumer for Live {
             }
             self.recorder.iter_mut().for_each(Recorder::finish);
             self.check_recorder();
-            self.reporter.iter_mut().for_each(|reporter| _ = reporter.finish());
+            self.reporter.iter_mut().for_each(|reporter| reporter.finish());
         } else {
             self.tell("the program has exited; its background processes are still being checked");
         }

@@ -1,14 +1,14 @@
 //! The `race` command.
 #![forbid(unsafe_code)]
 
-mod analyze;
 mod arguments;
-mod compiler;
-mod libraries;
 mod live;
 mod output;
 mod recorder;
+mod report_options;
 mod reporter;
+mod setup;
+mod traces;
 
 use std::process::ExitCode;
 
@@ -29,13 +29,10 @@ fn main() -> ExitCode {
         std::process::exit(TROUBLE.into());
     }));
     let result = match arguments::parse() {
-        Command::Cc(arguments) => compiler::run(compiler::Language::C, arguments.arguments),
-        Command::Cxx(arguments) => compiler::run(compiler::Language::Cxx, arguments.arguments),
-        Command::Flags(arguments) => compiler::print_flags(&arguments),
+        Command::Setup(command) => setup::run(command),
         Command::Run(arguments) => live::run(arguments),
         Command::Record(arguments) => live::record(arguments),
-        Command::Analyze(arguments) => analyze::run(&arguments),
-        Command::Lib(arguments) => libraries::run(&arguments),
+        Command::Traces(command) => traces::run(command),
         Command::Serve(arguments) => live::serve(&arguments),
     };
     ExitCode::from(result.unwrap_or_else(|error| {

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use librace_analyzer::detectors::Evidence;
-use librace_analyzer::findings::Outcome;
+use librace_analyzer::findings::{Finding, Kind, Outcome};
 use librace_analyzer::report::{Format, Policy, Style, summary};
 use librace_analyzer::suppressions::Suppressions;
 use librace_analyzer::tsan_options::TsanOptions;
@@ -13,8 +13,8 @@ use librace_trace::{Batch, ProcessId, Sink};
 use librace_tracer::{Ending, Wish};
 
 use crate::TROUBLE;
-use crate::arguments::ReportOptions;
 use crate::output::{self, Destination, say};
+use crate::report_options::ReportOptions;
 
 const RACE_FOUND: u8 = 66;
 
@@ -25,6 +25,8 @@ pub struct Reporter {
     destination: Destination,
     /// `--output` was not given, so `log_path` may redirect the report.
     may_redirect: bool,
+    /// `race confirm` will try the predicted races, so they are not printed as they are found.
+    pub holds_suspects: bool,
     gaps_told: usize,
     has_failing_finding: bool,
     cannot_write: bool,
@@ -70,6 +72,7 @@ impl Reporter {
             policy,
             destination,
             may_redirect: live && options.output.is_none(),
+            holds_suspects: false,
             gaps_told: 0,
             has_failing_finding: false,
             cannot_write: false,
@@ -129,8 +132,9 @@ impl Reporter {
         for finding in self.analysis.take_news() {
             if self.policy.lists(&finding) && self.wish() != Wish::Halt {
                 self.follow_log_path(finding.process.as_ref().map_or(0, |process| process.pid));
-                // A possible race may yet be promoted, so it waits for the end.
-                if let Some(print) = self.format.finding.filter(|_| finding.evidence != Evidence::Possible) {
+                if let Some(print) =
+                    self.format.finding.filter(|_| !waits_for_end(&finding, self.holds_suspects))
+                {
                     self.print(|out, style| print(out, &finding, style));
                 }
             }
@@ -168,26 +172,37 @@ impl Reporter {
     }
 
     /// Prints the rest of the report.
-    pub fn finish(&mut self) -> Outcome {
+    pub fn finish(&mut self) {
         self.catch_up();
-        let outcome = self.analysis.outcome();
+        self.publish(&self.analysis.outcome());
+    }
+
+    /// Prints the rest of a report whose suspects may have been settled since the analysis.
+    pub fn publish(&mut self, outcome: &Outcome) {
+        self.has_failing_finding |= outcome.findings.iter().any(|finding| self.policy.fails(finding));
+        let holds_suspects = self.holds_suspects;
         let (format, policy) = (self.format, self.policy);
         self.print(|out, style| {
             let mut waiting = outcome
                 .findings
                 .iter()
-                .filter(|finding| finding.evidence == Evidence::Possible && policy.lists(finding));
+                .filter(|finding| waits_for_end(finding, holds_suspects) && policy.lists(finding));
             format
                 .finding
                 .map_or(Ok(()), |print| waiting.try_for_each(|finding| print(out, finding, style)))?;
-            (format.finish)(out, &outcome, style)
+            (format.finish)(out, outcome, style)
         });
         if matches!(self.destination, Destination::File(..)) || format.finding.is_none() && !outcome.complete
         {
-            summary(&outcome, policy).iter().for_each(|line| self.tell(line));
+            summary(outcome, policy).iter().for_each(|line| self.tell(line));
         }
-        outcome
     }
+}
+
+/// A suspect may yet be promoted.
+fn waits_for_end(finding: &Finding, holds_suspects: bool) -> bool {
+    finding.evidence == Evidence::Possible
+        || holds_suspects && finding.kind == Kind::Race && finding.evidence != Evidence::Observed
 }
 
 impl Sink for Reporter {

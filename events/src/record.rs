@@ -121,10 +121,10 @@ impl Record {
         Self { low: self.low, high: self.high | (ticket as u64) << 32 }
     }
 
-    /// A single access made into a run of two.
+    /// Sets the stride of a run that has none yet, or has this one.
     #[inline]
     pub const fn with_stride(self, stride: i16) -> Self {
-        Self { low: self.low, high: (self.high | (stride as u16 as u64) << 32) + ONE_MORE }
+        Self { low: self.low, high: self.high | (stride as u16 as u64) << 32 }
     }
 
     #[inline]

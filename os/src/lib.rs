@@ -1,11 +1,14 @@
 //! The few things that the analyzer needs and safe Rust cannot say.
 
+mod scan;
+
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd};
 
 pub use memmap2::Mmap as MappedFile;
+pub use scan::{Avx2, Portable, Scanner};
 
 /// Maps a file for reading. The mapping outlives the file's name, so a deleted program keeps its symbols.
 pub fn map_file(file: &File) -> io::Result<MappedFile> {

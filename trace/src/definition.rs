@@ -41,6 +41,8 @@ pub struct Process {
     pub exact: bool,
     /// The events come from a text trace.
     pub text: bool,
+    /// Its accesses come from hardware watchpoints, not from hooks.
+    pub watched: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

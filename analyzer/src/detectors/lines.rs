@@ -10,35 +10,81 @@ pub fn bytes(start: u64, end: u64) -> u64 {
     (u64::MAX >> (LINE - (end - start))) << start
 }
 
-/// Calls `visit` with each line's address and the range's bytes in it.
+/// Each line's address, and the range's bytes in it.
 #[inline(always)]
-pub fn of_range(address: u64, size: u64, mut visit: impl FnMut(u64, u64)) {
-    let (mut at, end) = (address, address + size);
-    while at < end {
-        let line = at & !(LINE - 1);
-        visit(line, bytes(at - line, (end - line).min(LINE)));
-        at = line + LINE;
+pub fn of_range(address: u64, size: u64) -> Lines {
+    Lines {
+        at: address,
+        end: address + size,
+        size: LINE,
+        step: LINE,
+        phase: 0,
+        pattern: u64::MAX,
+        shifts: false,
     }
 }
 
 /// The same for a whole run, once for each line however many of its accesses fall there.
 #[inline(always)]
-pub fn of_run(access: &Access, mut visit: impl FnMut(u64, u64)) {
+pub fn of_run(access: &Access) -> Lines {
     let (size, step, count) =
         (u64::from(access.size), u64::from(access.stride.unsigned_abs()), u64::from(access.count));
     let lowest = if access.stride < 0 { access.address - step * (count - 1) } else { access.address };
+    let range = of_range(lowest, step * (count - 1) + size);
     if step <= size {
-        return of_range(lowest, step * (count - 1) + size, visit);
+        return range;
     }
-    let (mut current, mut gathered) = (lowest & !(LINE - 1), 0);
-    for index in 0..count {
-        of_range(lowest + index * step, size, |line, bytes| {
-            if line != current {
-                visit(current, gathered);
-                (current, gathered) = (line, 0);
+    let phase = (step - lowest % LINE % step) % step;
+    Lines {
+        size,
+        step,
+        phase,
+        pattern: pattern(size, step, phase),
+        shifts: !LINE.is_multiple_of(step),
+        ..range
+    }
+}
+
+/// The bytes of a line that starts `phase` bytes after one of a run's accesses does.
+#[inline(always)]
+fn pattern(size: u64, step: u64, phase: u64) -> u64 {
+    let mut pattern = if phase < size { bytes(0, (size - phase).min(LINE)) } else { 0 };
+    let mut start = step - phase;
+    while start < LINE {
+        pattern |= bytes(start, (start + size).min(LINE));
+        start += step;
+    }
+    pattern
+}
+
+pub struct Lines {
+    at: u64,
+    end: u64,
+    size: u64,
+    step: u64,
+    phase: u64,
+    pattern: u64,
+    /// A step that divides the line gives every line the same pattern.
+    shifts: bool,
+}
+
+impl Iterator for Lines {
+    type Item = (u64, u64);
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<(u64, u64)> {
+        while self.at < self.end {
+            let line = self.at & !(LINE - 1);
+            let touched = self.pattern & bytes(self.at - line, (self.end - line).min(LINE));
+            self.at = line + LINE;
+            if self.shifts {
+                self.phase = u64::from((self.phase + LINE) as u32 % self.step as u32);
+                self.pattern = pattern(self.size, self.step, self.phase);
             }
-            gathered |= bytes;
-        });
+            if touched != 0 {
+                return Some((line, touched));
+            }
+        }
+        None
     }
-    visit(current, gathered);
 }

@@ -83,9 +83,15 @@ pub type HappensBefore = Order<true>;
 pub type HardOrder = Order<false>;
 
 impl<const LOCKS: bool> Order<LOCKS> {
-    #[inline]
+    #[inline(always)]
     pub fn clock(&mut self, thread: ThreadId) -> &mut Clock {
         grown(&mut self.threads, thread.0)
+    }
+
+    /// How far `thread` follows `other`.
+    #[inline(always)]
+    pub fn known(&self, thread: ThreadId, other: ThreadId) -> Position {
+        self.threads.get(thread.index()).map_or(0, |clock| clock.get(other))
     }
 
     #[inline(always)]

@@ -3,6 +3,7 @@
 use librace_trace::{AccessKind, StackId, ThreadId};
 use serde::{Deserialize, Serialize};
 
+use super::Proof;
 use crate::model::{LocksetId, Position};
 
 /// How a finding is known, weakest first.
@@ -35,6 +36,7 @@ pub enum Kind {
     UseAfterFree,
     BadUnlock,
     DestroyLocked,
+    Deadlock,
 }
 
 /// A set of the chosen detectors, by their place in the choice.
@@ -75,6 +77,7 @@ pub struct Warning {
     pub earlier: Option<Side>,
     /// The access at which the detector warned.
     pub later: Side,
+    pub proof: Option<Box<Proof>>,
 }
 
 impl Warning {
@@ -86,6 +89,6 @@ impl Warning {
         earlier: Option<Side>,
         later: Side,
     ) -> Self {
-        Self { kind: Kind::Race, evidence, detectors, address, earlier, later }
+        Self { kind: Kind::Race, evidence, detectors, address, earlier, later, proof: None }
     }
 }

@@ -57,7 +57,7 @@ impl Describer<'_> {
             acquire.iter_mut().for_each(|acquire| acquire.operation = Operation::Lock);
         }
         let program = self.symbols.modules().next().map(|module| module.path.clone());
-        Finding {
+        let mut finding = Finding {
             kind: warning.kind,
             evidence: warning.evidence,
             detectors: Vec::new(),
@@ -66,10 +66,15 @@ impl Describer<'_> {
             threads: self.threads(sides().map(|side| side.thread).chain(owner)),
             count: 0,
             process: program.map(|program| Process { pid: self.process.pid, program }),
-        }
+            witness: Vec::new(),
+            schedule: Vec::new(),
+            not_confirmed: false,
+        };
+        warning.proof.as_ref().inspect(|proof| self.add_proof(proof, &mut finding));
+        finding
     }
 
-    fn access(&self, side: &Side) -> Access {
+    pub(super) fn access(&self, side: &Side) -> Access {
         let operation = match side.kind {
             AccessKind::Read => Operation::Read,
             AccessKind::Write => Operation::Write,
@@ -87,6 +92,7 @@ impl Describer<'_> {
             size: side.size,
             position: side.position,
             locks: self.locks(side.locks),
+            wants: None,
             stack: self.stack(side.stack),
         }
     }
@@ -96,7 +102,7 @@ impl Describer<'_> {
             .model
             .locksets
             .holds(locks)
-            .map(|hold| HeldLock { name: self.lock_name(hold.lock), shared: hold.shared })
+            .map(|hold| HeldLock { name: self.lock_name(hold.lock), shared: hold.shared, stack: Vec::new() })
             .collect();
         held.reverse();
         held
@@ -118,7 +124,7 @@ impl Describer<'_> {
         }
     }
 
-    fn threads(&self, named: impl Iterator<Item = ThreadId>) -> Vec<Thread> {
+    pub(super) fn threads(&self, named: impl Iterator<Item = ThreadId>) -> Vec<Thread> {
         let creator = |thread: &ThreadId| self.model.threads[thread.index()].creator;
         let mut listed = Vec::new();
         for thread in named.flat_map(|thread| {

@@ -3,12 +3,13 @@
 
 mod collect;
 mod describe;
+mod proof;
 
 use librace_trace::Frame;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use collect::{Collector, Memo};
-pub(crate) use describe::Describer;
+pub use describe::Describer;
 
 pub use crate::detectors::{Evidence, Kind};
 
@@ -18,7 +19,7 @@ pub struct Finding {
     pub evidence: Evidence,
     pub detectors: Vec<String>,
     pub location: Location,
-    /// The last is the one at which the detector warned.
+    /// The last is the one at which the detector warned. A deadlock has one for each thread of its cycle.
     pub accesses: Vec<Access>,
     /// The threads named above, and those that created them.
     pub threads: Vec<Thread>,
@@ -26,6 +27,38 @@ pub struct Finding {
     pub count: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub process: Option<Process>,
+    /// For a predicted race in a text trace, the whole reordered prefix as positions, ending with the pair.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub witness: Vec<u64>,
+    /// For a predicted race, the steps that bring the two accesses together, in their new order.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub schedule: Vec<ScheduleStep>,
+    /// `race confirm` tried this suspect and failed, which does not make it safe.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub not_confirmed: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ScheduleAction {
+    /// The thread is held back before it takes the lock.
+    Pause,
+    Lock,
+    Unlock,
+    /// The thread arrives at its racing access.
+    Arrive,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ScheduleStep {
+    pub thread: String,
+    pub action: ScheduleAction,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lock: Option<String>,
+    /// Where the event was in the observed run.
+    pub position: u64,
+    /// The user's own frame.
+    pub frame: Option<Frame>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -94,6 +127,9 @@ pub struct Access {
     pub position: u64,
     /// Outermost first.
     pub locks: Vec<HeldLock>,
+    /// In a deadlock, the lock that the thread wants.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub wants: Option<String>,
     /// Innermost first.
     pub stack: Vec<Frame>,
 }
@@ -103,6 +139,9 @@ pub struct HeldLock {
     pub name: String,
     /// Held for reading.
     pub shared: bool,
+    /// In a deadlock, where the lock of the cycle was taken.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stack: Vec<Frame>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -14,6 +14,8 @@ pub struct Lock {
     pub position: Position,
     owner: Option<ThreadId>,
     readers: u32,
+    /// A bit for each of the first threads that has used it.
+    users: u64,
     /// The last set that it was added to exclusively, and the result.
     last_added: Option<(LocksetId, LocksetId)>,
 }
@@ -40,6 +42,7 @@ impl Model {
                 position: self.events,
                 owner: None,
                 readers: 0,
+                users: 0,
                 last_added: None,
             });
             self.objects.insert(Family::Lock, address, number);
@@ -54,9 +57,14 @@ impl Model {
 
     #[inline]
     pub(super) fn lock(&mut self, step: &Step) {
-        self.touch_object(step, AccessKind::Use);
         let lock = self.lock_at(step);
-        let Lock { owner, readers, .. } = self.locks[lock.0 as usize];
+        let Lock { owner, readers, users, .. } = self.locks[lock.0 as usize];
+        // After a thread's first use has been checked against the lock's creation, its unlocks stand for the rest.
+        let user = 1u64.checked_shl(step.thread.0).unwrap_or(0);
+        if users & user == 0 {
+            self.locks[lock.0 as usize].users |= user;
+            self.touch_object(step, AccessKind::Use);
+        }
         if let Some(index) =
             (owner.is_some() || readers != 0).then(|| self.held_index(step.thread, lock)).flatten()
         {

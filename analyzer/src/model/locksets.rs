@@ -72,7 +72,7 @@ impl Locksets {
         let kept = |hold: Hold| {
             self.holds(outer).any(|theirs| theirs.lock == hold.lock && (hold.shared || !theirs.shared))
         };
-        inner == outer || self.holds(inner).all(kept)
+        inner == outer || inner.is_empty() || self.holds(inner).all(kept)
     }
 
     /// Keeps the holds of `set` that `change` returns.

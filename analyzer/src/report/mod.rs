@@ -9,7 +9,7 @@ use std::io::{self, Write};
 
 pub use words::{NOTHING_INSTRUMENTED, printable, summary};
 
-use crate::detectors::Evidence;
+use crate::detectors::{Evidence, Kind};
 use crate::findings::{Finding, Outcome};
 
 /// Which findings matter to this user.
@@ -22,11 +22,11 @@ pub struct Policy {
 
 impl Policy {
     pub fn lists(&self, finding: &Finding) -> bool {
-        finding.evidence >= self.listed_from || self.fails(finding)
+        finding.evidence >= self.listed_from || finding.not_confirmed || self.fails(finding)
     }
 
     pub fn fails(&self, finding: &Finding) -> bool {
-        finding.evidence >= self.fails_from
+        finding.evidence >= self.fails_from || finding.kind == Kind::Deadlock
     }
 }
 

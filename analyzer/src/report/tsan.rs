@@ -16,6 +16,7 @@ fn title(kind: Kind) -> &'static str {
         Kind::UseAfterFree => "heap-use-after-free",
         Kind::BadUnlock => "unlock of an unlocked mutex (or by a wrong thread)",
         Kind::DestroyLocked => "destroy of a locked mutex",
+        Kind::Deadlock => "lock-order-inversion (potential deadlock)",
     }
 }
 

@@ -35,6 +35,7 @@ pub fn kind(kind: Kind) -> &'static str {
         Kind::UseAfterFree => "use after free",
         Kind::BadUnlock => "unlock of a lock that is not held",
         Kind::DestroyLocked => "destruction of a held lock",
+        Kind::Deadlock => "deadlock",
     }
 }
 

@@ -1,5 +1,8 @@
 //! Recording plain accesses. Those of one site that keep a stride grow a single record in place.
 
+use core::hint::select_unpredictable;
+use core::sync::atomic::Ordering::Relaxed;
+
 use librace_events::record::{MAX_ACCESS_SIZE, ONE_MORE, Record};
 use librace_events::shared::mode;
 use librace_events::{AccessKind, Object, Op};
@@ -15,13 +18,15 @@ use crate::process;
 const NEAR: u64 = 256;
 const ADDRESS_LIMIT: u64 = 1 << 47;
 
-/// Where an access hook goes when the filter does not have its bytes. It leaves only by tail calls,
-/// so it needs no frame.
+/// Where an access hook goes when the filter does not have its bytes. It leaves only by tail calls.
 pub extern "C" fn missed<const SIZE: u64, const WRITES: bool>(address: u64, code: u64, line: &Line) {
     let kind = if WRITES { AccessKind::Write } else { AccessKind::Read };
     let hot = &local().hot;
     let thread = hot.thread();
-    if thread.gate.get() != Gate::Open || (address & 63) + SIZE > 64 {
+    if (address & 63) + SIZE > 64 {
+        return straddling(address, code, SIZE, kind);
+    }
+    if thread.gate.get() != Gate::Open {
         return unusual(address, code, SIZE, kind);
     }
     thread.enter();
@@ -37,6 +42,14 @@ pub extern "C" fn missed<const SIZE: u64, const WRITES: bool>(address: u64, code
     thread.leave();
 }
 
+/// The hooks look at one line only, so every access that spans two comes here.
+#[inline(never)]
+extern "C" fn straddling(address: u64, code: u64, size: u64, kind: AccessKind) {
+    if !local().hot.has_range(address, size, kind.writes()) {
+        unusual(address, code, size, kind);
+    }
+}
+
 #[inline(never)]
 extern "C" fn unusual(address: u64, code: u64, size: u64, kind: AccessKind) {
     record(|thread| thread.access(kind, address, size, || thread.site(code, 0)));
@@ -50,8 +63,15 @@ extern "C" fn unprepared(address: u64, code: u64, size: u64, kind: AccessKind) {
 }
 
 /// Records a range that a hook or an interposer was told of.
-#[inline]
+#[inline(always)]
 pub fn touch(kind: AccessKind, address: u64, size: u64, caller: u64) {
+    if size.wrapping_sub(1) >= 64 || !local().hot.has_range(address, size, kind.writes()) {
+        touch_new(kind, address, size, caller);
+    }
+}
+
+#[inline(never)]
+fn touch_new(kind: AccessKind, address: u64, size: u64, caller: u64) {
     // A wild range is about to crash the program, and would take for ever to record.
     if size == 0 || address.saturating_add(size) > ADDRESS_LIMIT || local().in_allocator.get() != 0 {
         return;
@@ -82,7 +102,8 @@ impl Thread {
         }
         let site = site();
         self.keep_exact_order();
-        for offset in (0..size).step_by(MAX_ACCESS_SIZE as usize) {
+        let mut offset = 0;
+        while offset < size {
             self.reserve();
             self.append::<false>(Record::access(
                 kind,
@@ -90,6 +111,7 @@ impl Thread {
                 (size - offset).min(MAX_ACCESS_SIZE),
                 site,
             ));
+            offset += MAX_ACCESS_SIZE;
         }
         self.keep_exact_order();
     }
@@ -110,24 +132,22 @@ impl Thread {
     #[inline(always)]
     pub(super) fn append<const FIXED: bool>(&self, access: Record) {
         let site = self.sites.at(access.site());
-        if self.ring.is_open(site.latest.get()) {
-            let slot = self.ring.slot(site.latest.get());
+        let (position, mut stride) = (site.latest.get() >> 16, site.latest.get() as i16);
+        if self.ring.is_open(position) {
+            let slot = self.ring.slot(position);
             let run = slot.load();
             let distance = access.low.wrapping_sub(run.low) as i64;
-            let longer = if !FIXED && run.high as u32 != access.high as u32 {
-                None
-            } else if run.count() == 1 {
-                (distance.unsigned_abs() <= NEAR).then(|| run.with_stride(distance as i16).high)
-            } else {
-                run.high
-                    .checked_add(ONE_MORE)
-                    .filter(|_| distance == i64::from(run.stride()) * i64::from(run.count()))
-            };
-            if let Some(high) = longer {
-                return slot.high.store(high, core::sync::atomic::Ordering::Relaxed);
+            // Only a distance seen twice starts a run: a pair made by chance costs more than two records.
+            if distance == i64::from(stride) * i64::from(run.count())
+                && (FIXED || run.high as u32 == access.high as u32)
+                && let Some(longer) = run.with_stride(stride).high.checked_add(ONE_MORE)
+            {
+                return slot.high.store(longer, Relaxed);
             }
+            let is_near = distance.wrapping_add(NEAR as i64) as u64 <= 2 * NEAR;
+            stride = select_unpredictable(is_near & (run.count() == 1), distance as i16, stride);
         }
-        site.latest.set(self.ring.head());
+        site.latest.set(self.ring.head() << 16 | u64::from(stride as u16));
         self.ring.put(access);
     }
 }

@@ -33,7 +33,7 @@ impl Line {
     #[inline(always)]
     pub fn mark(&self, key: u64, bytes: u64, writes: bool) -> bool {
         let difference = self.key.get() ^ key;
-        let kept = if difference == 0 { u64::MAX } else { 0 };
+        let kept = core::hint::select_unpredictable(difference == 0, u64::MAX, 0);
         self.key.set(key);
         self.seen.set(self.seen.get() & kept | bytes);
         self.written.set(self.written.get() & kept | if writes { bytes } else { 0 });
@@ -76,6 +76,19 @@ impl Hot {
     fn restart_tags(&self) {
         (0..self.line_count() as u64).for_each(|index| self.line(index << 6).key.set(0));
         self.tag.set(NEXT_TAG);
+    }
+
+    /// Whether the filter has all of a range of 1 to 64 bytes.
+    #[inline(always)]
+    pub fn has_range(&self, address: u64, size: u64, writes: bool) -> bool {
+        let known = |address: u64| {
+            let line = self.line(address);
+            let bytes = if writes { line.written.get() } else { line.seen.get() };
+            if line.key.get() == self.key(address) { bytes } else { 0 }
+        };
+        let (first, last) = (known(address), known(address.wrapping_add(size - 1)));
+        let window = ((u128::from(last) << 64 | u128::from(first)) >> (address & 63)) as u64;
+        !window << (64 - size) == 0
     }
 
     /// Marks a short range, and says whether any byte of it is new.

@@ -42,7 +42,8 @@ pub struct Frame {
 #[repr(C)]
 pub struct Site {
     pub key: Cell<u64>,
-    /// The position of the site's latest access in the ring.
+    /// The position of the site's latest access in the ring, shifted left, and then how far that access
+    /// lay from the one before.
     pub latest: Cell<u64>,
 }
 

@@ -51,7 +51,7 @@ pub struct Process {
 impl Process {
     pub fn new(id: ProcessId, first_slab: Segment, exact: bool) -> Option<Self> {
         let pid = first_slab.at::<Slab>(0)?.pid.load(Relaxed);
-        let stream = Stream::new(id, librace_trace::Process { pid, exact, text: false });
+        let stream = Stream::new(id, librace_trace::Process { pid, exact, text: false, watched: false });
         let mut process = Self {
             pid,
             slabs: Vec::new(),
@@ -97,7 +97,20 @@ impl Process {
     /// Delivers one round of records, lets the writers reuse their room, and says how many there were.
     pub fn drain(&mut self, depth: Depth, sink: &mut dyn Sink) -> u64 {
         let records = self.read(depth, sink);
-        self.rings.iter_mut().for_each(Ring::release);
+        // Writers wait only when the reader is the bottleneck. Woken all at once they would take its core,
+        // and then leave the others idle, so they are woken one a round unless they have run dry.
+        let mut emptiest = None;
+        for (index, ring) in self.rings.iter_mut().enumerate() {
+            match ring.release() {
+                Some(0) => ring.wake_writer(),
+                Some(left) => {
+                    emptiest =
+                        Some(emptiest.map_or((left, index), |other: (u64, usize)| other.min((left, index))))
+                }
+                None => {}
+            }
+        }
+        emptiest.inspect(|&(_, index)| self.rings[index].wake_writer());
         records
     }
 

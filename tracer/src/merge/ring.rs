@@ -100,8 +100,9 @@ impl Ring {
         Ok(self.cursor < self.end || runs_closed || into_open && !self.open_runs.is_empty())
     }
 
-    /// Gives the writer the room that has been read.
-    pub fn release(&mut self) {
+    /// Gives the writer the room that has been read. If it waits and half the ring is free, says how many
+    /// records are left.
+    pub fn release(&mut self) -> Option<u64> {
         let tail = self.open_runs.first().map_or(self.cursor, |&(position, _)| position).min(self.sealed);
         let reader = &self.memory.header().reader.0;
         // Comparing with the shared copy also mends one that the program overwrote.
@@ -109,9 +110,8 @@ impl Ring {
             reader.tail.store(tail, SeqCst);
         }
         self.tail = tail;
-        if reader.writer_waits.load(SeqCst) != 0 && self.sealed - tail <= self.memory.capacity as u64 / 2 {
-            self.wake_writer();
-        }
+        Some(self.sealed - tail)
+            .filter(|&left| reader.writer_waits.load(SeqCst) != 0 && left <= self.memory.capacity as u64 / 2)
     }
 
     pub fn wake_writer(&self) {

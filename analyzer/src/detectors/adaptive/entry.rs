@@ -9,6 +9,7 @@ use crate::model::{LocksetId, POSITION_BITS, Position};
 const LOCKS_SHIFT: u32 = 28;
 const KIND_SHIFT: u32 = 53;
 const SIZE_SHIFT: u32 = 57;
+pub const ALL_BUT_SIZE: u64 = (1 << SIZE_SHIFT) - 1;
 /// The entry stands for accesses of several sizes.
 const MIXED_SIZES: u64 = 126;
 /// The stack field is an index in [`LargeSizes`].
@@ -34,15 +35,36 @@ pub fn when(thread: ThreadId, position: Position) -> u64 {
     u64::from(thread.0) << POSITION_BITS | position
 }
 
+#[inline(always)]
+pub fn thread_and_position(when: u64) -> (ThreadId, Position) {
+    (ThreadId((when >> POSITION_BITS) as u32), when & ((1 << POSITION_BITS) - 1))
+}
+
+/// For an access of at most a line.
+#[inline(always)]
+pub fn what(kind: AccessKind, size: u64, locks: LocksetId, stack: StackId) -> u64 {
+    size << SIZE_SHIFT | (kind as u64) << KIND_SHIFT | u64::from(locks.0) << LOCKS_SHIFT | u64::from(stack.0)
+}
+
 impl Entry {
     #[inline(always)]
     pub fn thread(&self) -> ThreadId {
-        ThreadId((self.when >> POSITION_BITS) as u32)
+        thread_and_position(self.when).0
     }
 
     #[inline(always)]
     pub fn position(&self) -> Position {
-        self.when & ((1 << POSITION_BITS) - 1)
+        thread_and_position(self.when).1
+    }
+
+    #[inline(always)]
+    pub fn writes(&self) -> bool {
+        self.kind_number() & 1 != 0
+    }
+
+    #[inline(always)]
+    pub fn is_atomic(&self) -> bool {
+        self.kind_number() & 2 != 0
     }
 
     #[inline(always)]
@@ -68,18 +90,19 @@ impl Entry {
         AccessKind::from_number(self.kind_number()).unwrap_or(AccessKind::Write)
     }
 
-    /// Whether the two differ at most in size, so that one entry can stand for both.
+    /// Whether an entry with this `what` is of the same kind and, with `LOCKS`, under the same locks.
     #[inline(always)]
-    pub fn is_like(&self, other: &Entry) -> bool {
-        (self.what ^ other.what) << (64 - SIZE_SHIFT) == 0
+    pub fn has_kind_of<const LOCKS: bool>(&self, what: u64) -> bool {
+        (self.what ^ what) & ((1 << SIZE_SHIFT) - (1 << if LOCKS { LOCKS_SHIFT } else { KIND_SHIFT })) == 0
     }
 
     #[inline(always)]
-    pub fn absorb(&mut self, other: &Entry) {
-        self.bytes |= other.bytes;
-        self.when = other.when;
-        if self.what != other.what {
-            self.what = self.what & ((1 << SIZE_SHIFT) - 1) | MIXED_SIZES << SIZE_SHIFT;
+    pub fn merged_with(&self, later: &Entry) -> Entry {
+        let mixed = self.what & ALL_BUT_SIZE | MIXED_SIZES << SIZE_SHIFT;
+        Entry {
+            bytes: self.bytes | later.bytes,
+            when: later.when,
+            what: if self.what == later.what { self.what } else { mixed },
         }
     }
 }
@@ -95,10 +118,7 @@ impl LargeSizes {
     #[inline(always)]
     pub fn what(&mut self, kind: AccessKind, size: u64, locks: LocksetId, stack: StackId) -> u64 {
         let (size, stack) = if size < MIXED_SIZES { (size, stack.0) } else { self.intern(stack, size) };
-        size << SIZE_SHIFT
-            | (kind as u64) << KIND_SHIFT
-            | u64::from(locks.0) << LOCKS_SHIFT
-            | u64::from(stack)
+        what(kind, size, locks, StackId(stack))
     }
 
     /// Indices count down from the top of the field, far from any native stack's number.

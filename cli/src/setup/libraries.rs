@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 
-use crate::arguments::LibArguments;
+use super::LibArguments;
 
 pub const PRELOAD: &str = "librace.so";
 const IDLE: &str = "librace_idle.so";

@@ -9,8 +9,7 @@ use std::process::Command;
 use anyhow::{Context, anyhow, bail, ensure};
 use clap::ValueEnum;
 
-use crate::arguments::{FlagsArguments, Hooks};
-use crate::libraries;
+use super::{FlagsArguments, Hooks, libraries};
 
 /// gcc expands these in line after it has instrumented the code, where no hook or interposer sees them.
 const HIDDEN_BUILTINS: [&str; 14] = [

@@ -6,7 +6,7 @@ use std::io::BufReader;
 use anyhow::Context;
 use librace_trace::file::Reader;
 
-use crate::arguments::AnalyzeArguments;
+use super::AnalyzeArguments;
 use crate::live::exit_status;
 use crate::reporter::Reporter;
 

@@ -1,0 +1,48 @@
+//! Puts a warning's proof into its finding.
+
+use super::{Describer, Finding, Operation, ScheduleAction, ScheduleStep};
+use crate::detectors::{Move, MoveKind, Proof, Wait};
+use crate::symbols::is_library;
+
+impl Describer<'_> {
+    pub(super) fn add_proof(&self, proof: &Proof, finding: &mut Finding) {
+        match proof {
+            Proof::Reordering(reordering) => {
+                finding.witness = reordering.positions.clone();
+                finding.schedule = reordering.moves.iter().map(|step| self.schedule_step(step)).collect();
+            }
+            Proof::Cycle(waits) => {
+                finding.accesses = waits.iter().map(|wait| self.wait(wait)).collect();
+                finding.threads = self.threads(waits.iter().map(|wait| wait.acquire.thread));
+            }
+        }
+    }
+
+    fn schedule_step(&self, step: &Move) -> ScheduleStep {
+        let (action, lock) = match step.kind {
+            MoveKind::PauseBefore(lock) => (ScheduleAction::Pause, Some(lock)),
+            MoveKind::Lock(lock) => (ScheduleAction::Lock, Some(lock)),
+            MoveKind::Unlock(lock) => (ScheduleAction::Unlock, Some(lock)),
+            MoveKind::Arrive => (ScheduleAction::Arrive, None),
+        };
+        let frames = || self.symbols.frames(step.stack);
+        ScheduleStep {
+            thread: self.thread_name(step.thread),
+            action,
+            lock: lock.map(|lock| self.lock_name(lock)),
+            position: step.position,
+            frame: frames().find(|frame| !is_library(frame)).or_else(|| frames().next()),
+        }
+    }
+
+    fn wait(&self, wait: &Wait) -> super::Access {
+        let mut access = self.access(&wait.acquire);
+        (access.operation, access.wants) = (Operation::Lock, Some(self.lock_name(wait.wants)));
+        let holds = self.model.locksets.holds(wait.acquire.locks);
+        for (held, _) in access.locks.iter_mut().rev().zip(holds).filter(|(_, hold)| hold.lock == wait.holds)
+        {
+            held.stack = self.symbols.frames(wait.held_since).collect();
+        }
+        access
+    }
+}
