@@ -41,7 +41,11 @@ impl From<std::process::Output> for Ran {
     fn from(output: std::process::Output) -> Self {
         let signal = std::os::unix::process::ExitStatusExt::signal(&output.status);
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        Self { status: output.status.code().unwrap_or(128 + signal.unwrap_or(0)), stdout: text(&output.stdout), stderr: text(&output.stderr) }
+        Self {
+            status: output.status.code().unwrap_or(128 + signal.unwrap_or(0)),
+            stdout: text(&output.stdout),
+            stderr: text(&output.stderr),
+        }
     }
 }
 
@@ -76,7 +80,9 @@ pub fn read_json(path: impl AsRef<Path>) -> Value {
 
 /// The first of these programs that is installed. CI installs them all, so there one must be.
 pub fn optional_tool(names: &[&'static str]) -> Option<&'static str> {
-    let is_installed = |name: &&str| std::env::split_paths(&std::env::var_os("PATH").unwrap()).any(|folder| folder.join(name).is_file());
+    let is_installed = |name: &&str| {
+        std::env::split_paths(&std::env::var_os("PATH").unwrap()).any(|folder| folder.join(name).is_file())
+    };
     let found = names.iter().copied().find(is_installed);
     assert!(found.is_some() || std::env::var_os("CI").is_none(), "CI needs one of {names:?}");
     found
@@ -95,7 +101,16 @@ pub fn clang() -> Option<Toolchain> {
 
 /// Builds a program of `c-tests/` with `race cc` or `race c++`.
 pub fn build(source: &str, (cc, cxx): &Toolchain, flags: &[&str], output: &Path) {
-    let mut compile = race([if source.ends_with(".cpp") { "c++" } else { "cc" }, "-O1", "-Wall", "-Werror", "-I"]);
+    let mut compile =
+        race([if source.ends_with(".cpp") { "c++" } else { "cc" }, "-O1", "-Wall", "-Werror", "-I"]);
     let folder = repository().join("c-tests");
-    run(compile.arg(&folder).arg(folder.join(source)).args(flags).arg("-o").arg(output).env("RACE_CC", cc).env("RACE_CXX", cxx)).exits(0);
+    run(compile
+        .arg(&folder)
+        .arg(folder.join(source))
+        .args(flags)
+        .arg("-o")
+        .arg(output)
+        .env("RACE_CC", cc)
+        .env("RACE_CXX", cxx))
+    .exits(0);
 }

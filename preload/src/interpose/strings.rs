@@ -75,13 +75,8 @@ interpose! {
         call.reads_text(call.arguments[1]);
         call.reads(call.arguments[0], call.result + 1);
     });
-    strdup strndup => around(if_checked, |call| {
-        if call.result != 0 {
-            let size = size_of_text(call.result);
-            call.reads(call.arguments[0], size - 1);
-            call.writes(call.result, size);
-        }
-    });
+    strdup => around(if_checked, |call| call.duplicated(u64::MAX));
+    strndup => around(if_checked, |call| call.duplicated(call.arguments[1]));
 }
 
 impl Call {
@@ -108,6 +103,13 @@ impl Call {
     fn reads_to_match(&self, match_size: u64, whole: impl FnOnce() -> u64) {
         let start = self.arguments[0];
         self.reads(start, if self.result == 0 { whole() } else { self.result - start + match_size });
+    }
+
+    fn duplicated(&self, limit: u64) {
+        if self.result != 0 {
+            self.reads_text_within(self.arguments[0], limit);
+            self.writes(self.result, size_of_text(self.result));
+        }
     }
 
     fn appends(&self, to: u64, from: u64, limit: u64) {

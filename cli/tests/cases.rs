@@ -1,0 +1,189 @@
+//! Runs the self-describing programs of `c-tests/cases`. `c-tests/README.md` explains their marks.
+
+mod common;
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use common::{Toolchain, build, command, race, read_json, repository, run};
+use serde_json::Value;
+
+const KINDS: [&str; 7] =
+    ["race", "predicted", "confirmed", "use-after-free", "bad-unlock", "destroy-locked", "deadlock"];
+
+/// A kind, as the marks spell it, and a line of a file.
+type Mark = (String, String, u64);
+
+struct Case {
+    name: String,
+    marks: BTreeSet<Mark>,
+}
+
+/// The marks in a text, each with the name of the case that it is for.
+fn marks(file: &str, text: &str) -> Vec<(String, Mark)> {
+    let mut marks = Vec::new();
+    for ((number, line), kind) in (1..).zip(text.lines()).flat_map(|line| KINDS.map(|kind| (line, kind))) {
+        let names = line
+            .split_once(&format!("// {kind}("))
+            .and_then(|(_, rest)| rest.split_once(')'))
+            .map_or("", |(names, _)| names);
+        for name in names.split(", ").filter(|name| !name.is_empty()) {
+            let name = case_defined_by(line).filter(|_| name == "*").unwrap_or(name);
+            marks.push((name.to_owned(), (kind.to_owned(), file.to_owned(), number)));
+        }
+    }
+    marks
+}
+
+/// Every macro that is called at the start of a line defines a case.
+fn case_defined_by(line: &str) -> Option<&str> {
+    let (name, rest) = line.split_once('(')?;
+    (!name.is_empty() && name.bytes().all(|byte| byte.is_ascii_uppercase()))
+        .then(|| rest.split([',', ')']).next())?
+}
+
+fn cases(file: &str, text: &str) -> Vec<Case> {
+    let header = std::fs::read_to_string(repository().join("c-tests/test.h")).unwrap();
+    let marks = [marks(file, text), marks("test.h", &header)].concat();
+    let case = |line: &str| {
+        let name = case_defined_by(line)?;
+        let on_payload = line.starts_with("HANDOFF")
+            || line.starts_with("GUARDED")
+            || line.ends_with("// races on the payload");
+        let applies =
+            |key: &str| key == name || key == "payload" && on_payload || key == "*" && line.ends_with("(*)");
+        Some(Case {
+            name: name.to_owned(),
+            marks: marks.iter().filter(|(key, _)| applies(key)).map(|(_, mark)| mark.clone()).collect(),
+        })
+    };
+    text.lines().filter_map(case).collect()
+}
+
+/// The program's own lines in a report's findings that are stronger than `possible`.
+fn found(report: &Value) -> BTreeSet<Mark> {
+    assert_eq!(report["complete"], true, "{}", report["gaps"]);
+    let findings =
+        report["findings"].as_array().unwrap().iter().filter(|finding| finding["evidence"] != "possible");
+    let lines = findings.flat_map(|finding| {
+        let is_hidden_race = finding["kind"] == "race" && finding["evidence"] != "observed";
+        let kind = finding[if is_hidden_race { "evidence" } else { "kind" }].as_str().unwrap();
+        finding["accesses"].as_array().unwrap().iter().map(move |access| {
+            let is_own = |frame: &&Value| frame["file"].as_str().is_some_and(|file| file.contains("c-tests"));
+            let frame = access["stack"].as_array().unwrap().iter().find(is_own).unwrap_or(&Value::Null);
+            let file = frame["file"].as_str().unwrap_or_default().rsplit('/').next().unwrap();
+            (kind.to_owned(), file.to_owned(), frame["line"].as_u64().unwrap_or(0))
+        })
+    });
+    lines.collect()
+}
+
+/// Returns what went wrong, so that one run shows every failing case.
+fn check(program: &Path, case: &Case, twin: &str) -> Vec<String> {
+    let (report, trace) = (program.with_extension("json"), program.with_extension("trace"));
+    let expected = if twin == "racy" { case.marks.clone() } else { BTreeSet::new() };
+    let has = |kind| case.marks.iter().any(|mark| mark.0 == kind);
+    let mut problems = Vec::new();
+    let mut judge = |way: &[&str], subject: &[&str]| {
+        let ran = run(race(way)
+            .args(["--fail-on", "predicted", "--format", "json", "--output"])
+            .arg(&report)
+            .args(subject));
+        let report = read_json(&report);
+        if ran.status != if expected.is_empty() { 0 } else { 66 }
+            || report["complete"] != true
+            || found(&report) != expected
+        {
+            let found = (report["complete"] == true).then(|| found(&report));
+            problems.push(format!(
+                "{} {twin}, {}: status {}, expected {expected:?}, found {found:?}\n{}",
+                case.name, way[0], ran.status, ran.stderr
+            ));
+        }
+        report["findings"].clone()
+    };
+    let (subject, trace) = (["--", program.to_str().unwrap(), &case.name, twin], trace.to_str().unwrap());
+    if has("confirmed") {
+        judge(&["confirm"], &subject);
+        return problems;
+    }
+    let live = judge(&["run", "--trace", trace], &subject);
+    let replayed = judge(&["analyze"], &[trace]);
+    judge(&["run", "--no-filter"], &subject);
+    if live != replayed {
+        problems.push(format!("{} {twin}: the trace gives other findings than the live run", case.name));
+    }
+    problems
+}
+
+fn check_file(file: &str, toolchain: Option<Toolchain>, extra_flags: &[&str]) {
+    let text = std::fs::read_to_string(repository().join("c-tests/cases").join(file)).unwrap();
+    let setting = |name| text.lines().find_map(|line| line.strip_prefix(name));
+    let Some(toolchain) = toolchain.filter(|(cc, _)| setting("// only: ").is_none_or(|only| only == cc))
+    else {
+        return;
+    };
+    let folder = tempfile::tempdir().unwrap();
+    let program = folder.path().join("program");
+    let flags: Vec<&str> = setting("// flags: ")
+        .unwrap_or_default()
+        .split_whitespace()
+        .chain(extra_flags.iter().copied())
+        .collect();
+    build(&format!("cases/{file}"), &toolchain, &flags, &program);
+    let (cases, mut problems) = (cases(file, &text), Vec::new());
+    assert!(!cases.is_empty());
+    for case in &cases {
+        let alone = run(command(&program).args([&case.name, "clean"]));
+        problems.extend((alone.status != 0).then(|| format!("{} fails by itself: {alone:?}", case.name)));
+        problems.extend(check(&program, case, "clean"));
+        if !case.marks.is_empty() {
+            problems.extend(check(&program, case, "racy"));
+        }
+    }
+    assert!(problems.is_empty(), "\n{}", problems.join("\n"));
+}
+
+macro_rules! files {
+    ($($name:ident: $file:literal,)*) => {
+        $(mod $name {
+            #[test]
+            fn gcc() {
+                super::check_file($file, Some(super::common::gcc()), &[]);
+            }
+
+            #[test]
+            fn clang() {
+                super::check_file($file, super::common::clang(), &[]);
+            }
+        })*
+
+        #[test]
+        fn every_file_is_listed() {
+            let on_disk = repository().join("c-tests/cases").read_dir().unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
+            assert_eq!(on_disk.collect::<BTreeSet<_>>(), BTreeSet::from([$($file.to_owned()),*]));
+        }
+    };
+}
+
+files! {
+    annotations: "annotations.c",
+    atomics: "atomics.c",
+    control: "control.c",
+    cxx: "cxx.cpp",
+    descriptors: "descriptors.c",
+    fortified: "fortified.c",
+    libc: "libc.c",
+    locks: "locks.c",
+    memory: "memory.c",
+    openmp: "openmp.c",
+    processes: "processes.c",
+    waits: "waits.c",
+}
+
+#[test]
+fn coverage_hooks() {
+    for file in ["locks.c", "waits.c", "memory.c"] {
+        check_file(file, common::clang(), &["--hooks=coverage"]);
+    }
+}
