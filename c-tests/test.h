@@ -18,7 +18,7 @@
 #define CHECK(condition) \
     ((condition) ? (void)0 : (fprintf(stderr, "%s:%d: failed: %s\n", __FILE__, __LINE__, #condition), _exit(99)))
 // Keeps the compiler from removing or merging accesses.
-#define KEEP(value) ({ __asm__ volatile("" : : "g"(value) : "memory"); })
+#define KEEP(value) ({ __asm__ volatile("" : : "r"(value) : "memory"); })
 
 HELPER int racy;
 HELPER int steps_taken;

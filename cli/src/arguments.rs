@@ -8,7 +8,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use librace_analyzer::tsan_options::parse_switch;
 
 use crate::report_options::ReportOptions;
-use crate::{setup, traces};
+use crate::{confirm, setup, traces, watch};
 
 /// Finds data races in C and C++ programs that use pthreads.
 #[derive(Parser)]
@@ -34,6 +34,12 @@ pub enum Command {
     /// Run a program and only write its trace
     #[command(after_help = "Example:\n  race record -o prog.trace -- ./prog")]
     Record(RecordArguments),
+    /// Run a program, then rerun it holding threads back, to prove the races that its schedule hid
+    #[command(after_help = "Example:\n  race confirm --budget 2m -- ./prog < input.txt")]
+    Confirm(confirm::Arguments),
+    /// Check named globals of a program that was not rebuilt, with hardware watchpoints
+    #[command(after_help = "Example:\n  race watch hits misses -- ./prog")]
+    Watch(watch::Arguments),
     #[command(flatten)]
     Traces(traces::Command),
     /// What librace.so starts when it is preloaded by hand.
@@ -46,6 +52,9 @@ pub struct RecordingOptions {
     /// Record every access, in one global order; much slower
     #[arg(long)]
     pub exact: bool,
+    /// Add random delays around synchronisation, to shake out other schedules
+    #[arg(long, value_name = "SEED", num_args = 0..=1, require_equals = true)]
+    pub noise: Option<Option<u64>>,
     /// Record every access, to test the filter against
     #[arg(long, hide = true)]
     pub no_filter: bool,
@@ -118,6 +127,7 @@ pub fn parse_race_options(text: &str) -> anyhow::Result<LiveOptions> {
         let option = command.get_arguments().find(|option| option.get_long() == Some(&key));
         match (option.map(|option| option.get_action().takes_values()), value, words.last_mut()) {
             (Some(true), Some(value), _) => words.push(format!("--{key}={value}")),
+            (Some(true), None, _) if key == "noise" => words.push("--noise".into()),
             (Some(false), ..) => match value.map_or(Some(true), parse_switch) {
                 Some(on) => words.extend(on.then(|| format!("--{key}"))),
                 None => bail!("RACE_OPTIONS: `{key}` takes 0 or 1"),

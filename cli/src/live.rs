@@ -4,9 +4,10 @@ use std::io::Write;
 use std::path::Path;
 
 use anyhow::Context;
+use librace_analyzer::findings::{Evidence, Finding, Kind};
 use librace_analyzer::report::NOTHING_INSTRUMENTED;
-use librace_trace::{Batch, ProcessId, Sink};
-use librace_tracer::{Consumer, Ending, Program, Recording, Session, Wish};
+use librace_trace::{Batch, Op, ProcessId, Sink};
+use librace_tracer::{Consumer, Ending, Launch, Program, Recording, Session, Wish};
 
 use crate::TROUBLE;
 use crate::arguments::{
@@ -25,6 +26,9 @@ pub struct Live {
     pub reporter: Option<Reporter>,
     recorder: Option<Recorder>,
     has_gap: bool,
+    has_deadlock: bool,
+    /// A thread has had to wait for a lock since `has_deadlock` was worked out.
+    has_news: bool,
     cannot_record: bool,
 }
 
@@ -36,7 +40,25 @@ impl Live {
             options.report.output.iter().chain(&options.report.suppressions).map(|path| path.as_path());
         let inputs: Vec<&Path> = inputs.iter().copied().chain(others).collect();
         let recorder = options.trace.as_ref().map(|path| Recorder::create(path, &inputs)).transpose()?;
-        Ok(Self { reporter: Some(reporter), recorder, has_gap: false, cannot_record: false })
+        Ok(Self {
+            reporter: Some(reporter),
+            recorder,
+            has_gap: false,
+            has_deadlock: false,
+            has_news: false,
+            cannot_record: false,
+        })
+    }
+
+    /// Ends the trace, and leaves the report unfinished.
+    pub fn into_reporter(mut self) -> Option<Reporter> {
+        self.finish_trace();
+        self.reporter
+    }
+
+    fn finish_trace(&mut self) {
+        self.recorder.iter_mut().for_each(Recorder::finish);
+        self.check_recorder();
     }
 
     fn each(&mut self, mut deliver: impl FnMut(&mut dyn Sink)) {
@@ -60,6 +82,7 @@ impl Live {
 
 impl Sink for Live {
     fn batch(&mut self, process: ProcessId, batch: &Batch) {
+        self.has_news = self.has_news || batch.steps.iter().any(|step| step.op == Op::Blocked);
         self.each(|sink| sink.batch(process, batch));
     }
 
@@ -83,7 +106,16 @@ impl Consumer for Live {
             .map_or(if self.cannot_record { Wish::StopChecking } else { Wish::Continue }, Reporter::wish)
     }
 
+    fn suspects_deadlock(&self) -> bool {
+        self.has_deadlock
+    }
+
     fn idle(&mut self) {
+        if let Some(reporter) = self.reporter.as_ref().filter(|_| std::mem::take(&mut self.has_news)) {
+            let is_real =
+                |finding: &Finding| finding.kind == Kind::Deadlock && finding.evidence == Evidence::Observed;
+            self.has_deadlock = reporter.analysis.outcome().findings.iter().any(is_real);
+        }
         self.recorder.iter_mut().for_each(Recorder::flush);
         self.check_recorder();
     }
@@ -97,8 +129,7 @@ impl Consumer for Live {
             if self.wish() == Wish::Halt {
                 self.gap("halt_on_error stopped the program at its first finding");
             }
-            self.recorder.iter_mut().for_each(Recorder::finish);
-            self.check_recorder();
+            self.finish_trace();
             self.reporter.iter_mut().for_each(|reporter| reporter.finish());
         } else {
             self.tell("the program has exited; its background processes are still being checked");
@@ -109,9 +140,22 @@ impl Consumer for Live {
     }
 }
 
+pub fn recording(options: RecordingOptions) -> Recording {
+    let new_seed = || {
+        let seed = fastrand::u32(..).into();
+        say(&format!("repeat these delays with --noise={seed}"));
+        seed
+    };
+    Recording {
+        exact: options.exact,
+        unfiltered: options.no_filter,
+        noise: options.noise.map(|seed| seed.unwrap_or_else(new_seed)),
+        watched: false,
+    }
+}
+
 pub fn session(options: RecordingOptions) -> anyhow::Result<Session> {
-    Session::new(Recording { exact: options.exact, unfiltered: options.no_filter })
-        .context("cannot make System V shared memory")
+    Session::new(recording(options)).context("cannot make System V shared memory")
 }
 
 pub fn program(command_line: CommandLine) -> anyhow::Result<Program> {
@@ -129,15 +173,25 @@ pub fn exit_status(ending: Ending, own: u8) -> u8 {
 pub fn run(arguments: RunArguments) -> anyhow::Result<u8> {
     let program = program(arguments.program)?;
     let mut live = Live::new(&arguments.live, &[program.path()])?;
-    let own = librace_tracer::launch(&program, session(arguments.live.recording)?, &mut live, |_| {})?;
+    let own =
+        librace_tracer::launch(&program, session(arguments.live.recording)?, &mut live, Launch::default())?
+            .status;
     Ok(exit_status(live.conclude(true), own))
 }
 
 pub fn record(arguments: RecordArguments) -> anyhow::Result<u8> {
     let program = program(arguments.program)?;
     let recorder = Recorder::create(&arguments.output, &[program.path()])?;
-    let mut live = Live { reporter: None, recorder: Some(recorder), has_gap: false, cannot_record: false };
-    let own = librace_tracer::launch(&program, session(arguments.recording)?, &mut live, |_| {})?;
+    let mut live = Live {
+        reporter: None,
+        recorder: Some(recorder),
+        has_gap: false,
+        has_deadlock: false,
+        has_news: false,
+        cannot_record: false,
+    };
+    let own =
+        librace_tracer::launch(&program, session(arguments.recording)?, &mut live, Launch::default())?.status;
     let ending = live.conclude(true);
     if ending == Ending::OwnStatus && live.recorder.is_some_and(|recorder| !recorder.saw_instrumented_code) {
         say(NOTHING_INSTRUMENTED);

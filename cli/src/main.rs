@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod arguments;
+mod confirm;
 mod live;
 mod output;
 mod recorder;
@@ -9,6 +10,7 @@ mod report_options;
 mod reporter;
 mod setup;
 mod traces;
+mod watch;
 
 use std::process::ExitCode;
 
@@ -32,6 +34,8 @@ fn main() -> ExitCode {
         Command::Setup(command) => setup::run(command),
         Command::Run(arguments) => live::run(arguments),
         Command::Record(arguments) => live::record(arguments),
+        Command::Confirm(arguments) => confirm::run(arguments),
+        Command::Watch(arguments) => watch::run(arguments),
         Command::Traces(command) => traces::run(command),
         Command::Serve(arguments) => live::serve(&arguments),
     };

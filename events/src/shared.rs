@@ -8,6 +8,7 @@
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
+use crate::plan::Plan;
 use crate::record::Record;
 
 /// Names the session to the program as `SEGMENT:COOKIE`, in decimal.
@@ -45,6 +46,8 @@ pub struct Session {
     pub signals_handled: AtomicU32,
     /// Futexes: a new slab's segment number plus one, until the tracer has attached it.
     pub mailbox: [AtomicU32; 64],
+    pub noise_seed: AtomicU64,
+    pub plan: Plan,
 }
 
 pub mod mode {
@@ -56,6 +59,12 @@ pub mod mode {
     pub const HALT: u32 = 8;
     /// Nothing more will be read; never wait for the tracer.
     pub const CLOSED: u32 = 4;
+    /// Follow the plan, and record no accesses.
+    pub const STEER: u32 = 16;
+    /// Add random delays around synchronisation.
+    pub const NOISE: u32 = 32;
+    /// Record synchronisation from the start, though no code is instrumented.
+    pub const WATCH: u32 = 64;
 }
 
 pub mod verdict {

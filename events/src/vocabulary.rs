@@ -83,7 +83,7 @@ numbered! {
         /// `value` is how many more levels of a recursive lock this takes at once, for `Unlock` too.
         Lock = 8,
         Unlock = 9,
-        /// The thread has been waiting for the lock at `address` for a while.
+        /// The thread found the lock taken, and is about to wait for it.
         Blocked = 10,
         /// `value` is a barrier's count, a semaphore's value or a channel's capacity.
         Init = 11,
@@ -111,6 +111,9 @@ numbered! {
         Free = 24,
         /// `begin` (0), `end` (1) or `branch` (2) of a text trace, by `value`.
         Marker = 25,
+        /// A steered rerun held this thread and another at conflicting accesses. The flags are the
+        /// [`AccessKind`], and `value` is the meeting's number shifted left by 32, then the size.
+        Meet = 26,
     }
 }
 

@@ -12,6 +12,7 @@ mod interpose;
 mod loader;
 mod process;
 mod record;
+mod steer;
 mod sys;
 
 #[cfg(not(test))]

@@ -1,6 +1,6 @@
 //! Following a run to its end: as the program's launcher, or as the analyzer that it started.
 
-use std::process::Command;
+use std::process::Stdio;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::{Duration, Instant};
 
@@ -11,6 +11,8 @@ use nix::unistd::Pid;
 
 use crate::program::{LaunchError, Program};
 use crate::session::Session;
+use crate::stuck::Stuck;
+use crate::watch::{self, Watch, Watcher};
 use crate::{shm, signals};
 
 /// How long to wait for background processes with no instrumented code, which may yet start some.
@@ -38,6 +40,8 @@ pub enum Ending {
 
 pub trait Consumer: Sink {
     fn wish(&self) -> Wish;
+    /// Threads are known to have deadlocked, so a process in which nothing can run is to be ended.
+    fn suspects_deadlock(&self) -> bool;
     /// Nothing is waiting to be read.
     fn idle(&mut self);
     /// Says something to the user at once.
@@ -48,7 +52,11 @@ pub trait Consumer: Sink {
 
 /// Sleeps longer the less there is to do. Chasing a writer record by record would keep stealing its
 /// cache lines, and a writer whose ring fills up wakes the tracer itself.
-struct Pace(Duration);
+#[derive(Default)]
+struct Pace {
+    sleep: Duration,
+    stuck: Stuck,
+}
 
 impl Pace {
     const SHORTEST: Duration = Duration::from_micros(200);
@@ -61,85 +69,156 @@ impl Pace {
         if consumer.wish() == Wish::StopChecking {
             session.close(consumer);
         }
-        self.0 = if records == 0 { (self.0 * 2).min(Self::LONGEST) } else { Self::SHORTEST };
-        if self.0 == Self::LONGEST {
+        self.sleep =
+            if records == 0 { (self.sleep * 2).clamp(Self::SHORTEST, Self::LONGEST) } else { Self::SHORTEST };
+        if self.sleep == Self::LONGEST {
             consumer.idle();
+        }
+        if let Some(pid) = consumer
+            .suspects_deadlock()
+            .then(|| self.stuck.find(session.recording_pids(), records == 0))
+            .flatten()
+        {
+            consumer
+                .tell(&format!("every thread of process {pid} is blocked for good, so it is being killed"));
+            _ = kill(Pid::from_raw(pid as i32), Signal::SIGKILL);
         }
         records < Self::BUSY
     }
 }
 
-/// Runs the program and every process that it starts, and returns its status as a shell would give it.
-/// `prepare` may redirect its streams.
+#[derive(Default)]
+pub struct Launch {
+    /// Standard input, output and error, if not the launcher's own.
+    pub streams: Option<[Stdio; 3]>,
+    pub watch: Option<Watch>,
+}
+
+pub struct Exit {
+    /// As a shell would give it.
+    pub status: u8,
+    /// The user asked to stop.
+    pub interrupted: bool,
+}
+
+/// Runs the program and every process that it starts.
 pub fn launch(
     program: &Program,
     mut session: Session,
     consumer: &mut dyn Consumer,
-    prepare: impl FnOnce(&mut Command),
-) -> Result<u8, LaunchError> {
+    launch: Launch,
+) -> Result<Exit, LaunchError> {
     signals::catch();
     // Orphans then become our children, so a daemon is still followed.
     _ = nix::sys::prctl::set_child_subreaper(true);
     let mut command = program.command(&session.name());
-    prepare(&mut command);
-    let root = Pid::from_raw(command.spawn().map_err(|error| program.failure(error))?.id() as i32);
-    let (mut pace, mut forwarder) = (Pace(Pace::SHORTEST), signals::Forwarder::default());
-    let (mut exit, mut told_of_wait) = (None::<(u8, Instant)>, false);
+    if let Some([input, output, errors]) = launch.streams {
+        command.stdin(input).stdout(output).stderr(errors);
+    }
+    if launch.watch.is_some() {
+        watch::ask_to_be_traced(&mut command);
+    }
+    let is_refused_trace =
+        |error: &std::io::Error| launch.watch.is_some() && error.raw_os_error() == Some(libc::EPERM);
+    let child = command.spawn().map_err(|error| {
+        if is_refused_trace(&error) { program.untraceable(error) } else { program.failure(error) }
+    })?;
+    let root = Pid::from_raw(child.id() as i32);
+    let mut watcher = launch.watch.map(|watch| Watcher::new(watch, root));
+    let (mut pace, mut forwarder) = (Pace::default(), signals::Forwarder::default());
+    let (mut exit, mut interrupted, mut background) = (None, false, Background::default());
     loop {
         let is_quiet = pace.step(&mut session, consumer);
-        if consumer.wish() == Wish::Halt {
+        let halts = consumer.wish() == Wish::Halt;
+        if halts {
             let running = session.recording_pids().map(|pid| Pid::from_raw(pid as i32));
             running
                 .chain(exit.is_none().then_some(root))
                 .filter(|pid| pid.as_raw() > 0)
                 .for_each(|pid| _ = kill(pid, Signal::SIGKILL));
         }
-        let interrupted = signals::take_interruption();
-        let has_children = reap(root, |status| exit = Some((status, Instant::now())));
-        match exit {
-            None => {
-                if let Some(signal) = forwarder.due(session.shared.signals_handled.swap(0, Relaxed)) {
-                    _ = kill(root, signal);
-                }
+        let interruption = signals::take_interruption();
+        interrupted |= interruption;
+        let change = next_change();
+        match (change, &mut watcher) {
+            (Change::Stopped(thread, status), Some(watcher)) => {
+                watcher.stopped(thread, status, &mut session, consumer).map_err(|error| {
+                    _ = kill(root, Signal::SIGKILL);
+                    program.untraceable(error)
+                })?
             }
-            Some(_) if !has_children || consumer.wish() == Wish::Halt => break,
-            Some((_, since)) => {
-                let running = session.instrumented_processes();
-                if interrupted && told_of_wait {
-                    if running != 0 {
-                        consumer.gap("interrupted while background processes still ran");
-                    }
-                    break;
-                } else if running == 0 && since.elapsed() > PLAIN_BACKGROUND {
-                    consumer.tell("background processes with no instrumented code still run, and are no longer followed");
-                    break;
-                } else if since.elapsed() > QUIET_WAIT && !std::mem::replace(&mut told_of_wait, true) {
-                    consumer.tell(
-                        "the program has exited; waiting for its background processes (Ctrl-C stops waiting)",
-                    );
-                }
-            }
+            (Change::Exited(pid, status), _) if pid == root => exit = Some(status),
+            (Change::Exited(thread, _), Some(watcher)) => watcher.thread_exited(thread),
+            _ => {}
         }
-        if is_quiet {
-            session.sleep(pace.0);
+        if exit.is_none() {
+            forwarder
+                .due(session.shared.signals_handled.swap(0, Relaxed))
+                .inspect(|&signal| _ = kill(root, signal));
+        } else if change == Change::NoChildren
+            || halts
+            || background.is_given_up(interruption, &session, consumer)
+        {
+            break;
+        }
+        if is_quiet && change == Change::None {
+            session.sleep(pace.sleep);
         }
     }
     session.close(consumer);
-    Ok(exit.map_or(0, |(status, _)| status))
+    Ok(Exit { status: exit.unwrap_or(0), interrupted })
 }
 
-/// Collects dead children, and says whether any are left.
-fn reap(root: Pid, mut root_exited: impl FnMut(u8)) -> bool {
-    loop {
-        let mut status = 0;
-        // SAFETY: the pointer outlives the call. nix would fail on a real-time signal's number.
-        match unsafe { libc::waitpid(-1, &raw mut status, libc::WNOHANG) } {
-            0 => return true,
-            ..0 => return false,
-            pid if pid != root.as_raw() => {}
-            _ if libc::WIFSIGNALED(status) => root_exited(128 + libc::WTERMSIG(status) as u8),
-            _ => root_exited(libc::WEXITSTATUS(status) as u8),
+/// The wait for processes that outlive the program.
+#[derive(Default)]
+struct Background {
+    since: Option<Instant>,
+    is_announced: bool,
+}
+
+impl Background {
+    fn is_given_up(&mut self, interrupted: bool, session: &Session, consumer: &mut dyn Consumer) -> bool {
+        let (waited, running) =
+            (self.since.get_or_insert_with(Instant::now).elapsed(), session.instrumented_processes());
+        if interrupted && self.is_announced {
+            if running != 0 {
+                consumer.gap("interrupted while background processes still ran");
+            }
+            return true;
         }
+        if running == 0 && waited > PLAIN_BACKGROUND {
+            consumer
+                .tell("background processes with no instrumented code still run, and are no longer followed");
+            return true;
+        }
+        if waited > QUIET_WAIT && !std::mem::replace(&mut self.is_announced, true) {
+            consumer
+                .tell("the program has exited; waiting for its background processes (Ctrl-C stops waiting)");
+        }
+        false
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Change {
+    None,
+    NoChildren,
+    Exited(Pid, u8),
+    /// Only a traced thread is reported stopped.
+    Stopped(Pid, i32),
+}
+
+fn next_change() -> Change {
+    let mut status = 0;
+    // SAFETY: the pointer outlives the call. nix would fail on a real-time signal's number.
+    match unsafe { libc::waitpid(-1, &raw mut status, libc::WNOHANG | libc::__WALL) } {
+        0 => Change::None,
+        ..0 => Change::NoChildren,
+        pid if libc::WIFSTOPPED(status) => Change::Stopped(Pid::from_raw(pid), status),
+        pid if libc::WIFSIGNALED(status) => {
+            Change::Exited(Pid::from_raw(pid), 128 + libc::WTERMSIG(status) as u8)
+        }
+        pid => Change::Exited(Pid::from_raw(pid), libc::WEXITSTATUS(status) as u8),
     }
 }
 
@@ -155,7 +234,7 @@ pub fn serve(root: u32, mut session: Session, consumer: &mut dyn Consumer, ready
     shared.root.store(root, Relaxed);
     prepare_to_halt(consumer);
     ready(&session.name());
-    let (mut pace, mut answered, mut last_look) = (Pace(Pace::SHORTEST), false, Instant::now());
+    let (mut pace, mut answered, mut last_look) = (Pace::default(), false, Instant::now());
     loop {
         let is_quiet = pace.step(&mut session, consumer);
         prepare_to_halt(consumer);
@@ -191,7 +270,7 @@ pub fn serve(root: u32, mut session: Session, consumer: &mut dyn Consumer, ready
             }
         }
         if is_quiet {
-            session.sleep(pace.0);
+            session.sleep(pace.sleep);
         }
     }
 }

@@ -6,7 +6,13 @@ mod program;
 mod session;
 mod shm;
 mod signals;
+mod steer;
+mod stuck;
+mod watch;
 
-pub use follow::{Consumer, Ending, Wish, launch, serve};
+pub use follow::{Consumer, Ending, Exit, Launch, Wish, launch, serve};
+pub use librace_events::plan::{MOST_SUSPECTS, strategy};
 pub use program::{LaunchError, Program};
 pub use session::{Recording, Session};
+pub use steer::{Steering, Target};
+pub use watch::{Watch, WatchError};

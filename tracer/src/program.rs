@@ -34,6 +34,10 @@ enum Problem {
     HasRuntime,
     #[error("LD_PRELOAD cannot name {0}, which has a space or a colon in it; install librace elsewhere")]
     Unnameable(PathBuf),
+    #[error(
+        "ptrace or the debug registers are not available ({0}); allow ptrace, or rebuild with `race cc` and use `race run`"
+    )]
+    Untraceable(io::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
 }
@@ -75,6 +79,10 @@ impl Program {
         command.arg0(&self.command_line[0]).args(&self.command_line[1..]);
         command.env("LD_PRELOAD", preload).env(SESSION_VARIABLE, session);
         command
+    }
+
+    pub(crate) fn untraceable(&self, error: io::Error) -> LaunchError {
+        LaunchError { program: self.path.clone(), problem: Problem::Untraceable(error) }
     }
 
     pub(crate) fn failure(&self, error: io::Error) -> LaunchError {

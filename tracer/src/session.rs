@@ -9,6 +9,8 @@ use librace_trace::{ProcessId, Sink};
 
 use crate::merge::{Depth, Process};
 use crate::shm::{self, Segment};
+use crate::signals;
+use crate::watch::Hit;
 
 /// How often to look for dead processes, and at runs that a quiet thread has left open.
 const PATROL: Duration = Duration::from_millis(20);
@@ -20,6 +22,10 @@ pub struct Recording {
     pub exact: bool,
     /// Every access, but in no more order than usual.
     pub unfiltered: bool,
+    /// The seed of random delays around synchronisation.
+    pub noise: Option<u64>,
+    /// Accesses come from watchpoints.
+    pub watched: bool,
 }
 
 pub struct Session {
@@ -41,8 +47,15 @@ impl Session {
         let shared: &shared::Session = segment.at(0).ok_or(io::ErrorKind::InvalidData)?;
         shm::hold_for_life(&shared.tracer_mutex);
         shared.cookie.store(fastrand::u64(..), Relaxed);
-        let filter = if recording.exact || recording.unfiltered { mode::NO_FILTER } else { 0 };
-        shared.mode.store(filter | if recording.exact { mode::EXACT } else { 0 }, Relaxed);
+        let Recording { exact, unfiltered, noise, watched } = recording;
+        let modes = [
+            (exact || unfiltered, mode::NO_FILTER),
+            (exact, mode::EXACT),
+            (noise.is_some(), mode::NOISE),
+            (watched, mode::WATCH),
+        ];
+        shared.mode.store(modes.iter().filter(|(on, _)| *on).map(|(_, bit)| bit).sum(), Relaxed);
+        shared.noise_seed.store(noise.unwrap_or(0), Relaxed);
         shared.layout.store(LAYOUT, Release);
         Ok(Self {
             segment,
@@ -101,6 +114,14 @@ impl Session {
         records
     }
 
+    /// Puts a stopped thread's access after everything that it has recorded. The loader's own accesses come
+    /// before the process records, and before it has a second thread.
+    pub(crate) fn add_hit(&mut self, pid: u32, tid: u32, hit: &Hit, sink: &mut dyn Sink) {
+        if let Some(process) = self.processes.iter_mut().find(|process| process.pid() == pid) {
+            process.add_hit(tid, hit, sink);
+        }
+    }
+
     /// Delivers all that a process has recorded so far, and reads no more from it.
     pub(crate) fn finish_process(&mut self, pid: u32, sink: &mut dyn Sink) {
         self.processes
@@ -117,7 +138,9 @@ impl Session {
 
     pub(crate) fn sleep(&self, limit: Duration) {
         self.shared.tracer_asleep.store(1, SeqCst);
-        if self.shared.mailbox.iter().all(|slot| slot.load(Relaxed) == 0) {
+        if !signals::cuts_short(&self.shared.tracer_asleep)
+            && self.shared.mailbox.iter().all(|slot| slot.load(Relaxed) == 0)
+        {
             shm::wait(&self.shared.tracer_asleep, 1, limit);
         }
         self.shared.tracer_asleep.store(0, Relaxed);
@@ -144,9 +167,8 @@ impl Session {
             segment.at(0).filter(|slab: &&Slab| slab.layout.load(Acquire) == LAYOUT).ok_or_else(malformed)?;
         let first = header.first.load(Relaxed) as i32;
         if first == id {
-            self.processes.push(
-                Process::new(ProcessId(self.started), segment, self.recording.exact).ok_or_else(malformed)?,
-            );
+            self.processes
+                .push(Process::new(ProcessId(self.started), segment, self.recording).ok_or_else(malformed)?);
             self.started += 1;
         } else if let Some(process) =
             self.processes.iter_mut().find(|process| process.first_slab_id() == first)

@@ -1,7 +1,7 @@
 //! The launcher outlives the signals meant for its program, and passes on those that only it got.
 
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicPtr, AtomicU32};
 use std::time::{Duration, Instant};
 
 use librace_events::shared::FORWARDED_SIGNALS;
@@ -11,10 +11,14 @@ use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction
 const SAME_SENDING: Duration = Duration::from_millis(50);
 
 static FROM_PROCESS: AtomicU32 = AtomicU32::new(0);
+/// The futex that the tracer sleeps on.
+static SLEEP: AtomicPtr<AtomicU32> = AtomicPtr::new(std::ptr::null_mut());
 static FROM_ANYWHERE: AtomicU32 = AtomicU32::new(0);
 
 extern "C" fn note(signal: i32, info: *mut libc::siginfo_t, _: *mut libc::c_void) {
     FROM_ANYWHERE.fetch_or(1 << signal, Relaxed);
+    // SAFETY: null, or a word that is never unmapped.
+    unsafe { SLEEP.load(Relaxed).as_ref() }.inspect(|word| word.store(0, Relaxed));
     // SAFETY: the kernel passes a valid description.
     if unsafe { (*info).si_code } != libc::SI_KERNEL {
         FROM_PROCESS.fetch_or(1 << signal, Relaxed);
@@ -36,6 +40,13 @@ pub fn catch() {
             _ = unsafe { sigaction(signal, &ignored) };
         }
     }
+}
+
+/// Makes any signal from now on end a sleep on this futex, and says whether one has come since
+/// [`take_interruption`].
+pub fn cuts_short(sleep: &'static AtomicU32) -> bool {
+    SLEEP.store(std::ptr::from_ref(sleep).cast_mut(), Relaxed);
+    FROM_ANYWHERE.load(Relaxed) != 0
 }
 
 /// Whether the user has asked to stop since the last call.

@@ -4,7 +4,8 @@ use std::str::FromStr;
 
 use librace_trace::Process;
 
-use super::{Detector, Detectors, adaptive, family};
+use super::deadlock::Deadlocks;
+use super::{Detector, Detectors, adaptive, family, predict};
 
 const MOST: usize = u64::BITS as usize;
 
@@ -14,10 +15,18 @@ pub struct Listing {
     pub guarantee: &'static str,
 }
 
-/// The tuned detectors, which share their work when they run together.
+/// The first three share their work when they run together.
 const DEFAULTS: &[Listing] = &[
     Listing { name: "hb", guarantee: "warns at exactly the accesses that happens-before leaves unordered" },
     Listing { name: "lockset", guarantee: "misses no race; may be false" },
+    Listing {
+        name: "predict",
+        guarantee: "every warning has a checked witness; finds all that syncp does, within its window",
+    },
+    Listing {
+        name: "deadlock",
+        guarantee: "lock-order cycles that no gate lock, try-lock or hard order rules out",
+    },
 ];
 
 /// Every detector, the defaults first.
@@ -78,10 +87,18 @@ impl Choice {
         let label =
             |wanted| labelled().find(|&(name, _)| name == wanted).map_or(Detectors::NONE, |(_, label)| label);
         let (hb, lockset) = (label("hb"), label("lockset"));
-        let tuned = (hb.with(lockset) != Detectors::NONE).then(|| adaptive::new(hb, lockset));
+        // Watchpoints do not show the other variables, on which any reordering would depend.
+        let predict = if process.watched { Detectors::NONE } else { label("predict") };
+        let (native, text) =
+            if process.text { (Detectors::NONE, predict) } else { (predict, Detectors::NONE) };
+        let chosen = |label| Some(label).filter(|&label| label != Detectors::NONE);
+        let tuned = chosen(hb.with(lockset).with(native)).map(|_| adaptive::new(hb, lockset, native));
+        let text = chosen(text).map(|label| Box::new(predict::Text::new(label)) as Box<dyn Detector>);
+        let deadlocks =
+            chosen(label("deadlock")).map(|label| Box::new(Deadlocks::new(label)) as Box<dyn Detector>);
         let others = labelled()
             .filter(|(name, _)| !is_default(name))
             .filter_map(|(name, label)| family::build(name, label, process));
-        tuned.into_iter().chain(others).collect()
+        [tuned, text, deadlocks].into_iter().flatten().chain(others).collect()
     }
 }

@@ -3,9 +3,11 @@
 mod adaptive;
 mod choice;
 mod clock;
+mod deadlock;
 pub mod family;
 mod lines;
 mod order;
+mod predict;
 mod proof;
 mod warning;
 

@@ -97,6 +97,15 @@ impl Model {
         }
     }
 
+    pub(super) fn block(&mut self, step: &Step) {
+        let lock = self.lock_at(step);
+        // These calls fail rather than wait for their own thread.
+        let refuses_owner = step.flags.has(Flags::CHECKED) || step.object == Object::RwLock;
+        if !(refuses_owner && self.locks[lock.0 as usize].owner == Some(step.thread)) {
+            self.act(step, Action::Blocked { lock, shared: step.flags.has(Flags::SHARED) });
+        }
+    }
+
     #[inline]
     pub(super) fn unlock(&mut self, step: &Step) {
         self.touch_object(step, AccessKind::Use);

@@ -3,6 +3,7 @@
 use librace_trace::{AccessKind, Flags, Step};
 
 use super::{Action, Block, Model};
+use crate::detectors::{Detectors, Evidence, Side, Warning};
 
 /// A larger block is a reservation, and marking it as written would cost more than the program pays.
 const LARGEST_MARKED: u64 = 1 << 36;
@@ -39,6 +40,23 @@ impl Model {
         }
         self.vacate(step, address, size);
         self.act(step, Action::Touch { address, size, kind: AccessKind::Allocate });
+    }
+
+    /// Two threads stood at conflicting accesses at once, and each says so.
+    pub(super) fn meet_at_access(&mut self, step: &Step) {
+        let kind = AccessKind::from_number(step.flags.0).unwrap_or(AccessKind::Write);
+        let (meeting, side) =
+            (step.value >> 32, Side { size: step.value & u64::from(u32::MAX), ..self.side(step, kind) });
+        match self.meetings.remove(&meeting) {
+            Some((address, first)) => self.misuses.push(Warning::race(
+                Detectors::NONE,
+                Evidence::Confirmed,
+                address.max(step.address),
+                Some(first),
+                side,
+            )),
+            None => _ = self.meetings.insert(meeting, (step.address, side)),
+        }
     }
 
     pub(super) fn grow(&mut self, step: &Step) {

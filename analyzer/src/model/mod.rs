@@ -21,6 +21,8 @@ use objects::{Family, Objects};
 pub use script::{Action, LockId, Position, Relay, Script, Turn};
 pub use threads::Thread;
 
+use rustc_hash::FxHashMap;
+
 use crate::detectors::{Side, Warning};
 
 /// Shadow memory keeps a position in this many bits.
@@ -34,7 +36,7 @@ pub struct Model {
     pub heap: Heap,
     /// Ranges on which the program declared races harmless.
     pub benign: Vec<Range<u64>>,
-    /// Misuses of locks in the latest batch.
+    /// What the latest batch showed with no detector: misuses of locks, and races that a rerun confirmed.
     pub misuses: Vec<Warning>,
     events: Position,
     objects: Objects,
@@ -48,6 +50,8 @@ pub struct Model {
     turns: Vec<Turn>,
     /// The current step's accesses, until a turn takes them.
     unclaimed: u32,
+    /// The first thread to record each meeting at a pair of accesses.
+    meetings: FxHashMap<u64, (u64, Side)>,
     removed: Vec<(Family, u32)>,
 }
 
@@ -80,8 +84,9 @@ impl Model {
             }
             self.events += u64::from(step.accesses) + 1;
             self.unclaimed = step.accesses;
+            let turns = self.turns.len();
             self.step(step);
-            if self.unclaimed != 0 {
+            if self.turns.len() == turns {
                 self.act(step, Action::None);
             }
             self.events -= u64::from(step.op == Op::None);
@@ -89,13 +94,22 @@ impl Model {
     }
 
     pub fn script<'a>(&'a self, batch: &'a Batch) -> Script<'a> {
-        Script { turns: &self.turns, accesses: &batch.accesses, locksets: &self.locksets }
+        Script {
+            turns: &self.turns,
+            accesses: &batch.accesses,
+            locksets: &self.locksets,
+            locks: &self.locks,
+            heap: &self.heap,
+            events: self.events,
+        }
     }
 
     #[inline(always)]
     fn step(&mut self, step: &Step) {
         match step.op {
-            Op::None | Op::Marker | Op::Exit | Op::Blocked => {}
+            Op::None | Op::Marker | Op::Exit => {}
+            Op::Blocked => self.block(step),
+            Op::Meet => self.meet_at_access(step),
             Op::Fork | Op::Begin | Op::Join | Op::Detach | Op::Gone | Op::Tls => self.thread_event(step),
             Op::Lock => self.lock(step),
             Op::Unlock => self.unlock(step),

@@ -3,7 +3,7 @@
 
 use librace_trace::{Access, AccessKind, StackId, ThreadId};
 
-use super::{LocksetId, Locksets};
+use super::{Heap, Lock, LocksetId, Locksets};
 
 /// Counts a process's events from 1. It is also the detectors' notion of time.
 pub type Position = u64;
@@ -29,6 +29,11 @@ pub enum Action {
         tried: bool,
     },
     Unlock {
+        lock: LockId,
+        shared: bool,
+    },
+    /// The thread found the lock taken, and waits for it until its next turn.
+    Blocked {
         lock: LockId,
         shared: bool,
     },
@@ -87,6 +92,10 @@ pub struct Script<'a> {
     pub turns: &'a [Turn],
     pub accesses: &'a [Access],
     pub locksets: &'a Locksets,
+    pub locks: &'a [Lock],
+    pub heap: &'a Heap,
+    /// The position of the last event.
+    pub events: Position,
 }
 
 impl<'a> Script<'a> {

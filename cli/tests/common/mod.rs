@@ -114,3 +114,55 @@ pub fn build(source: &str, (cc, cxx): &Toolchain, flags: &[&str], output: &Path)
         .env("RACE_CXX", cxx))
     .exits(0);
 }
+
+/// A program of `c-tests/`, built with gcc in a folder of its own.
+pub struct Built {
+    pub folder: tempfile::TempDir,
+    pub path: String,
+}
+
+impl Built {
+    fn in_new_folder() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        Self { path: folder.path().join("program").to_str().unwrap().to_owned(), folder }
+    }
+
+    pub fn instrumented(source: &str, flags: &[&str]) -> Self {
+        let built = Self::in_new_folder();
+        build(source, &gcc(), flags, Path::new(&built.path));
+        built
+    }
+
+    /// By gcc itself, not through `race cc`.
+    pub fn plain(source: &str, flags: &[&str]) -> Self {
+        let (built, folder) = (Self::in_new_folder(), repository().join("c-tests"));
+        run(command("gcc")
+            .args(["-O1", "-g", "-pthread", "-I"])
+            .arg(&folder)
+            .arg(folder.join(source))
+            .args(flags)
+            .args(["-o", &built.path]))
+        .exits(0);
+        built
+    }
+
+    pub fn file(&self, name: &str) -> String {
+        self.folder.path().join(name).to_str().unwrap().to_owned()
+    }
+
+    /// `race OPTIONS -- PROGRAM CASE TWIN`
+    pub fn under(&self, options: &[&str], case: &str, twin: &str) -> Command {
+        race(options.iter().chain(&["--", &self.path, case, twin]))
+    }
+
+    /// `LD_PRELOAD=librace.so PROGRAM CASE TWIN`
+    pub fn preloaded(&self, case: &str, twin: &str) -> Command {
+        let mut program = command(&self.path);
+        program.args([case, twin]).env("LD_PRELOAD", library());
+        program
+    }
+}
+
+pub fn library() -> String {
+    run(&mut race(["lib"])).exits(0).stdout.trim().to_owned()
+}

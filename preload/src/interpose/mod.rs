@@ -1,6 +1,7 @@
 //! The library functions that this library stands in front of. A release or a free is recorded before
 //! the real call, and an acquire after it has succeeded, so the recorded order is one that could be true.
 
+mod containers;
 mod cxx;
 mod descriptors;
 mod exec;

@@ -7,10 +7,10 @@ use librace_events::{Flags, Object, Op};
 
 use super::shim::{Call, Then, around, before, callback, interpose};
 use crate::process::{self, lifetime, pool};
-use crate::real;
 use crate::record::local::{local, local_of};
 use crate::record::{Event, Thread, record};
 use crate::sys::{self, Text};
+use crate::{real, steer};
 
 /// No real mask blocks SIGKILL.
 const KEEP_MASK: u64 = u64::MAX;
@@ -70,6 +70,7 @@ fn end_creating(call: &mut Call) {
         pool::give_back(unsafe { &*(call.scratch[1] as *const Thread) });
     }
     sys::mask_signals(libc::SIG_SETMASK, call.scratch[0]);
+    steer::perturb();
 }
 
 fn is_detached(attributes: u64) -> bool {
@@ -98,6 +99,7 @@ fn begin_thread(call: &mut Call) -> Then {
     if mask != KEEP_MASK {
         sys::mask_signals(libc::SIG_SETMASK, mask);
     }
+    steer::perturb();
     call.target = routine;
     call.arguments[0] = argument;
     Then::Leave

@@ -123,6 +123,11 @@ fn classify(code: u64) -> u64 {
     if known >> 2 == code { known } else { search(code, answer) }
 }
 
+/// The code's address in its module's file.
+pub fn offset_of(code: u64) -> Option<u64> {
+    modules().find(|module| module.span.get().contains(&code)).map(|module| code - module.bias.load(Relaxed))
+}
+
 /// Brings the table up to date, and says whether anything changed.
 pub fn scan() -> bool {
     // The loader's lock, held across the callback, also keeps two scans apart.

@@ -20,13 +20,14 @@ use librace_events::shared::{LAYOUT, Session, Slab, mode};
 use crate::loader::{self, modules};
 use crate::record::local::local;
 use crate::record::{Gate, Stripe, Thread, record};
-use crate::sys;
+use crate::{steer, sys};
 
 /// What a forked child must not inherit. The kernel zeroes it there, however the child was made.
 #[repr(C, align(4096))]
 struct Unforked {
     stripes: [Stripe; STRIPES],
     pool: pool::Pool,
+    steering_room: steer::Room,
     first_slab: AtomicPtr<Slab>,
     /// Set only during start-up, when no lock can have been taken unseen.
     starting: AtomicBool,
@@ -39,6 +40,7 @@ struct Unforked {
 static UNFORKED: Unforked = Unforked {
     stripes: [const { Stripe::new() }; STRIPES],
     pool: pool::Pool::new(),
+    steering_room: steer::Room::new(),
     first_slab: AtomicPtr::new(null_mut()),
     starting: AtomicBool::new(false),
     failed: AtomicBool::new(false),
@@ -79,10 +81,14 @@ fn start() {
     SESSION.store(core::ptr::from_ref(session).cast_mut(), Release);
     UNFORKED.is_original.store(true, Relaxed);
     lifetime::prepare();
+    steer::prepare(&session.plan);
     modules::scan();
     UNFORKED.starting.store(true, Relaxed);
     if adopt_if_instrumented().is_some() {
         send_defaults();
+    } else if has_mode(mode::WATCH) {
+        let caveat = b"only the watched variables were checked, and atomics on other variables are not seen as synchronisation";
+        adopt().and_then(|_| record(|thread| thread.message(Message::Caveat, caveat)));
     }
     UNFORKED.starting.store(false, Relaxed);
     verdict::prepare(session);
@@ -197,6 +203,10 @@ pub fn has_mode(bit: u32) -> bool {
 #[inline(always)]
 pub fn stripe(index: usize) -> &'static Stripe {
     &UNFORKED.stripes[index]
+}
+
+pub fn steering_room() -> &'static steer::Room {
+    &UNFORKED.steering_room
 }
 
 pub fn wake_tracer() {

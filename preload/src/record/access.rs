@@ -13,6 +13,7 @@ use super::stack::extend;
 use super::{Event, Gate, Thread, record};
 use crate::loader::modules;
 use crate::process;
+use crate::steer::{self, Pending};
 
 /// Longer ranges skip the filter, and runs with wider strides save the analyzer nothing.
 const NEAR: u64 = 256;
@@ -52,7 +53,7 @@ extern "C" fn straddling(address: u64, code: u64, size: u64, kind: AccessKind) {
 
 #[inline(never)]
 extern "C" fn unusual(address: u64, code: u64, size: u64, kind: AccessKind) {
-    record(|thread| thread.access(kind, address, size, || thread.site(code, 0)));
+    record(|thread| thread.access(Pending { kind, address, size, code }, || thread.site(code, 0)));
 }
 
 #[cold]
@@ -85,14 +86,17 @@ fn touch_new(kind: AccessKind, address: u64, size: u64, caller: u64) {
                 thread.library_site(caller, variant)
             }
         };
-        thread.access(kind, address, size, site);
+        thread.access(Pending { kind, address, size, code: caller }, site);
     });
 }
 
 impl Thread {
     #[inline(always)]
-    fn access(&self, kind: AccessKind, address: u64, size: u64, site: impl FnOnce() -> u16) {
-        let careful = self.is_careful();
+    fn access(&self, access: Pending, site: impl FnOnce() -> u16) {
+        let (Pending { kind, address, size, .. }, careful) = (access, self.is_careful());
+        if careful && steer::is_steering() {
+            return steer::at_access(self, access);
+        }
         if careful && !self.prepare_access() {
             return;
         }

@@ -11,6 +11,7 @@ use librace_hooks::atomic::{Effect, Order, Target};
 use super::local::local;
 use super::{Stripe, Thread};
 use crate::process;
+use crate::steer::{self, Pending};
 
 #[derive(Clone, Copy)]
 pub struct Event {
@@ -40,6 +41,7 @@ impl Event {
     /// Records the event for the calling thread, as synchronisation.
     #[inline(always)]
     pub fn emit(self, caller: u64) {
+        steer::perturb();
         super::record_sync(|thread| thread.sync(self, caller));
     }
 
@@ -149,6 +151,9 @@ impl Thread {
     /// Records the end of a block, before the allocator can hand it to another thread.
     #[inline(always)]
     pub fn free(&self, address: u64, size: u64, flags: Flags, caller: u64) {
+        if steer::is_steering() && !flags.has(Flags::UNSEEN) {
+            steer::at_access(self, Pending { kind: AccessKind::Free, address, size, code: caller });
+        }
         self.op(Event::new(Op::Free, Object::None, address).flags(flags), caller);
         self.order_regions(address, size, 1);
         local().hot.forget_range(address, size);

@@ -160,6 +160,14 @@ impl Hot {
         }
     }
 
+    /// A hash of the innermost calls that is the same wherever the modules are loaded.
+    pub fn portable_hash(&self, caller: u64) -> u32 {
+        const CALLS: usize = 8;
+        let callers =
+            (0..self.kept_frames()).rev().take(CALLS).map(|index| self.frame(index).return_address.get());
+        (callers.chain([caller]).fold(ROOT_CONTEXT, |hash, code| extend(hash, code % 4096)) >> 32) as u32
+    }
+
     /// Takes over the stack of the thread that forked.
     pub fn inherit_stack(&self, parent: &Hot) {
         if parent.capacity.get() != 0 {

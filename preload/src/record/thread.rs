@@ -12,6 +12,7 @@ use super::local::{Hot, local};
 use super::ops::Observed;
 use super::stack::{FIRST_SITES, Frame, MAX_DEPTH, Site, Sites};
 use super::{Ring, Stripe};
+use crate::steer::Progress;
 use crate::{process, sys};
 
 /// A thread's first events all take a global ticket. That costs little, and shows short programs in
@@ -51,6 +52,7 @@ pub struct Thread {
     pub owed_acquire: Cell<u64>,
     pub observed: [Cell<Observed>; 16],
     pub annotated_locks: [Cell<(u64, u32)>; 16],
+    pub progress: Progress,
     pub number: Cell<u64>,
     pub stack: Cell<(u64, u64)>,
     /// The start routine, its argument and the signal mask, from creator to child.
@@ -97,6 +99,7 @@ impl Thread {
         self.ignoring_sync.set(0);
         self.owed_acquire.set(0);
         self.stack.set((0, 0));
+        self.progress.restart();
         self.annotated_locks.iter().for_each(|lock| lock.set((0, 0)));
         self.observed.iter().for_each(|observed| observed.set(Observed::default()));
         self.global_tickets_left.set(if process::has_mode(mode::EXACT) {

@@ -16,7 +16,9 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use librace_events::shared::Slab;
 use librace_trace::{ProcessId, Sink};
 
+use crate::Recording;
 use crate::shm::Segment;
+use crate::watch::Hit;
 use decode::{Damage, Stop};
 use ring::Ring;
 use stream::Stream;
@@ -49,9 +51,17 @@ pub struct Process {
 }
 
 impl Process {
-    pub fn new(id: ProcessId, first_slab: Segment, exact: bool) -> Option<Self> {
+    pub fn new(id: ProcessId, first_slab: Segment, recording: Recording) -> Option<Self> {
         let pid = first_slab.at::<Slab>(0)?.pid.load(Relaxed);
-        let stream = Stream::new(id, librace_trace::Process { pid, exact, text: false, watched: false });
+        let stream = Stream::new(
+            id,
+            librace_trace::Process {
+                pid,
+                exact: recording.exact,
+                text: false,
+                watched: recording.watched && id.0 == 0,
+            },
+        );
         let mut process = Self {
             pid,
             slabs: Vec::new(),
@@ -114,6 +124,24 @@ impl Process {
         records
     }
 
+    pub fn add_hit(&mut self, tid: u32, hit: &Hit, sink: &mut dyn Sink) {
+        let is_theirs = |ring: &&Ring| ring.memory.header().writer.0.tid.load(Relaxed) == tid;
+        loop {
+            self.drain(Depth::Everything, sink);
+            let Some(ring) = self.rings.iter().find(is_theirs).filter(|_| !self.abandoned) else { return };
+            if ring.cursor >= ring.memory.header().writer.0.head.load(Acquire) {
+                let added = ring.thread.map_or(Ok(()), |thread| self.stream.hit(thread, hit));
+                added.unwrap_or_else(|damage| self.give_up(&damage, sink));
+                return self.stream.flush(sink);
+            }
+        }
+    }
+
+    fn give_up(&mut self, Damage(what): &Damage, sink: &mut dyn Sink) {
+        sink.gap(&format!("checking of process {} stopped: {what}", self.pid));
+        self.abandon();
+    }
+
     /// Delivers the rest. Threads that still run get no more room, so there is an end to it.
     pub fn finish(mut self, sink: &mut dyn Sink) {
         while self.read(Depth::Everything, sink) != 0 || self.stalled_rounds != 0 && !self.abandoned {}
@@ -146,9 +174,8 @@ impl Process {
             sink.gap(&format!("process {} stopped recording", self.pid));
         }
         self.stream.flush(sink);
-        result.unwrap_or_else(|Damage(what)| {
-            sink.gap(&format!("checking of process {} stopped: {what}", self.pid));
-            self.abandon();
+        result.unwrap_or_else(|damage| {
+            self.give_up(&damage, sink);
             0
         })
     }

@@ -4,11 +4,13 @@ use std::collections::hash_map::Entry;
 
 use librace_events::record::{FOLDED_FRAMES, Message, ModuleRole};
 use librace_trace::{
-    Batch, Code, CodeId, Definition, Module, Op, Process, ProcessId, Sink, StackId, Step, ThreadId,
+    Access, AccessKind, Batch, Code, CodeId, Definition, Flags, Module, Object, Op, Process, ProcessId, Sink,
+    StackId, Step, ThreadId,
 };
 use rustc_hash::FxHashMap;
 
 use super::decode::Damage;
+use crate::watch::Hit;
 
 pub struct Stream {
     id: ProcessId,
@@ -89,6 +91,28 @@ impl Stream {
         self.claimed = self.batch.accesses.len();
         self.batch.steps.push(step);
         Ok(())
+    }
+
+    /// A locked instruction is a full barrier, and every load on x86 acquires.
+    pub fn hit(&mut self, thread: ThreadId, hit: &Hit) -> Result<(), Damage> {
+        let stack =
+            hit.stack.iter().try_fold(StackId::EMPTY, |parent, &address| self.stack(parent, address))?;
+        let (op, flags) = match hit.kind {
+            AccessKind::AtomicWrite => (Op::AtomicUpdate, Flags::ACQUIRE.with(Flags::RELEASE)),
+            AccessKind::AtomicRead => (Op::AtomicLoad, Flags::ACQUIRE),
+            kind => {
+                self.batch.accesses.push(Access::single(kind, hit.address, hit.size, stack));
+                return self.end_turn(Some(thread));
+            }
+        };
+        self.step(Step {
+            object: Object::Token,
+            flags,
+            stack,
+            address: hit.address,
+            value: hit.size.into(),
+            ..Step::new(thread, op)
+        })
     }
 
     pub fn thread(&mut self, number: u64) -> Result<ThreadId, Damage> {

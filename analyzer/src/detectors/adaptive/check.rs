@@ -7,10 +7,12 @@ use super::arena::Arena;
 use super::entry::{Entry, LargeSizes, thread_and_position};
 use super::history::Rules;
 use super::judge::{Judge, Labels, Settled};
+use super::linker::Linker;
 use super::shadow::{Line, LineId, Shadow};
 use super::shortcut::{Need, Shortcut};
 use crate::detectors::Warning;
 use crate::detectors::order::{HappensBefore, HardOrder};
+use crate::detectors::predict::Link;
 use crate::model::Locksets;
 
 #[derive(Default)]
@@ -21,6 +23,8 @@ pub struct State {
     pub segments: Vec<u64>,
     pub shadow: Shadow,
     pub sizes: LargeSizes,
+    /// For `predict`, if it runs.
+    pub links: Option<Vec<Link>>,
 }
 
 pub struct Checker<'a, S, const HB: bool, const LOCKSET: bool> {
@@ -48,7 +52,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     /// The shortcut for one thread's accesses.
     #[inline(always)]
     pub fn shortcut(&mut self, thread: ThreadId) -> Shortcut<'_, S, LOCKSET> {
-        let State { happens_before, hard_order, shadow, segments, .. } = &mut *self.state;
+        let State { happens_before, hard_order, shadow, segments, links, .. } = &mut *self.state;
         let segment = segments.get(thread.index()).copied().unwrap_or(0);
         let clock = if LOCKSET { hard_order.clock(thread) } else { happens_before.clock(thread) };
         Shortcut {
@@ -59,6 +63,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             lines: &mut shadow.lines,
             words: &mut shadow.arena,
             locksets: self.locksets,
+            links,
         }
     }
 
@@ -138,8 +143,14 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         id: LineId,
         address: u64,
     ) -> (&mut Line, &mut Arena, Judge<'_, HB, LOCKSET>) {
-        let State { happens_before, hard_order, shadow: Shadow { lines, arena, crowds, .. }, sizes, .. } =
-            &mut *self.state;
+        let State {
+            happens_before,
+            hard_order,
+            shadow: Shadow { lines, arena, crowds, .. },
+            sizes,
+            links,
+            ..
+        } = &mut *self.state;
         let judge = Judge {
             labels: self.labels,
             happens_before: happens_before.clock(thread),
@@ -150,6 +161,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             warnings: self.warnings,
             address,
             unsettled: 0,
+            linker: Linker::new(links.as_mut().filter(|_| LOCKSET)),
         };
         (&mut lines[id as usize], arena, judge)
     }

@@ -16,6 +16,7 @@ struct Group {
     locks: LocksetId,
     /// The latest entry of each thread, by thread.
     members: Vec<Entry>,
+    latest: Entry,
 }
 
 #[derive(Default)]
@@ -27,6 +28,9 @@ pub struct Crowd {
 impl Group {
     fn add(&mut self, mut entry: Entry) {
         entry.set_locks(self.locks);
+        if entry.position() > self.latest.position() {
+            self.latest = entry;
+        }
         match self.members.binary_search_by_key(&entry.thread(), Entry::thread) {
             Err(index) => self.members.insert(index, entry),
             Ok(index) if entry.when > self.members[index].when => self.members[index] = entry,
@@ -43,7 +47,7 @@ impl Crowd {
         if let Some(group) = groups.iter_mut().find(|group| alike(group) && group.locks == locks) {
             return group.add(entry);
         }
-        let mut group = Group { bytes, kind, locks, members: vec![entry] };
+        let mut group = Group { bytes, kind, locks, members: vec![entry], latest: entry };
         if groups.iter().filter(|group| alike(group)).count() >= MOST_LOCKSETS {
             let merged: Vec<Group> = groups.extract_if(.., |group| alike(group)).collect();
             group.locks = merged.iter().fold(locks, |common, other| locksets.common(common, other.locks));
@@ -65,6 +69,9 @@ impl Crowd {
                 {
                     let covered = group.bytes & !access.bytes == 0;
                     group.members.retain(|member| !(judge(member) && covered));
+                } else if group.bytes & access.bytes != 0 && group.kind.writes() {
+                    // It cannot race, but it may be the write that is being read.
+                    judge(&Entry { bytes: group.bytes, ..group.latest });
                 }
                 !group.members.is_empty()
             });

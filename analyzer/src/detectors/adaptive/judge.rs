@@ -8,6 +8,7 @@ use rustc_hash::FxHashMap;
 use super::crowd::Crowd;
 use super::entry::{Entry, LargeSizes};
 use super::history::Rules;
+use super::linker::Linker;
 use super::shadow::{Line, LineId};
 use crate::detectors::clock::Clock;
 use crate::detectors::{Detectors, Evidence, Kind, Warning};
@@ -117,6 +118,7 @@ pub struct Judge<'a, const HB: bool, const LOCKSET: bool> {
     pub address: u64,
     /// The bytes of the entries judged so far that are freed, or that the thread does not follow.
     pub unsettled: u64,
+    pub linker: Linker<'a>,
 }
 
 impl<const HB: bool, const LOCKSET: bool> Rules for Judge<'_, HB, LOCKSET> {
@@ -126,6 +128,7 @@ impl<const HB: bool, const LOCKSET: bool> Rules for Judge<'_, HB, LOCKSET> {
         let strictest = if LOCKSET { self.hard_order } else { self.happens_before };
         let follows =
             earlier.thread() == access.thread() || earlier.position() <= strictest.get(earlier.thread());
+        self.linker.see(access, earlier, follows);
         if follows && !earlier.is(AccessKind::Free) {
             return self.covers(access, earlier);
         }
@@ -174,6 +177,7 @@ impl<const HB: bool, const LOCKSET: bool> Judge<'_, HB, LOCKSET> {
     #[inline(always)]
     pub fn finish(&mut self, line: &mut Line) {
         self.settled.mark(line);
+        self.linker.finish();
         if self.warnings.len() > self.first_warning + 1 {
             self.keep_latest_partners();
         }

@@ -17,15 +17,19 @@ mod entry;
 mod grid;
 mod history;
 mod judge;
+mod linker;
 mod list;
 mod shadow;
 mod shortcut;
+#[cfg(test)]
+mod tests;
 
 use librace_os::{Avx2, Portable, Scanner, prefetch};
 use librace_trace::{Access, AccessKind};
 
 use super::lines::{self, LINE};
-use super::{Detector, Detectors, Warning, grown};
+use super::predict::Native;
+use super::{Detector, Detectors, Evidence, Warning, grown};
 use crate::model::{Action, Script, Turn};
 use check::{Checker, State};
 use entry::{Entry, when};
@@ -36,16 +40,25 @@ use shortcut::Need;
 /// Shadow memory smaller than this is not worth fetching ahead.
 const CACHED: usize = 8 << 20;
 
-pub fn new(hb: Detectors, lockset: Detectors) -> Box<dyn Detector> {
-    Avx2::detect().map_or_else(|| with_scanner(Portable, hb, lockset), |avx2| with_scanner(avx2, hb, lockset))
+/// A detector that was not chosen has no label. `predict` needs both of the others' work.
+pub fn new(hb: Detectors, lockset: Detectors, predict: Detectors) -> Box<dyn Detector> {
+    let labels = Labels { hb, lockset };
+    Avx2::detect()
+        .map_or_else(|| with_scanner(Portable, labels, predict), |avx2| with_scanner(avx2, labels, predict))
 }
 
-pub fn with_scanner<S: Scanner>(scanner: S, hb: Detectors, lockset: Detectors) -> Box<dyn Detector> {
-    let (labels, state, ids) = (Labels { hb, lockset }, State::default(), Vec::new());
-    match (hb, lockset) {
-        (_, Detectors::NONE) => Box::new(Adaptive::<S, true, false> { scanner, labels, state, ids }),
-        (Detectors::NONE, _) => Box::new(Adaptive::<S, false, true> { scanner, labels, state, ids }),
-        _ => Box::new(Adaptive::<S, true, true> { scanner, labels, state, ids }),
+fn with_scanner<S: Scanner>(scanner: S, labels: Labels, predict: Detectors) -> Box<dyn Detector> {
+    let predictor = (predict != Detectors::NONE).then(|| (predict, Native::new(predict)));
+    let (state, ids) =
+        (State { links: predictor.as_ref().map(|_| Vec::new()), ..State::default() }, Vec::new());
+    match (labels.hb, labels.lockset, predict) {
+        (_, Detectors::NONE, Detectors::NONE) => {
+            Box::new(Adaptive::<S, true, false> { scanner, labels, state, ids, predictor })
+        }
+        (Detectors::NONE, _, Detectors::NONE) => {
+            Box::new(Adaptive::<S, false, true> { scanner, labels, state, ids, predictor })
+        }
+        _ => Box::new(Adaptive::<S, true, true> { scanner, labels, state, ids, predictor }),
     }
 }
 
@@ -55,11 +68,37 @@ struct Adaptive<S, const HB: bool, const LOCKSET: bool> {
     state: State,
     /// The first line of each access of the batch.
     ids: Vec<LineId>,
+    predictor: Option<(Detectors, Native)>,
 }
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, HB, LOCKSET> {
     fn analyze(&mut self, script: Script, warnings: &mut Vec<Warning>) {
-        let Self { scanner, labels, ref mut state, ref mut ids } = *self;
+        let first = warnings.len();
+        self.check(script, warnings);
+        let (Some((label, predictor)), Some(links)) = (&mut self.predictor, &mut self.state.links) else {
+            return;
+        };
+        predictor.analyze(script, links, warnings, first);
+        links.clear();
+        if self.labels.hb == Detectors::NONE {
+            // A race that was observed is its own witness.
+            let observed =
+                warnings[first..].iter_mut().filter(|warning| warning.evidence == Evidence::Observed);
+            observed.for_each(|warning| warning.detectors = warning.detectors.with(*label));
+        }
+        if self.labels.lockset == Detectors::NONE {
+            warnings.extract_if(first.., |warning| warning.evidence == Evidence::Possible).for_each(drop);
+        }
+    }
+
+    fn note(&self) -> Option<String> {
+        self.predictor.as_ref()?.1.note()
+    }
+}
+
+impl<S: Scanner, const HB: bool, const LOCKSET: bool> Adaptive<S, HB, LOCKSET> {
+    fn check(&mut self, script: Script, warnings: &mut Vec<Warning>) {
+        let Self { scanner, labels, ref mut state, ref mut ids, .. } = *self;
         let shadow = &mut state.shadow;
         shadow.start_batch();
         // Each of these loops has many cache misses in flight at once; the checks would meet them one by one.

@@ -8,8 +8,10 @@ use super::entry::{Entry, thread_and_position};
 use super::grid::{bytes_of, whole_cells};
 use super::history::History;
 use super::judge::{conflicts, covers};
+use super::linker::Linker;
 use super::shadow::{Line, LineId};
 use crate::detectors::clock::Clock;
+use crate::detectors::predict::Link;
 use crate::model::Locksets;
 
 /// Why the shortcut does not do.
@@ -32,6 +34,7 @@ pub struct Shortcut<'a, S, const LOCKSET: bool> {
     pub lines: &'a mut [Line],
     pub words: &'a mut [u64],
     pub locksets: &'a Locksets,
+    pub links: &'a mut Option<Vec<Link>>,
 }
 
 impl<S: Scanner, const LOCKSET: bool> Shortcut<'_, S, LOCKSET> {
@@ -104,7 +107,8 @@ impl<S: Scanner, const LOCKSET: bool> Shortcut<'_, S, LOCKSET> {
             let (thread, position) = thread_and_position(when);
             thread == self.thread || position <= self.clock.get(thread)
         };
-        let (mut follows_all, mut own) = (true, None);
+        let (mut follows_all, mut own, mut linker) =
+            (true, None, Linker::new(self.links.as_mut().filter(|_| LOCKSET)));
         for history in line.histories {
             let is_harmless = history.all_on(
                 self.scanner,
@@ -118,7 +122,9 @@ impl<S: Scanner, const LOCKSET: bool> Shortcut<'_, S, LOCKSET> {
                     {
                         own = Some(place);
                     }
-                    if follows(earlier.when) {
+                    let is_ordered = follows(earlier.when);
+                    linker.see(&access, &earlier, is_ordered);
+                    if is_ordered {
                         return !earlier.is(AccessKind::Free);
                     }
                     follows_all = false;
@@ -138,6 +144,7 @@ impl<S: Scanner, const LOCKSET: bool> Shortcut<'_, S, LOCKSET> {
             return self.record(id, access);
         }
         own.ok_or(Need::Check)?.restamp(self.words, &access);
+        linker.finish();
         // The rest of the line is still settled as of the access that `last` names.
         line.settled &= !access.bytes;
         Ok(())

@@ -1,0 +1,288 @@
+//! The recent past of each thread: its critical sections, and what it depended on.
+
+use std::collections::VecDeque;
+
+use librace_trace::{StackId, ThreadId};
+
+use crate::detectors::clock::Clock;
+use crate::detectors::grown;
+use crate::model::{Action, Hold, Position, Turn};
+
+/// The window holds at least this many synchronisation events.
+pub const WINDOW: u64 = 1 << 20;
+const CHECKPOINT: u64 = WINDOW / 8;
+/// A program that reads much and seldom synchronises would otherwise fill memory within one window.
+const MOST_STEPS: u64 = 16 * WINDOW;
+
+/// A position, and below it the place of a turn among those of one event.
+pub type Time = u64;
+
+pub fn start_of(position: Position) -> Time {
+    position * 8
+}
+
+pub fn end_of(position: Position) -> Time {
+    position * 8 + 7
+}
+
+pub fn position_of(time: Time) -> Position {
+    time / 8
+}
+
+/// What a relay carries.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Source {
+    #[default]
+    Nothing,
+    Thread(ThreadId, Time),
+    /// The number of a pair of sources, so that a barrier of N threads takes N steps and not N squared.
+    Both(u64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Lock(Hold, StackId),
+    Unlock(Hold, StackId),
+    /// Other synchronisation that others may come to depend on.
+    Publish,
+    /// The thread cannot go on until that has happened.
+    Needs(Source),
+    /// It reads a plain write. The filter hides later writes of the same bytes, so it needs the whole
+    /// segment that the write is in.
+    Reads(ThreadId, Time),
+    /// Its read raced with that write, and may have seen it whatever order they were recorded in.
+    MayRead(ThreadId, Time),
+    /// It overwrites what that thread used in a critical section, so it cannot move ahead of it.
+    Overwrites(ThreadId, Time),
+    /// Only text traces log every event. A read names the position of its last writer.
+    Read(u32, Position),
+    Write(u32),
+    Other,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Step {
+    pub time: Time,
+    pub kind: Kind,
+}
+
+#[derive(Default)]
+pub struct Thread {
+    pub steps: VecDeque<Step>,
+    /// The acquires of the locks that it held at the horizon.
+    pub carried: Vec<Step>,
+    /// How far it is known to depend on each other thread, and how far it cannot move ahead of each.
+    pub depends: Clock,
+    pub trails: Clock,
+}
+
+#[derive(Default)]
+pub struct Log {
+    pub threads: Vec<Thread>,
+    /// Everything up to here has been forgotten, and starts every schedule as it was observed.
+    pub horizon: Time,
+    pairs: VecDeque<(Time, [Source; 2])>,
+    forgotten_pairs: u64,
+    relays: Vec<Source>,
+    /// The latest turn's time.
+    now: Time,
+    counts: Counts,
+    checkpoints: VecDeque<(Time, Counts)>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Counts {
+    events: u64,
+    steps: u64,
+}
+
+impl Log {
+    #[inline]
+    pub fn thread(&mut self, thread: ThreadId) -> &mut Thread {
+        grown(&mut self.threads, thread.0)
+    }
+
+    pub fn steps(&self, thread: ThreadId) -> &VecDeque<Step> {
+        const NONE: &VecDeque<Step> = &VecDeque::new();
+        self.threads.get(thread.index()).map_or(NONE, |thread| &thread.steps)
+    }
+
+    /// How many of the thread's steps are at or before this time.
+    pub fn count_until(&self, thread: ThreadId, time: Time) -> usize {
+        self.steps(thread).partition_point(|step| step.time <= time)
+    }
+
+    /// The last moment of the segment that has this one.
+    pub fn segment_end(&self, thread: ThreadId, time: Time) -> Time {
+        let later = self.steps(thread).range(self.count_until(thread, time)..);
+        let mut boundaries =
+            later.filter(|step| matches!(step.kind, Kind::Lock(..) | Kind::Unlock(..) | Kind::Publish));
+        if time <= self.horizon {
+            time
+        } else {
+            boundaries.next().map_or(self.now.max(time), |step| step.time - 1)
+        }
+    }
+
+    pub fn latest(&self) -> Time {
+        self.now
+    }
+
+    /// None once it is before the horizon.
+    pub fn pair(&self, number: u64) -> Option<(Time, [Source; 2])> {
+        self.pairs.get(number.checked_sub(self.forgotten_pairs)? as usize).copied()
+    }
+
+    #[inline]
+    pub fn push(&mut self, thread: ThreadId, time: Time, kind: Kind) {
+        self.counts.steps += 1;
+        self.thread(thread).steps.push_back(Step { time, kind });
+    }
+
+    pub fn insert(&mut self, thread: ThreadId, time: Time, kind: Kind) {
+        let index = self.count_until(thread, time);
+        let steps = &mut self.thread(thread).steps;
+        match index.checked_sub(1).map(|previous| &mut steps[previous]) {
+            // A loop that races on one read needs one step, for the latest write.
+            Some(Step { time: known, kind: old @ Kind::MayRead(..) }) if *known == time => *old = kind,
+            _ => {
+                steps.insert(index, Step { time, kind });
+                self.counts.steps += 1;
+            }
+        }
+    }
+
+    /// Logs a dependence unless the thread already has a stronger one.
+    #[inline]
+    pub fn depend(&mut self, thread: ThreadId, time: Time, (other, until): (ThreadId, Time), kind: Kind) {
+        let state = self.thread(thread);
+        if other != thread && state.depends.get(other) < until {
+            state.depends.raise(other, until);
+            self.push(thread, time, kind);
+        }
+    }
+
+    #[inline]
+    pub fn trail(&mut self, thread: ThreadId, time: Time, other: ThreadId, until: Time) {
+        let state = self.thread(thread);
+        if state.depends.get(other) < until && state.trails.get(other) < until {
+            state.trails.raise(other, until);
+            self.push(thread, time, Kind::Overwrites(other, until));
+        }
+    }
+
+    #[inline]
+    pub fn turn(&mut self, turn: &Turn) {
+        // A turn that only carries accesses has the position of the event after them.
+        if turn.action == Action::None {
+            return self.now = self.now.max(start_of(turn.position) - 1);
+        }
+        let is_same_event = position_of(self.now) == turn.position;
+        self.now =
+            if is_same_event { (self.now + 1).min(end_of(turn.position)) } else { start_of(turn.position) };
+        let (thread, now) = (turn.thread, self.now);
+        let own = Source::Thread(thread, now);
+        match turn.action {
+            Action::Lock { lock, shared, .. } => {
+                self.push(thread, now, Kind::Lock(Hold { lock, shared }, turn.stack))
+            }
+            Action::Unlock { lock, shared } => {
+                self.push(thread, now, Kind::Unlock(Hold { lock, shared }, turn.stack))
+            }
+            Action::Fork(child) => {
+                self.push(thread, now, Kind::Publish);
+                self.observe(child, own);
+            }
+            Action::Join(child) => self.observe(thread, Source::Thread(child, now)),
+            Action::Publish(relay) | Action::Signal(relay) => {
+                self.push(thread, now, Kind::Publish);
+                self.add_to(relay.0, own);
+            }
+            Action::Replace(relay) => {
+                self.push(thread, now, Kind::Publish);
+                *grown(&mut self.relays, relay.0) = own;
+            }
+            Action::Observe(relay) | Action::Wake(relay) => {
+                let source = *grown(&mut self.relays, relay.0);
+                self.observe(thread, source);
+            }
+            Action::Merge { from, to } => {
+                let source = *grown(&mut self.relays, from.0);
+                self.add_to(to.0, source);
+            }
+            Action::Clear(relay) => return *grown(&mut self.relays, relay.0) = Source::Nothing,
+            Action::Retire(gone) => {
+                return (self.thread(gone).depends, self.thread(gone).trails) = Default::default();
+            }
+            _ => return,
+        }
+        self.counts.events += 1;
+    }
+
+    #[inline]
+    fn observe(&mut self, thread: ThreadId, source: Source) {
+        match source {
+            Source::Nothing => {}
+            Source::Thread(other, until) => {
+                self.depend(thread, self.now, (other, until), Kind::Needs(source))
+            }
+            Source::Both(_) => self.push(thread, self.now, Kind::Needs(source)),
+        }
+    }
+
+    fn add_to(&mut self, relay: u32, source: Source) {
+        let carried = grown(&mut self.relays, relay);
+        *carried = match (*carried, source) {
+            (old, Source::Nothing) | (Source::Nothing, old) => old,
+            (Source::Thread(one, earlier), Source::Thread(other, later)) if one == other => {
+                Source::Thread(one, earlier.max(later))
+            }
+            (old, new) => {
+                self.pairs.push_back((self.now, [old, new]));
+                Source::Both(self.forgotten_pairs + self.pairs.len() as u64 - 1)
+            }
+        };
+    }
+
+    /// Moves the horizon up, as far as leaves a whole window.
+    pub fn slide(&mut self) {
+        let last = self.checkpoints.back().map_or(Counts::default(), |&(_, counts)| counts);
+        if self.counts.events - last.events >= CHECKPOINT || self.counts.steps - last.steps >= WINDOW {
+            self.checkpoints.push_back((end_of(position_of(self.now)), self.counts));
+        }
+        let is_old = |counts: Counts| {
+            self.counts.events - counts.events >= WINDOW || self.counts.steps - counts.steps >= MOST_STEPS
+        };
+        let Some(&(horizon, _)) = self.checkpoints.front().filter(|&&(_, counts)| is_old(counts)) else {
+            return;
+        };
+        self.checkpoints.pop_front();
+        self.horizon = horizon;
+        let old_pairs = self.pairs.partition_point(|&(time, _)| time <= horizon);
+        self.pairs.drain(..old_pairs);
+        self.forgotten_pairs += old_pairs as u64;
+        for Thread { steps, carried, .. } in &mut self.threads {
+            for step in steps.drain(..steps.partition_point(|step| step.time <= horizon)) {
+                track_held(carried, step);
+            }
+            if steps.is_empty() {
+                steps.shrink_to_fit();
+            }
+        }
+    }
+}
+
+/// Keeps `held` the acquires that a thread has not released, as it takes a step.
+#[inline]
+pub fn track_held(held: &mut Vec<Step>, step: Step) {
+    match step.kind {
+        Kind::Lock(..) => held.push(step),
+        Kind::Unlock(hold, _) => {
+            let index = held
+                .iter()
+                .rposition(|acquire| matches!(acquire.kind, Kind::Lock(taken, _) if taken == hold));
+            index.map(|index| held.remove(index));
+        }
+        _ => {}
+    }
+}

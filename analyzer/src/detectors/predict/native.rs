@@ -1,0 +1,187 @@
+//! Prediction for a native program, from what the lockset's shadow memory saw.
+
+use librace_trace::{StackId, ThreadId};
+use rustc_hash::FxHashMap;
+
+use super::Predictor;
+use super::log::{Kind, Source, end_of, start_of};
+use crate::detectors::clock::Clock;
+use crate::detectors::{self, Detectors, Evidence, Side, Warning, grown};
+use crate::model::{Action, Position, Script};
+
+/// A pair of stacks gets this many searches even when others have spent the budget.
+const SURE_SEARCHES: u32 = 2;
+
+/// An access's dependence on one by another thread that hard order does not put before it.
+#[derive(Clone, Copy, Debug)]
+pub struct Link {
+    pub position: Position,
+    pub earlier_thread: ThreadId,
+    pub earlier_position: Position,
+    pub kind: LinkKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkKind {
+    Reads,
+    ReadsAtomic,
+    Overwrites,
+}
+
+pub struct Native {
+    predictor: Predictor,
+    /// Dependences through third threads that searches have found.
+    derived: Vec<Clock>,
+    /// Searches made for each pair of stacks; none for a pair that has its witness.
+    searches: FxHashMap<[StackId; 2], Option<u32>>,
+    suspects: Vec<(u64, Side, Side)>,
+}
+
+impl Native {
+    pub fn new(label: Detectors) -> Self {
+        Self {
+            predictor: Predictor { label, ..Predictor::default() },
+            derived: Vec::new(),
+            searches: FxHashMap::default(),
+            suspects: Vec::new(),
+        }
+    }
+
+    pub fn note(&self) -> Option<String> {
+        self.predictor.note()
+    }
+
+    /// `links` and the warnings from `first` on are the batch's, in order.
+    pub fn analyze(&mut self, script: Script, mut links: &[Link], warnings: &mut Vec<Warning>, first: usize) {
+        self.predictor.log.slide();
+        let mut pending = &warnings[first..];
+        for turn in script.turns {
+            // An access is judged before its own dependences are added. An action's own accesses come
+            // with the turn that touches memory.
+            let end = turn.position + u64::from(matches!(turn.action, Action::Touch { .. }));
+            loop {
+                let link = links.first().filter(|link| link.position < end);
+                if let Some(warning) = pending
+                    .first()
+                    .filter(|warning| warning.later.position < link.map_or(end, |link| link.position + 1))
+                {
+                    self.screen(warning);
+                    pending = &pending[1..];
+                } else if let Some(link) = link {
+                    self.add(turn.thread, link, turn.position);
+                    links = &links[1..];
+                } else {
+                    break;
+                }
+            }
+            self.predictor.log.turn(turn);
+        }
+        for (address, earlier, later) in std::mem::take(&mut self.suspects) {
+            warnings.extend(self.examine(script, address, earlier, later));
+        }
+    }
+
+    #[inline]
+    fn add(&mut self, thread: ThreadId, link: &Link, action: Position) {
+        let (log, other, until) =
+            (&mut self.predictor.log, link.earlier_thread, end_of(link.earlier_position));
+        let time = if link.position == action {
+            log.latest().max(start_of(action))
+        } else {
+            start_of(link.position)
+        };
+        match link.kind {
+            LinkKind::Reads => log.depend(thread, time, (other, until), Kind::Reads(other, until)),
+            LinkKind::ReadsAtomic => {
+                log.depend(thread, time, (other, until), Kind::Needs(Source::Thread(other, until)))
+            }
+            LinkKind::Overwrites => log.trail(thread, time, other, until),
+        }
+    }
+
+    /// Most suspects are hand-offs, in which the later thread has read something that the earlier wrote
+    /// afterwards. That takes one comparison to see.
+    #[inline]
+    fn screen(&mut self, warning: &Warning) {
+        let (Some(earlier), later, detectors::Kind::Race) = (warning.earlier, warning.later, warning.kind)
+        else {
+            return;
+        };
+        let log = &mut self.predictor.log;
+        if warning.evidence == Evidence::Observed {
+            if !earlier.kind.writes() && start_of(earlier.position) > log.horizon {
+                log.insert(
+                    earlier.thread,
+                    start_of(earlier.position),
+                    Kind::MayRead(later.thread, end_of(later.position)),
+                );
+            }
+        } else if log.thread(later.thread).depends.get(earlier.thread) < start_of(earlier.position)
+            && !self.is_derived(&earlier, &later)
+        {
+            self.suspects.push((warning.address, earlier, later));
+        }
+    }
+
+    #[inline]
+    fn is_derived(&mut self, earlier: &Side, later: &Side) -> bool {
+        grown(&mut self.derived, later.thread.0).get(earlier.thread) >= start_of(earlier.position)
+    }
+
+    fn examine(&mut self, script: Script, address: u64, earlier: Side, later: Side) -> Option<Warning> {
+        let stacks = [earlier.stack, later.stack];
+        let searches = self
+            .searches
+            .get(&stacks)
+            .copied()
+            .unwrap_or(Some(0))
+            .filter(|_| !self.is_derived(&earlier, &later))?;
+        let predictor = &mut self.predictor;
+        if searches >= SURE_SEARCHES && !predictor.can_afford(&later) {
+            predictor.over_budget += 1;
+            return None;
+        }
+        self.searches.insert(stacks, Some(searches + 1));
+        // A run is recorded where it starts, so any read of its segment may have come before the racing element.
+        let start = start_of(later.position);
+        let reach = if is_run(script, later.position) {
+            predictor.log.segment_end(later.thread, start)
+        } else {
+            start - 1
+        };
+        let horizon = predictor.log.horizon;
+        let mut depends_on = |thread, position| {
+            predictor.search(|search| {
+                search.depends((later.thread, reach), later.position, (thread, start_of(position)))
+            })
+        };
+        if let Some(time) = depends_on(earlier.thread, earlier.position) {
+            self.derived[later.thread.index()].raise(earlier.thread, time);
+            return None;
+        }
+        // A thread that uses a block without depending on its allocation got the pointer through code that
+        // is not instrumented, which may order the pair as well.
+        let block = script
+            .heap
+            .find(address, later.position)
+            .map(|(_, block)| block)
+            .filter(|block| block.thread != later.thread);
+        let is_unseen = block.is_some_and(|block| {
+            start_of(block.position) > horizon && depends_on(block.thread, block.position).is_none()
+        });
+        if !predictor.is_in_window(&earlier) {
+            predictor.outside_window += 1;
+            return None;
+        }
+        let warning = (!is_unseen).then(|| predictor.witness(address, earlier, later))??;
+        self.searches.insert(stacks, None);
+        Some(warning)
+    }
+}
+
+fn is_run(script: Script, position: Position) -> bool {
+    let found = script.turns().find(|(turn, _)| turn.position > position);
+    found
+        .and_then(|(turn, accesses)| accesses.get(position.checked_sub(turn.first_position())? as usize))
+        .is_some_and(|access| access.count > 1)
+}

@@ -1,0 +1,49 @@
+// Races that the order of critical sections hides from happens-before.
+#include "test.h"
+
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER, guard = PTHREAD_MUTEX_INITIALIZER;
+static pthread_rwlock_t rwlock = PTHREAD_RWLOCK_INITIALIZER;
+#define LOCK pthread_mutex_lock(&mutex)
+#define UNLOCK pthread_mutex_unlock(&mutex)
+// The clean twins protect the same accesses with another lock.
+#define PROTECTED(access) (racy ? 0 : pthread_mutex_lock(&guard), access, racy ? 0 : pthread_mutex_unlock(&guard))
+static long shared, counter, other_counter, elements[40001], *on_heap;
+
+// The second thread starts when the first has finished, or has been held back for a twentieth of a
+// second. A plain barrier would leave `race confirm` no schedule to find.
+static routine late_body;
+static void start_late(void) {
+    int taken = 0;
+    for (int waits = 0; waits < 50 && !taken; waits++) usleep(1000), ({ __asm__ volatile("movl (%1), %0" : "=r"(taken) : "r"(&steps_taken) : "memory"); });
+    late_body();
+}
+static void one_then_another(routine first, routine second) {
+    in_turn_bodies[0] = first, late_body = second;
+    pthread_t one = start(take_first_turn);
+    finish(start(start_late)), finish(one);
+}
+
+static void write_then_count(void) { PROTECTED(shared = 1), LOCK, counter++, UNLOCK; } // predicted(unrelated_sections)
+static void count_then_write(void) { LOCK, other_counter++, UNLOCK, PROTECTED(shared = 2); } // predicted(unrelated_sections, section_must_move)
+CASE(unrelated_sections) { in_turn(write_then_count, count_then_write); }
+
+static void write_inside(void) { LOCK, PROTECTED(shared = 1), UNLOCK; } // predicted(section_must_move)
+CASE(section_must_move) { in_turn(write_inside, count_then_write); }
+
+static void write_then_exclude(void) { PROTECTED(on_heap[1] = 1), pthread_rwlock_wrlock(&rwlock), pthread_rwlock_unlock(&rwlock); } // predicted(hidden_by_rwlock)
+static void share_then_read(void) { pthread_rwlock_rdlock(&rwlock), pthread_rwlock_unlock(&rwlock), PROTECTED(KEEP(on_heap[1])); } // predicted(hidden_by_rwlock)
+CASE(hidden_by_rwlock) { on_heap = calloc(4, 8), in_turn(write_then_exclude, share_then_read); }
+
+static void increment_then_count(void) { PROTECTED(shared++), LOCK, counter++, UNLOCK; } // confirmed(increments_around_a_lock)
+static void count_then_increment(void) { LOCK, counter++, UNLOCK, PROTECTED(shared++); } // confirmed(increments_around_a_lock, held_before_the_acquire)
+CASE(increments_around_a_lock) { one_then_another(increment_then_count, count_then_increment); }
+
+static void increment_inside(void) { LOCK, counter++, PROTECTED(shared++), UNLOCK; } // confirmed(held_before_the_acquire)
+CASE(held_before_the_acquire) { one_then_another(increment_inside, count_then_increment); }
+
+APART void fill(long *from) {
+    for (int index = 0; index <= 20000; index++) from[index] = index, KEEP(0); // confirmed(one_shared_element)
+}
+static void fill_then_count(void) { PROTECTED(fill(elements)), LOCK, counter++, UNLOCK; }
+static void count_then_fill(void) { LOCK, counter++, UNLOCK, PROTECTED(fill(elements + 20000)); }
+CASE(one_shared_element) { one_then_another(fill_then_count, count_then_fill); }

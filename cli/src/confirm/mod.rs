@@ -1,0 +1,57 @@
+//! `race confirm`: runs a program once for its suspects, then reruns it to settle them.
+
+mod reruns;
+mod suspects;
+
+use std::time::{Duration, Instant};
+
+use clap::Args;
+use librace_tracer::Launch;
+
+use crate::arguments::{CommandLine, LiveOptions};
+use crate::live::{self, Live};
+use reruns::Reruns;
+
+#[derive(Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    live: LiveOptions,
+    /// How long the reruns may take in all: seconds, or a number with ms, s, m or h
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = parse_time)]
+    budget: Duration,
+    #[command(flatten)]
+    program: CommandLine,
+}
+
+fn parse_time(text: &str) -> Result<Duration, &'static str> {
+    let units = [("ms", 0.001), ("s", 1.0), ("m", 60.0), ("h", 3600.0), ("", 1.0)];
+    let seconds = units
+        .iter()
+        .find_map(|(unit, seconds)| Some(text.strip_suffix(unit)?.parse::<f64>().ok()? * seconds));
+    seconds
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
+        .ok_or("expected a time such as 30, 30s or 2m")
+}
+
+pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
+    let program = live::program(arguments.program)?;
+    let mut live = Live::new(&arguments.live, &[program.path()])?;
+    live.reporter.iter_mut().for_each(|reporter| reporter.holds_suspects = true);
+    let (input, start) = (reruns::Input::remember(), Instant::now());
+    let exit = librace_tracer::launch(
+        &program,
+        live::session(arguments.live.recording)?,
+        &mut live,
+        Launch::default(),
+    )?;
+    let Some(mut reporter) = live.into_reporter() else { return Ok(exit.status) };
+    let mut outcome = reporter.analysis.outcome();
+    let mut suspects = suspects::Suspects::new(&outcome);
+    if !exit.interrupted {
+        Reruns::new(&program, input, start.elapsed(), arguments.budget, &reporter)
+            .settle(&mut suspects, &mut outcome)?;
+    }
+    suspects.mark_the_rest(&mut outcome);
+    reporter.publish(&outcome);
+    Ok(live::exit_status(reporter.ending(), exit.status))
+}

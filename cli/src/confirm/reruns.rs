@@ -1,0 +1,162 @@
+//! Running the program again, steered and out of the user's way.
+
+use std::fs::File;
+use std::io::{IsTerminal, Seek, SeekFrom};
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileTypeExt;
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use indicatif::ProgressBar;
+use librace_analyzer::findings::{Evidence, Outcome};
+use librace_analyzer::{Analysis, Settings};
+use librace_trace::{Batch, ProcessId, Sink};
+use librace_tracer::{Consumer, Ending, Launch, Program, Recording, Session, Wish};
+
+use super::suspects::Suspects;
+use crate::reporter::Reporter;
+
+/// A thread is held about as long as the whole first run took, within these bounds.
+const SHORTEST_HOLD: Duration = Duration::from_millis(300);
+const LONGEST_HOLD: Duration = Duration::from_secs(3);
+
+/// What the first run had as standard input.
+pub enum Input {
+    File(File, u64),
+    /// A pipe or a socket, whose data is gone once it has been read.
+    Stream,
+    Nothing,
+}
+
+impl Input {
+    pub fn remember() -> Self {
+        let Ok(mut file) = std::io::stdin().as_fd().try_clone_to_owned().map(File::from) else {
+            return Self::Nothing;
+        };
+        match (file.metadata().map(|found| found.file_type()), file.stream_position()) {
+            (Ok(kind), Ok(start)) if kind.is_file() => Self::File(file, start),
+            (Ok(kind), _) if kind.is_fifo() || kind.is_socket() => Self::Stream,
+            _ => Self::Nothing,
+        }
+    }
+
+    fn again(&mut self) -> std::io::Result<Stdio> {
+        let Self::File(file, start) = self else { return Ok(Stdio::null()) };
+        file.seek(SeekFrom::Start(*start))?;
+        Ok(file.try_clone()?.into())
+    }
+}
+
+/// Listens to a rerun for meetings, and ends it when the budget is spent.
+struct Listener {
+    analysis: Analysis,
+    deadline: Instant,
+}
+
+impl Sink for Listener {
+    fn batch(&mut self, process: ProcessId, batch: &Batch) {
+        self.analysis.batch(process, batch);
+    }
+
+    fn end(&mut self, process: ProcessId) {
+        self.analysis.end(process);
+    }
+
+    fn gap(&mut self, _: &str) {}
+}
+
+impl Consumer for Listener {
+    fn wish(&self) -> Wish {
+        if Instant::now() < self.deadline { Wish::Continue } else { Wish::Halt }
+    }
+
+    fn suspects_deadlock(&self) -> bool {
+        true
+    }
+
+    fn idle(&mut self) {}
+
+    fn tell(&mut self, _: &str) {}
+
+    fn conclude(&mut self, _: bool) -> Ending {
+        Ending::OwnStatus
+    }
+}
+
+pub struct Reruns<'a> {
+    program: &'a Program,
+    input: Input,
+    hold: Duration,
+    deadline: Instant,
+    reporter: &'a Reporter,
+}
+
+impl<'a> Reruns<'a> {
+    pub fn new(
+        program: &'a Program,
+        input: Input,
+        first_run: Duration,
+        budget: Duration,
+        reporter: &'a Reporter,
+    ) -> Self {
+        const FOR_EVER: Duration = Duration::from_secs(1 << 30);
+        Self {
+            program,
+            input,
+            hold: first_run.clamp(SHORTEST_HOLD, LONGEST_HOLD),
+            deadline: Instant::now() + budget.min(FOR_EVER),
+            reporter,
+        }
+    }
+
+    pub fn settle(mut self, suspects: &mut Suspects, outcome: &mut Outcome) -> anyhow::Result<()> {
+        let bar = std::io::stderr().is_terminal().then(ProgressBar::new_spinner);
+        bar.as_ref().inspect(|bar| bar.enable_steady_tick(Duration::from_millis(200)));
+        for number in 1.. {
+            let (group, [confirmed, open, all]) = (suspects.next_group(), suspects.counts());
+            if group.is_empty() {
+                break;
+            }
+            if Instant::now() >= self.deadline {
+                outcome.notes.push(format!(
+                    "the budget ran out with {open} of {all} suspects not fully tried; raise --budget"
+                ));
+                break;
+            }
+            let progress = format!(
+                "rerun {number}: trying {} of {all} suspects; {confirmed} confirmed so far",
+                group.len()
+            );
+            bar.as_ref()
+                .map_or_else(|| self.reporter.tell(&progress), |bar| bar.set_message(progress.clone()));
+            let session = Session::new(Recording::default())?;
+            let steering = session.steer(group.iter().map(|&(_, target)| target), self.hold);
+            let settings = Settings { detectors: "hb".parse()?, live: true, ..Settings::default() };
+            let mut listener = Listener { analysis: Analysis::new(settings), deadline: self.deadline };
+            let streams = Some([self.input.again()?, Stdio::null(), Stdio::null()]);
+            let exit = librace_tracer::launch(
+                self.program,
+                session,
+                &mut listener,
+                Launch { streams, watch: None },
+            )?;
+            let meetings = listener
+                .analysis
+                .outcome()
+                .findings
+                .into_iter()
+                .filter(|finding| finding.evidence == Evidence::Confirmed);
+            suspects.update(&group, &steering.learnt(), meetings.collect(), outcome);
+            if exit.interrupted {
+                outcome.notes.push("the reruns were interrupted".into());
+                break;
+            }
+        }
+        bar.inspect(ProgressBar::finish_and_clear);
+        let [confirmed, _, all] = suspects.counts();
+        if matches!(self.input, Input::Stream) && confirmed < all {
+            outcome.notes.push("standard input was a pipe, so the reruns had none; redirect it from a file to have it replayed".into());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,153 @@
+//! Two threads that stand at conflicting accesses at the same moment are proof of a race.
+
+use core::cell::Cell;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use librace_events::plan::Plan;
+use librace_events::{Flags, Object, Op};
+
+use super::Pending;
+use super::learn::Slot;
+use crate::record::{Event, Thread};
+use crate::{process, sys};
+
+const POLL_MICROS: u64 = 500;
+/// A process's threads wait this many times in all, so that a rerun ends in reasonable time.
+const MOST_HOLDS: usize = 48;
+
+/// All zeros is `Free`, since a fork wipes the room.
+#[derive(Clone, Copy)]
+#[repr(u8)]
+enum Seat {
+    Free,
+    Waiting { suspect: usize, access: Pending },
+    Met { meeting: u64 },
+}
+
+pub struct Room {
+    lock: AtomicBool,
+    seats: [Cell<Seat>; MOST_HOLDS],
+    used: Cell<usize>,
+    meetings: Cell<u64>,
+    pub(super) visits: Cell<*const Slot>,
+}
+
+// SAFETY: every cell is used only under the lock.
+unsafe impl Sync for Room {}
+
+impl Room {
+    pub const fn new() -> Self {
+        Self {
+            lock: AtomicBool::new(false),
+            seats: [const { Cell::new(Seat::Free) }; MOST_HOLDS],
+            used: Cell::new(0),
+            meetings: Cell::new(0),
+            visits: Cell::new(core::ptr::null()),
+        }
+    }
+
+    pub(super) fn locked<T>(&self, work: impl FnOnce(&Self) -> T) -> T {
+        sys::wait_until(|| !self.lock.swap(true, Acquire));
+        let result = work(self);
+        self.lock.store(false, Release);
+        result
+    }
+
+    fn seats(&self) -> impl Iterator<Item = (usize, Seat)> {
+        self.seats[..self.used.get()].iter().map(Cell::get).enumerate()
+    }
+
+    fn set(&self, index: usize, seat: Seat) {
+        self.seats[index].set(seat);
+    }
+
+    fn has_waiter(&self, wanted: impl Fn(usize) -> bool) -> bool {
+        self.seats().any(|(_, seat)| matches!(seat, Seat::Waiting { suspect, .. } if wanted(suspect)))
+    }
+}
+
+fn poll_for<T>(micros: u64, mut look: impl FnMut() -> Option<T>) -> Option<T> {
+    (0..micros / POLL_MICROS).find_map(|_| {
+        look().or_else(|| {
+            sys::sleep_micros(POLL_MICROS);
+            None
+        })
+    })
+}
+
+enum Arrival {
+    Met(u64),
+    Seated { seat: usize, micros: u64 },
+    Passes,
+}
+
+/// Meets a thread that is waiting on the same bytes, or else, if it `holds`, waits for one.
+pub fn arrive(thread: &Thread, plan: &Plan, suspect: usize, access: Pending, holds: bool) {
+    let room = process::steering_room();
+    let arrival = room.locked(|room| {
+        let conflicts = |other: Pending| {
+            access.kind.conflicts_with(other.kind)
+                && access.address < other.address + other.size
+                && other.address < access.address + access.size
+        };
+        let partner = room.seats().find_map(|(index, seat)| match seat {
+            Seat::Waiting { suspect, access } if conflicts(access) => Some((index, suspect)),
+            _ => None,
+        });
+        if let Some((index, theirs)) = partner {
+            let meeting = room.meetings.replace(room.meetings.get() + 1);
+            room.set(index, Seat::Met { meeting });
+            plan.suspects[suspect].confirmed.fetch_or(u32::from(theirs == suspect), Relaxed);
+            return Arrival::Met(meeting);
+        }
+        let (seat, patience) = (room.used.get(), u64::from(plan.hold_micros.load(Relaxed)));
+        if !holds || seat == room.seats.len() {
+            return Arrival::Passes;
+        }
+        // This may be the very thread that an earlier waiter is waiting for, so it must give up first.
+        let micros = if room.has_waiter(|_| true) { patience / 8 } else { patience };
+        room.used.set(seat + 1);
+        room.set(seat, Seat::Waiting { suspect, access });
+        Arrival::Seated { seat, micros }
+    });
+    let meeting = match arrival {
+        Arrival::Passes => None,
+        Arrival::Met(meeting) => Some(meeting),
+        Arrival::Seated { seat, micros } => {
+            let outcome = |room: &Room| {
+                room.seats()
+                    .nth(seat)
+                    .and_then(|(_, seat)| if let Seat::Met { meeting } = seat { Some(meeting) } else { None })
+            };
+            poll_for(micros, || room.locked(outcome));
+            room.locked(|room| {
+                let meeting = outcome(room);
+                if meeting.is_none() {
+                    room.set(seat, Seat::Free);
+                }
+                meeting
+            })
+        }
+    };
+    if let Some(meeting) = meeting {
+        let event = Event::new(Op::Meet, Object::None, access.address).flags(Flags(access.kind as u8));
+        thread.sync(event.value(meeting << 32 | access.size.min(u32::MAX.into())), access.code);
+    }
+    if let Arrival::Seated { seat, .. } = arrival {
+        room.locked(|room| room.set(seat, Seat::Free));
+    } else if meeting.is_some() {
+        // The process may be about to exit, and the partner has yet to give its half of the proof.
+        poll_for(plan.hold_micros.load(Relaxed).into(), || {
+            room.locked(|room| room.seats().all(|(_, seat)| !matches!(seat, Seat::Met { .. })).then_some(()))
+        });
+    }
+}
+
+/// Waits until a thread stands at one of the suspect's accesses.
+pub fn await_partner(plan: &Plan, suspect: usize) {
+    let room = process::steering_room();
+    poll_for(plan.hold_micros.load(Relaxed).into(), || {
+        room.locked(|room| room.has_waiter(|waiting| waiting == suspect)).then_some(())
+    });
+}
