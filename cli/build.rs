@@ -1,4 +1,4 @@
-//! Builds the two shared libraries, for `race` to carry: `cargo install` installs only binaries.
+//! Builds the two shared libraries and the hooks that programs link, for `race` to carry: `cargo install` installs only binaries.
 
 use std::env::var_os;
 use std::path::PathBuf;
@@ -29,4 +29,10 @@ fn main() {
         .status()
         .expect("cannot run cargo");
     assert!(status.success(), "cannot build librace.so");
+    let assembled = Command::new("as")
+        .arg(workspace.join("hooks/linked.s"))
+        .arg("-o")
+        .arg(target.join("librace_hooks.o"))
+        .status();
+    assert!(assembled.expect("cannot run the assembler, `as`").success(), "cannot assemble the hooks");
 }

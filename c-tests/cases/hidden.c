@@ -1,5 +1,6 @@
 // Races that the order of critical sections hides from happens-before.
 #include "test.h"
+#include <sys/stat.h>
 
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER, guard = PTHREAD_MUTEX_INITIALIZER;
 static pthread_rwlock_t rwlock = PTHREAD_RWLOCK_INITIALIZER;
@@ -9,12 +10,13 @@ static pthread_rwlock_t rwlock = PTHREAD_RWLOCK_INITIALIZER;
 #define PROTECTED(access) (racy ? 0 : pthread_mutex_lock(&guard), access, racy ? 0 : pthread_mutex_unlock(&guard))
 static long shared, counter, other_counter, elements[40001], *on_heap;
 
-// The second thread starts when the first has finished, or has been held back for a twentieth of a
-// second. A plain barrier would leave `race confirm` no schedule to find.
+// The second thread starts when the first has finished. In a rerun, whose output is thrown away, that
+// would leave `race confirm` no schedule to find, so there it is only a twentieth of a second late.
 static routine late_body;
 static void start_late(void) {
-    int taken = 0;
-    for (int waits = 0; waits < 50 && !taken; waits++) usleep(1000), ({ __asm__ volatile("movl (%1), %0" : "=r"(taken) : "r"(&steps_taken) : "memory"); });
+    struct stat output;
+    CHECK(fstat(STDOUT_FILENO, &output) == 0);
+    S_ISCHR(output.st_mode) ? (void)usleep(50000) : await_step(1);
     late_body();
 }
 static void one_then_another(routine first, routine second) {
@@ -25,14 +27,14 @@ static void one_then_another(routine first, routine second) {
 
 static void write_then_count(void) { PROTECTED(shared = 1), LOCK, counter++, UNLOCK; } // predicted(unrelated_sections)
 static void count_then_write(void) { LOCK, other_counter++, UNLOCK, PROTECTED(shared = 2); } // predicted(unrelated_sections, section_must_move)
-CASE(unrelated_sections) { in_turn(write_then_count, count_then_write); }
+CASE(unrelated_sections) { one_then_another(write_then_count, count_then_write); }
 
 static void write_inside(void) { LOCK, PROTECTED(shared = 1), UNLOCK; } // predicted(section_must_move)
-CASE(section_must_move) { in_turn(write_inside, count_then_write); }
+CASE(section_must_move) { one_then_another(write_inside, count_then_write); }
 
 static void write_then_exclude(void) { PROTECTED(on_heap[1] = 1), pthread_rwlock_wrlock(&rwlock), pthread_rwlock_unlock(&rwlock); } // predicted(hidden_by_rwlock)
 static void share_then_read(void) { pthread_rwlock_rdlock(&rwlock), pthread_rwlock_unlock(&rwlock), PROTECTED(KEEP(on_heap[1])); } // predicted(hidden_by_rwlock)
-CASE(hidden_by_rwlock) { on_heap = calloc(4, 8), in_turn(write_then_exclude, share_then_read); }
+CASE(hidden_by_rwlock) { on_heap = calloc(4, 8), one_then_another(write_then_exclude, share_then_read); }
 
 static void increment_then_count(void) { PROTECTED(shared++), LOCK, counter++, UNLOCK; } // confirmed(increments_around_a_lock)
 static void count_then_increment(void) { LOCK, counter++, UNLOCK, PROTECTED(shared++); } // confirmed(increments_around_a_lock, held_before_the_acquire)

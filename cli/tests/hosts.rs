@@ -190,7 +190,9 @@ fn the_runtime_does_not_use_dynamic_tls() {
 #[test]
 fn both_libraries_export_every_hook() {
     let is_hook = |name: &String| {
-        ["__tsan_", "__sanitizer_", "__cyg_", "Annotate", "WTF"].iter().any(|prefix| name.starts_with(prefix))
+        ["__tsan_", "__librace_", "__sanitizer_", "__cyg_", "Annotate", "WTF"]
+            .iter()
+            .any(|prefix| name.starts_with(prefix))
     };
     let hooks =
         |file: &str| symbols(&["--defined-only"], file).into_iter().filter(is_hook).collect::<BTreeSet<_>>();

@@ -45,6 +45,8 @@ macro_rules! access_hooks {
             "__tsan_unaligned_volatile_read" "__sanitizer_cov_load");
         access_hooks!($size, true: "__tsan_write" "__tsan_unaligned_write" "__tsan_volatile_write"
             "__tsan_unaligned_volatile_write" "__tsan_read_write" "__tsan_unaligned_read_write" "__sanitizer_cov_store");
+        export_assembly!(concat!("__librace_v1_missed_read", $size), ["mov rsi, [rsp]", "jmp {missed}"], missed = sym missed::<$size, false>);
+        export_assembly!(concat!("__librace_v1_missed_write", $size), ["mov rsi, [rsp]", "jmp {missed}"], missed = sym missed::<$size, true>);
         const _: () = {
             #[unsafe(export_name = concat!("__tsan_read", $size, "_pc"))]
             extern "C" fn read_at(address: u64, code: u64) {
@@ -61,6 +63,13 @@ macro_rules! access_hooks {
 
 access_hooks!(1 2 4 8 16);
 access_hook!("__tsan_vptr_read", 8, false);
+
+// Programs have this layout linked into them, by `hooks/linked.s`. Changing it means answering zero here.
+export_assembly!("__librace_v1_filter_offset", ["mov rax, [rip + librace_local@GOTTPOFF]", "ret"]);
+const _: () = assert!(matches!(
+    [local::TAG, local::LINE_MASK, local::LINES, filter::SEEN, filter::WRITTEN],
+    [0, 8, 16, 8, 16]
+));
 
 // A destructor stores the table that the object already has, while other threads may still be making
 // virtual calls. That changes nothing, so it is no race.

@@ -122,11 +122,14 @@ impl Thread {
         version
     }
 
-    /// Records synchronisation, which ends the segment.
+    /// Records synchronisation. Taking a lock does not end the segment: an access before it races with
+    /// all that the same access after it would.
     #[inline(always)]
     pub fn sync(&self, event: Event, caller: u64) {
         self.op(event, caller);
-        local().hot.start_segment();
+        if !matches!(event.op, Op::Lock | Op::Blocked | Op::Wait) {
+            local().hot.start_segment();
+        }
     }
 
     /// Acquires a token that is read far more often than it is released.

@@ -64,7 +64,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 |earlier| judge.supersedes(free, earlier),
             );
         }
-        judge.finish(line);
+        judge.finish(line, free);
     }
 
     #[inline(always)]

@@ -7,12 +7,11 @@ use super::arena::Arena;
 use super::entry::{Entry, LargeSizes, thread_and_position};
 use super::history::Rules;
 use super::judge::{Judge, Labels, Settled};
-use super::linker::Linker;
+use super::linker::{Linker, Links};
 use super::shadow::{Line, LineId, Shadow};
 use super::shortcut::{Need, Shortcut};
 use crate::detectors::Warning;
 use crate::detectors::order::{HappensBefore, HardOrder};
-use crate::detectors::predict::Link;
 use crate::model::Locksets;
 
 #[derive(Default)]
@@ -24,7 +23,7 @@ pub struct State {
     pub shadow: Shadow,
     pub sizes: LargeSizes,
     /// For `predict`, if it runs.
-    pub links: Option<Vec<Link>>,
+    pub links: Option<Links>,
 }
 
 pub struct Checker<'a, S, const HB: bool, const LOCKSET: bool> {
@@ -125,7 +124,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         line.histories[own].insert(scanner, arena, access, segment, &mut judge);
         let others = if follows_last { line.settled & !access.bytes } else { 0 };
         (line.last, line.settled) = (access.when, others | access.bytes & !judge.unsettled);
-        judge.finish(line);
+        judge.finish(line, &access);
     }
 
     /// A line, and the rules for bytes on which nothing can race.

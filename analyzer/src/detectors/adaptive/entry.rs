@@ -72,6 +72,12 @@ impl Entry {
         LocksetId((self.what >> LOCKS_SHIFT) as u32 % LocksetId::LIMIT)
     }
 
+    /// The stack, or the index of a stack and a large size.
+    #[inline(always)]
+    pub fn stack_field(&self) -> u32 {
+        self.what as u32 % (1 << LOCKS_SHIFT)
+    }
+
     pub fn set_locks(&mut self, locks: LocksetId) {
         self.what ^= u64::from(self.locks().0 ^ locks.0) << LOCKS_SHIFT;
     }
@@ -136,7 +142,7 @@ impl LargeSizes {
 
     /// `overlap` is the bytes in question, whose number stands in for a size that is not known.
     pub fn side(&self, entry: &Entry, overlap: u64) -> Side {
-        let stack = entry.what as u32 % (1 << LOCKS_SHIFT);
+        let stack = entry.stack_field();
         let (stack, size) = match entry.what >> SIZE_SHIFT {
             LARGE_SIZE => self.list[((1 << LOCKS_SHIFT) - stack) as usize - 1],
             MIXED_SIZES => (StackId(stack), overlap.count_ones().into()),

@@ -108,6 +108,11 @@ impl History {
         true
     }
 
+    #[inline(always)]
+    pub fn is_empty(self) -> bool {
+        self.grid().is_none() && self.0.len() == 0
+    }
+
     pub fn release(self, arena: &mut Arena) {
         self.list(arena).release(arena);
         self.grid().inspect(|grid| grid.release(arena));

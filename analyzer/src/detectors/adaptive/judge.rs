@@ -146,7 +146,7 @@ impl<const HB: bool, const LOCKSET: bool> Rules for Judge<'_, HB, LOCKSET> {
         } else if HB && !in_order() {
             let labels = if is_use { self.labels.hb } else { self.labels.hb.with(self.labels.lockset) };
             self.warn(Kind::Race, Evidence::Observed, labels, access, earlier);
-        } else if !is_use {
+        } else if !is_use && !self.linker.is_old_news(access, earlier) {
             self.warn(Kind::Race, Evidence::Possible, self.labels.lockset, access, earlier);
         }
         false
@@ -175,9 +175,9 @@ impl<const HB: bool, const LOCKSET: bool> Judge<'_, HB, LOCKSET> {
     }
 
     #[inline(always)]
-    pub fn finish(&mut self, line: &mut Line) {
+    pub fn finish(&mut self, line: &mut Line, access: &Entry) {
         self.settled.mark(line);
-        self.linker.finish();
+        self.linker.finish(access);
         if self.warnings.len() > self.first_warning + 1 {
             self.keep_latest_partners();
         }

@@ -1,48 +1,101 @@
 //! Tells `predict` which other threads' accesses an access depends on.
 
-use librace_trace::AccessKind;
+use librace_trace::{AccessKind, ThreadId};
 
 use super::entry::{Entry, thread_and_position};
+use crate::detectors::clock::Clock;
+use crate::detectors::grown;
 use crate::detectors::predict::{Link, LinkKind};
+
+/// A correct hand-off is suspected anew at every word of every message. After this many warnings for a
+/// pair of stacks, only those that `predict` could make something of are worth passing on.
+const ENOUGH_WARNINGS: u32 = 64;
+const PAIRS: usize = 1 << 12;
+
+pub struct Links {
+    /// The batch's, in order.
+    pub new: Vec<Link>,
+    /// How far each thread has read from each other.
+    reads: Vec<Clock>,
+    /// Recent pairs of stacks, and how often each has been warned of.
+    pairs: Vec<(u64, u32)>,
+}
+
+impl Default for Links {
+    fn default() -> Self {
+        Self { new: Vec::new(), reads: Vec::new(), pairs: vec![(0, 0); PAIRS] }
+    }
+}
+
+impl Links {
+    #[inline(always)]
+    fn has_read(&self, thread: ThreadId, when: u64) -> bool {
+        let (writer, position) = thread_and_position(when);
+        self.reads.get(thread.index()).is_some_and(|clock| position <= clock.get(writer))
+    }
+}
 
 /// Gathers the links of one access to one line.
 pub struct Linker<'a> {
     /// None when no one predicts.
-    links: Option<&'a mut Vec<Link>>,
-    /// The latest write to all the bytes that are read, and the link to it if one is needed.
-    last_write: (u64, Option<Link>),
+    links: Option<&'a mut Links>,
+    /// The position of the latest write to all the bytes that are read, and that write if it needs a link.
+    last_write: (u64, Option<Entry>),
+}
+
+fn link(access: &Entry, earlier: &Entry, kind: LinkKind) -> Link {
+    Link {
+        position: access.position(),
+        earlier_thread: earlier.thread(),
+        earlier_position: earlier.position(),
+        kind,
+    }
+}
+
+fn reading(access: &Entry, write: &Entry) -> Link {
+    link(access, write, if write.is_atomic() { LinkKind::ReadsAtomic } else { LinkKind::Reads })
 }
 
 impl<'a> Linker<'a> {
     #[inline(always)]
-    pub fn new(links: Option<&'a mut Vec<Link>>) -> Self {
+    pub fn new(links: Option<&'a mut Links>) -> Self {
         Self { links, last_write: (0, None) }
     }
 
     #[inline(always)]
     pub fn see(&mut self, access: &Entry, earlier: &Entry, in_hard_order: bool) {
         let Some(links) = self.links.as_mut().filter(|_| !access.is(AccessKind::Use)) else { return };
-        let (earlier_thread, earlier_position) = thread_and_position(earlier.when);
-        let link = |kind| Link { position: access.position(), earlier_thread, earlier_position, kind };
+        let is_news = !in_hard_order
+            && (access.writes() || earlier.writes())
+            && !links.has_read(access.thread(), earlier.when);
         // An atomic write may be a read-modify-write.
         if earlier.writes() && (!access.writes() || access.is_atomic()) {
-            let read = (!in_hard_order)
-                .then(|| link(if earlier.is_atomic() { LinkKind::ReadsAtomic } else { LinkKind::Reads }));
             if access.bytes & !earlier.bytes != 0 {
-                links.extend(read);
-            } else if earlier_position > self.last_write.0 {
-                self.last_write = (earlier_position, read);
+                links.new.extend(is_news.then(|| reading(access, earlier)));
+            } else if earlier.position() > self.last_write.0 {
+                self.last_write = (earlier.position(), is_news.then_some(*earlier));
             }
         }
-        if access.writes() && !in_hard_order && !earlier.locks().is_empty() {
-            links.push(link(LinkKind::Overwrites));
+        if is_news && access.writes() && !earlier.locks().is_empty() {
+            links.new.push(link(access, earlier, LinkKind::Overwrites));
         }
     }
 
+    /// Whether a suspect would tell nothing new: it is a hand-off, between stacks that are well known.
     #[inline(always)]
-    pub fn finish(&mut self) {
-        if let (Some(links), Some(read)) = (&mut self.links, self.last_write.1.take()) {
-            links.push(read);
+    pub fn is_old_news(&mut self, access: &Entry, earlier: &Entry) -> bool {
+        let Some(links) = &mut self.links else { return false };
+        let key = u64::from(access.stack_field()) << 32 | u64::from(earlier.stack_field());
+        let pair = &mut links.pairs[(key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize % PAIRS];
+        *pair = (key, if pair.0 == key { pair.1.saturating_add(1) } else { 1 });
+        pair.1 > ENOUGH_WARNINGS && links.has_read(access.thread(), earlier.when)
+    }
+
+    #[inline(always)]
+    pub fn finish(&mut self, access: &Entry) {
+        if let (Some(links), Some(write)) = (&mut self.links, self.last_write.1.take()) {
+            links.new.push(reading(access, &write));
+            grown(&mut links.reads, access.thread().0).raise(write.thread(), write.position());
         }
     }
 }

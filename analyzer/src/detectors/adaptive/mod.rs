@@ -34,6 +34,7 @@ use crate::model::{Action, Script, Turn};
 use check::{Checker, State};
 use entry::{Entry, when};
 use judge::Labels;
+use linker::Links;
 use shadow::LineId;
 use shortcut::Need;
 
@@ -50,7 +51,7 @@ pub fn new(hb: Detectors, lockset: Detectors, predict: Detectors) -> Box<dyn Det
 fn with_scanner<S: Scanner>(scanner: S, labels: Labels, predict: Detectors) -> Box<dyn Detector> {
     let predictor = (predict != Detectors::NONE).then(|| (predict, Native::new(predict)));
     let (state, ids) =
-        (State { links: predictor.as_ref().map(|_| Vec::new()), ..State::default() }, Vec::new());
+        (State { links: predictor.as_ref().map(|_| Links::default()), ..State::default() }, Vec::new());
     match (labels.hb, labels.lockset, predict) {
         (_, Detectors::NONE, Detectors::NONE) => {
             Box::new(Adaptive::<S, true, false> { scanner, labels, state, ids, predictor })
@@ -78,8 +79,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, H
         let (Some((label, predictor)), Some(links)) = (&mut self.predictor, &mut self.state.links) else {
             return;
         };
-        predictor.analyze(script, links, warnings, first);
-        links.clear();
+        predictor.analyze(script, &links.new, warnings, first);
+        links.new.clear();
         if self.labels.hb == Detectors::NONE {
             // A race that was observed is its own witness.
             let observed =

@@ -8,10 +8,9 @@ use super::entry::{Entry, thread_and_position};
 use super::grid::{bytes_of, whole_cells};
 use super::history::History;
 use super::judge::{conflicts, covers};
-use super::linker::Linker;
+use super::linker::{Linker, Links};
 use super::shadow::{Line, LineId};
 use crate::detectors::clock::Clock;
-use crate::detectors::predict::Link;
 use crate::model::Locksets;
 
 /// Why the shortcut does not do.
@@ -34,7 +33,7 @@ pub struct Shortcut<'a, S, const LOCKSET: bool> {
     pub lines: &'a mut [Line],
     pub words: &'a mut [u64],
     pub locksets: &'a Locksets,
-    pub links: &'a mut Option<Vec<Link>>,
+    pub links: &'a mut Option<Links>,
 }
 
 impl<S: Scanner, const LOCKSET: bool> Shortcut<'_, S, LOCKSET> {
@@ -103,6 +102,10 @@ impl<S: Scanner, const LOCKSET: bool> Shortcut<'_, S, LOCKSET> {
             .get_mut(id as usize)
             .filter(|line| line.touched && !line.crowded)
             .ok_or(Need::Check)?;
+        // An access with nothing of its kind before it is most often the first of a hand-off.
+        if LOCKSET && line.histories[usize::from(access.writes())].is_empty() {
+            return Err(Need::Check);
+        }
         let follows = |when| {
             let (thread, position) = thread_and_position(when);
             thread == self.thread || position <= self.clock.get(thread)
@@ -144,7 +147,7 @@ impl<S: Scanner, const LOCKSET: bool> Shortcut<'_, S, LOCKSET> {
             return self.record(id, access);
         }
         own.ok_or(Need::Check)?.restamp(self.words, &access);
-        linker.finish();
+        linker.finish(&access);
         // The rest of the line is still settled as of the access that `last` names.
         line.settled &= !access.bytes;
         Ok(())

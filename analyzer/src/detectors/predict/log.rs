@@ -115,8 +115,7 @@ impl Log {
     /// The last moment of the segment that has this one.
     pub fn segment_end(&self, thread: ThreadId, time: Time) -> Time {
         let later = self.steps(thread).range(self.count_until(thread, time)..);
-        let mut boundaries =
-            later.filter(|step| matches!(step.kind, Kind::Lock(..) | Kind::Unlock(..) | Kind::Publish));
+        let mut boundaries = later.filter(|step| matches!(step.kind, Kind::Unlock(..) | Kind::Publish));
         if time <= self.horizon {
             time
         } else {
