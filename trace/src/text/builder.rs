@@ -60,7 +60,38 @@ pub struct Builder {
 }
 
 impl Builder {
+    /// Takes the text's first line, and returns the rest, if it is a tidy and possible access or lock
+    /// operation on known names, as nearly all lines are. A known name has no stray spaces, comment or
+    /// line ending in it, so finding it is all the checking that it needs.
     #[inline(always)]
+    pub fn add_tidy<'a>(&mut self, text: &'a [u8]) -> Option<&'a [u8]> {
+        let (thread, rest) = self.thread_names.leading(text, b'|')?;
+        let thread = (self.threads[thread as usize].status == Status::Running).then_some(ThreadId(thread))?;
+        let (verb, space, rest) = match rest {
+            [b'r', b'(', rest @ ..] => (Verb::Read, Space::Variables, rest),
+            [b'w', b'(', rest @ ..] => (Verb::Write, Space::Variables, rest),
+            [b'a', b'c', b'q', b'(', rest @ ..] => (Verb::Acquire, Space::Locks, rest),
+            [b'r', b'e', b'l', b'(', rest @ ..] => (Verb::Release, Space::Locks, rest),
+            _ => return None,
+        };
+        let (number, rest) = self.names[space as usize].leading(rest, b')')?;
+        let (stack, rest) = match rest {
+            [b'|', rest @ ..] => syntax::numbered_ending(rest).or_else(|| self.labelled_ending(rest))?,
+            _ => (StackId::EMPTY, syntax::after_ending(rest)?),
+        };
+        match space {
+            Space::Variables => self.access(thread, verb, number, stack),
+            _ => self.lock(thread, verb, number, stack)?,
+        }
+        Some(rest)
+    }
+
+    #[inline(never)]
+    fn labelled_ending<'a>(&self, text: &'a [u8]) -> Option<(StackId, &'a [u8])> {
+        let (label, rest) = text.split_at(memchr::memchr2(b'\n', b'\r', text)?);
+        Some((StackId(self.labels.get(label)? + 1), syntax::after_ending(rest)?))
+    }
+
     pub fn add(&mut self, line: &Line) -> Result<(), Problem> {
         let thread = self.thread(line.thread)?;
         if self.threads[thread.index()].status != Status::Running {
@@ -73,26 +104,40 @@ impl Builder {
         let mut step = Step { stack, ..Step::new(thread, Op::None) };
         match line.verb {
             Verb::Read | Verb::Write => {
-                let kind = if line.verb == Verb::Read { AccessKind::Read } else { AccessKind::Write };
-                let address = Space::Variables.address(self.number(Space::Variables, line.operand)?);
-                self.batch.accesses.push(Access::single(kind, address, 1, stack));
-                match self.open_step(thread) {
-                    Some(open) => open.accesses += 1,
-                    None => self.batch.steps.push(Step { accesses: 1, ..Step::new(thread, Op::None) }),
-                }
+                let number = self.number(Space::Variables, line.operand)?;
+                self.access(thread, line.verb, number, stack);
                 return Ok(());
             }
-            Verb::Acquire | Verb::Release => self.lock(line, &mut step)?,
+            Verb::Acquire | Verb::Release => {
+                let number = self.number(Space::Locks, line.operand)?;
+                let done = self.lock(thread, line.verb, number, stack);
+                return done.ok_or_else(|| self.not_the_holder(line, self.locks[number as usize]));
+            }
             Verb::Fork | Verb::Join => self.fork_or_join(line, &mut step)?,
             Verb::Declare => self.declare(line.operand, &mut step)?,
             Verb::Send | Verb::Receive => self.communicate(line, &mut step)?,
             Verb::Marker(number) => (step.op, step.value) = (Op::Marker, number.into()),
         }
+        self.push(step);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn access(&mut self, thread: ThreadId, verb: Verb, variable: u32, stack: StackId) {
+        let kind = if verb == Verb::Read { AccessKind::Read } else { AccessKind::Write };
+        self.batch.accesses.push(Access::single(kind, Space::Variables.address(variable), 1, stack));
         match self.open_step(thread) {
+            Some(open) => open.accesses += 1,
+            None => self.batch.steps.push(Step { accesses: 1, ..Step::new(thread, Op::None) }),
+        }
+    }
+
+    #[inline(always)]
+    fn push(&mut self, step: Step) {
+        match self.open_step(step.thread) {
             Some(open) => *open = Step { accesses: open.accesses, ..step },
             None => self.batch.steps.push(step),
         }
-        Ok(())
     }
 
     /// The last step, if it is this thread's and has only accesses so far.
@@ -167,19 +212,18 @@ impl Builder {
         Ok(StackId(code + 1))
     }
 
+    /// Changes nothing if the thread cannot do this.
     #[inline(always)]
-    fn lock(&mut self, line: &Line, step: &mut Step) -> Result<(), Problem> {
-        let number = self.number(Space::Locks, line.operand)?;
-        let (lock, acquires) = (&mut self.locks[number as usize], line.verb == Verb::Acquire);
-        let is_possible = if lock.depth == 0 { acquires } else { lock.holder == step.thread };
+    fn lock(&mut self, thread: ThreadId, verb: Verb, number: u32, stack: StackId) -> Option<()> {
+        let (lock, acquires) = (&mut self.locks[number as usize], verb == Verb::Acquire);
+        let is_possible = if lock.depth == 0 { acquires } else { lock.holder == thread };
         if !is_possible {
-            let lock = *lock;
-            return Err(self.not_the_holder(line, lock));
+            return None;
         }
-        *lock = Lock { holder: step.thread, depth: if acquires { lock.depth + 1 } else { lock.depth - 1 } };
-        step.op = if acquires { Op::Lock } else { Op::Unlock };
-        (step.object, step.address) = (Object::OtherLock, Space::Locks.address(number));
-        Ok(())
+        *lock = Lock { holder: thread, depth: if acquires { lock.depth + 1 } else { lock.depth - 1 } };
+        let step = Step::new(thread, if acquires { Op::Lock } else { Op::Unlock });
+        self.push(Step { object: Object::OtherLock, address: Space::Locks.address(number), stack, ..step });
+        Some(())
     }
 
     #[cold]
@@ -258,7 +302,9 @@ impl Builder {
             }
             _ if channel.queued > 0 => channel.queued -= 1,
             _ => {
-                return Err(format!("{} receives from {}, which is empty", quoted(line.thread), name()).into());
+                return Err(
+                    format!("{} receives from {}, which is empty", quoted(line.thread), name()).into()
+                );
             }
         }
         *step = Step { op, object: Object::Channel, address: Space::Channels.address(number), ..*step };

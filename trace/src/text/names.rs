@@ -13,21 +13,35 @@ pub struct Names {
     count: u32,
 }
 
-#[inline(always)]
+/// A name of up to seven bytes, with its length in the eighth.
 fn packed(name: &[u8]) -> Option<u64> {
-    let length = name.len();
-    let bytes = match (name.first_chunk(), name.last_chunk()) {
-        _ if length > 7 || length == 0 => return None,
-        (Some(&first), Some(&last)) => {
-            u64::from(u32::from_le_bytes(first)) | u64::from(u32::from_le_bytes(last)) << (8 * (length - 4))
-        }
-        _ => u64::from(name[0]) | u64::from(name[length / 2]) << 8 | u64::from(name[length - 1]) << 16,
-    };
-    Some(bytes | (length as u64) << 56)
+    let bytes = || name.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte));
+    (name.len() < 8).then(|| bytes() | (name.len() as u64) << 56)
 }
 
 impl Names {
+    /// The known name that the text starts with, up to the first `end`, and the text after that.
     #[inline(always)]
+    pub fn leading<'a>(&self, text: &'a [u8], end: u8) -> Option<(u32, &'a [u8])> {
+        const ONES: u64 = u64::MAX / 255;
+        let word = u64::from_le_bytes(*text.first_chunk()?);
+        // The lowest byte that equals `end` gets its top bit set, and none below it does.
+        let differences = word ^ (ONES * u64::from(end));
+        let matches = differences.wrapping_sub(ONES) & !differences & (ONES << 7);
+        if matches == 0 {
+            return self.leading_long(text, end);
+        }
+        let length = matches.trailing_zeros() / 8;
+        let key = word & ((1 << (8 * length)) - 1) | u64::from(length) << 56;
+        Some((*self.short.get(&key)?, text.get(length as usize + 1..)?))
+    }
+
+    #[inline(never)]
+    fn leading_long<'a>(&self, text: &'a [u8], end: u8) -> Option<(u32, &'a [u8])> {
+        let length = memchr::memchr2(end, b'\n', text).filter(|&length| text[length] == end)?;
+        Some((*self.long.get(&text[..length])?, &text[length + 1..]))
+    }
+
     pub fn get(&self, name: &[u8]) -> Option<u32> {
         match packed(name) {
             Some(key) => self.short.get(&key).copied(),

@@ -66,7 +66,15 @@ impl<'a> Reader<'a> {
 
     fn fill_batch(&mut self) -> Result<(), Error> {
         while !self.builder.batch.is_full() {
-            let rest = &self.buffer[self.start..self.end];
+            let mut rest = &self.buffer[self.start..self.end];
+            while let Some(next) = self.builder.add_tidy(rest) {
+                rest = next;
+                self.lines += 1;
+                if self.builder.batch.is_full() {
+                    break;
+                }
+            }
+            self.start = self.end - rest.len();
             let Some((length, next)) = first_line(rest) else {
                 if self.refill()? { continue } else { break }
             };

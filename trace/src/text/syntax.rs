@@ -1,5 +1,7 @@
 //! One line: `thread|op(operand)|location`.
 
+use crate::StackId;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Verb {
     Read,
@@ -118,4 +120,27 @@ pub fn parse(text: &[u8]) -> Result<Option<Line<'_>>, Problem> {
 pub fn number(text: &[u8]) -> Option<u32> {
     let digit = |sum: u32, byte: &u8| byte.is_ascii_digit().then(|| sum * 10 + u32::from(byte - b'0'));
     if (1..=9).contains(&text.len()) { text.iter().try_fold(0, digit) } else { None }
+}
+
+/// What follows the line ending that the text starts with.
+#[inline(always)]
+pub fn after_ending(text: &[u8]) -> Option<&[u8]> {
+    match text {
+        [b'\n', rest @ ..] | [b'\r', b'\n', rest @ ..] => Some(rest),
+        _ => None,
+    }
+}
+
+/// A location of up to eight digits that ends its line, and what follows.
+#[inline(always)]
+pub fn numbered_ending(text: &[u8]) -> Option<(StackId, &[u8])> {
+    let mut number = 0;
+    for (length, byte) in text.first_chunk::<9>()?.iter().enumerate() {
+        match byte.wrapping_sub(b'0') {
+            digit @ 0..=9 => number = number * 10 + u32::from(digit),
+            _ if length == 0 => return None,
+            _ => return Some((StackId::numbered(number)?, after_ending(&text[length..])?)),
+        }
+    }
+    None
 }
