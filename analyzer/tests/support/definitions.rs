@@ -195,7 +195,8 @@ fn of_variable(trace: &Trace, name: &str, accesses: Accesses) -> Vec<usize> {
             pairs(&|one, other| !hb.has(one, other))
         }
         "fasttrack" => pairs(&|one, other| {
-            !hb.has(one, other) && !(trace.writes(one) && between(one, other).any(|next| trace.writes(next)))
+            let is_overwritten = trace.writes(one) && between(one, other).any(|next| trace.writes(next));
+            !hb.has(one, other) && !is_overwritten
         }),
         "lockset-pairs" => pairs(&unlocked),
         "lockset" => pairs(&|one, other| unlocked(one, other) && !hard.has(one, other)),

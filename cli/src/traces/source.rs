@@ -10,7 +10,7 @@ use librace_trace::{Sink, file, text};
 use super::progress::Progress;
 
 enum Reader {
-    Recorded(Box<file::Reader<BufReader<Box<dyn Read>>>>),
+    Recorded(Box<file::Reader<BufReader<Box<dyn Read + Send>>>>),
     Text(Box<text::Reader<'static>>),
 }
 
@@ -68,11 +68,11 @@ impl Source {
 }
 
 impl Reader {
-    fn open(mut input: impl Read + 'static) -> anyhow::Result<Self> {
+    fn open(mut input: impl Read + Send + 'static) -> anyhow::Result<Self> {
         let mut start = Vec::new();
         input.by_ref().take(file::MAGIC.len() as u64).read_to_end(&mut start)?;
         let is_recorded = start == file::MAGIC;
-        let input: Box<dyn Read> = Box::new(Cursor::new(start).chain(input));
+        let input: Box<dyn Read + Send> = Box::new(Cursor::new(start).chain(input));
         Ok(if is_recorded {
             Self::Recorded(Box::new(file::Reader::open(BufReader::new(input))?))
         } else {

@@ -1,12 +1,15 @@
 //! Reads a text trace in constant memory, apart from its names.
 
 use std::io::{self, Read};
+use std::sync::mpsc;
 
 use super::builder::Builder;
 use super::{decoded, syntax};
 use crate::{Definition, Process, ProcessId, Sink};
 
 const LONGEST_LINE: usize = 64 << 10;
+/// How far parsing may run ahead of the sink.
+const QUEUED_BATCHES: usize = 16;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -23,7 +26,7 @@ pub enum Error {
 }
 
 pub struct Reader<'a> {
-    input: Box<dyn Read + 'a>,
+    input: Box<dyn Read + Send + 'a>,
     buffer: Vec<u8>,
     /// The part of the buffer that has been read but not parsed.
     start: usize,
@@ -36,7 +39,7 @@ pub struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     /// Reads the first batch, so that a wrong file is refused before anything is written.
-    pub fn open(input: impl Read + 'a) -> Result<Self, Error> {
+    pub fn open(input: impl Read + Send + 'a) -> Result<Self, Error> {
         let mut reader = Self {
             input: Box::new(decoded(input)),
             buffer: vec![0; 2 * LONGEST_LINE + 2],
@@ -54,14 +57,39 @@ impl<'a> Reader<'a> {
     }
 
     /// Delivers the trace as one process, which does not end if a line is refused.
+    /// Parsing costs as much as a quick detector, so it has a thread of its own.
     pub fn replay(mut self, sink: &mut dyn Sink) -> Result<(), Error> {
-        while !self.builder.batch.is_empty() {
+        // A first batch with room left is the whole trace.
+        if !self.builder.batch.is_full() {
             sink.batch(ProcessId(0), &self.builder.batch);
-            self.builder.batch.clear();
-            self.fill_batch()?;
+            sink.end(ProcessId(0));
+            return Ok(());
         }
-        sink.end(ProcessId(0));
-        Ok(())
+        let ((send_full, full), (send_empty, empty)) = (mpsc::sync_channel(QUEUED_BATCHES), mpsc::channel());
+        std::thread::scope(|scope| {
+            std::thread::Builder::new().spawn_scoped(scope, move || {
+                while !self.builder.batch.is_empty() {
+                    let batch =
+                        std::mem::replace(&mut self.builder.batch, empty.try_recv().unwrap_or_default());
+                    if send_full.send(Ok(batch)).is_err() {
+                        return;
+                    }
+                    if let Err(error) = self.fill_batch() {
+                        _ = send_full.send(Err(error));
+                        return;
+                    }
+                }
+            })?;
+            for batch in full {
+                let mut batch = batch?;
+                sink.batch(ProcessId(0), &batch);
+                batch.clear();
+                // The parser has gone once it reaches the end.
+                _ = send_empty.send(batch);
+            }
+            sink.end(ProcessId(0));
+            Ok(())
+        })
     }
 
     fn fill_batch(&mut self) -> Result<(), Error> {

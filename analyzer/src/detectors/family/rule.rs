@@ -76,7 +76,7 @@ struct Runner<R: Rule> {
 }
 
 #[inline(always)]
-pub fn side(turn: &Turn, position: Position, access: &Access) -> Side {
+fn side(turn: &Turn, position: Position, access: &Access) -> Side {
     let Access { stack, kind, size, .. } = *access;
     Side { thread: turn.thread, position, stack, locks: turn.locks, kind, size: size.into() }
 }
@@ -141,7 +141,13 @@ impl<R: Rule> Detector for Runner<R> {
         let mut check = Check { locksets: script.locksets, warnings, label, evidence, address: 0 };
         for (turn, accesses) in script.turns() {
             for (access, position) in accesses.iter().zip(turn.first_position()..) {
-                self.access(&side(turn, position, access), lines::of_run(access), &mut check);
+                let (side, start) = (side(turn, position, access), access.address % lines::LINE);
+                if access.count == 1 && start + side.size <= lines::LINE {
+                    let line = (access.address - start, lines::bytes(start, start + side.size));
+                    self.access(&side, std::iter::once(line), &mut check);
+                } else {
+                    self.access(&side, lines::of_run(access), &mut check);
+                }
                 if let Some(limit) = self.rule.exceeded() {
                     return self.refuse(position, limit);
                 }
