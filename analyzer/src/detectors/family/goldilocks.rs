@@ -3,20 +3,21 @@
 //!
 //! As in the paper, sets are grown lazily from a log, after short cuts for the same thread and a common
 //! lock. Unlike the paper, concurrent writes are all kept, so it warns exactly where `hb` does, and the
-//! accesses that a thread makes between two releases share one set.
+//! accesses that a thread makes between two releases share one set. A thread found in one set is also in
+//! those of its owner's earlier accesses, which saves replaying the log for each.
 
 use std::cell::RefCell;
 use std::rc::Rc;
 
 use librace_trace::ThreadId;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
 use super::edges::{Edge, Node, edges};
 use super::memory::Cell;
 use super::rule::{Check, Rule, conflict, epoch};
 use crate::detectors::{Names, Side, grown};
-use crate::model::Turn;
+use crate::model::{Position, Turn};
 
 #[derive(Clone)]
 pub struct Followers {
@@ -63,6 +64,8 @@ pub struct Goldilocks {
     log: Vec<Edge>,
     /// For each thread, the set of its accesses since it last passed anything on.
     current: Vec<Option<Shared>>,
+    /// The latest access of one thread whose set another is known to be in.
+    proven: FxHashMap<(ThreadId, ThreadId), Position>,
     steps: u64,
 }
 
@@ -88,11 +91,17 @@ impl Rule for Goldilocks {
             if !conflict(earlier, access) {
                 return true;
             }
+            let proven = self.proven.entry((earlier.thread, access.thread)).or_default();
+            if earlier.position <= *proven {
+                return !covered;
+            }
             let mut followers = followers.borrow_mut();
             let before = followers.replayed;
             let ordered = followers.reach(Some(access.thread), &self.log);
             self.steps += (followers.replayed - before) as u64;
-            if !ordered {
+            if ordered {
+                *proven = earlier.position;
+            } else {
                 check.warn(Some(earlier), access);
             }
             !(ordered && covered)
