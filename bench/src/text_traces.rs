@@ -16,7 +16,7 @@ const DETECTORS: [&str; 3] = ["hb", "shb", "lh-ph"];
 const PEER: &str = "{ seen[$3]++ } END { print NR }";
 
 /// Eight threads, interleaved in short bursts, use 10,000 variables under 64 locks, 1,000 of their own
-/// each, and now and then 16 with no lock. Returns the file and its exact number of events.
+/// each, and now and then race on one of 16. Returns the file and its exact number of events.
 fn generate(events: u64) -> anyhow::Result<(PathBuf, u64)> {
     let path = build::scratch().join(format!("{events}.std"));
     fs::create_dir_all(build::scratch())?;
@@ -41,7 +41,9 @@ fn generate(events: u64) -> anyhow::Result<(PathBuf, u64)> {
         lines.push(format!("rel(L{lock})|{}", 1100 + lock));
         lines.extend(private.into_iter().chain(racy).map(&mut access));
         lines.iter().try_for_each(|line| writeln!(out, "T{thread}|{line}"))?;
-        written += lines.len() as u64;
+        // Left to chance, the traffic on the locks would order every one of these.
+        racy.map_or(Ok(()), |variable| writeln!(out, "T{}|w(V{variable})|1200", (thread + 1) % 8))?;
+        written += lines.len() as u64 + u64::from(races);
     }
     out.flush()?;
     Ok((path, written))
