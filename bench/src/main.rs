@@ -3,25 +3,55 @@
 #![forbid(unsafe_code)]
 
 mod build;
+mod growth;
+mod hidden;
 mod measure;
+mod racy;
 mod table;
+mod text_traces;
 mod workloads;
 
-use clap::Parser;
+use clap::{Parser, ValueEnum};
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Suite {
+    /// Time and memory on the race-free programs
+    Workloads,
+    /// Speed and memory on a long text trace
+    Text,
+    /// How cost grows, and start-up
+    Growth,
+    /// The size of traces, and the speed of analysing them
+    Traces,
+    /// Planted races, and every detector's false warnings
+    Racy,
+    /// How often each tool finds a hidden race
+    Hidden,
+}
 
 #[derive(Parser)]
 pub struct Options {
+    #[arg(default_values = ["workloads", "text"])]
+    suites: Vec<Suite>,
     /// Runs of each command; the median counts
     #[arg(long, default_value_t = 3)]
     rounds: usize,
-    /// Only these programs
+    /// These workloads in place of the nine; there are also graph and pool
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     /// The columns of the workload tables
-    #[arg(long, value_delimiter = ',', default_value = "native,gcc-tsan,hb,default,record,gcc-hb")]
+    #[arg(long, value_delimiter = ',', default_value = "native,gcc-tsan,hb,default,record")]
     modes: Vec<workloads::Mode>,
 }
 
 fn main() -> anyhow::Result<()> {
-    workloads::compare(&Options::parse())
+    let options = Options::parse();
+    options.suites.iter().try_for_each(|suite| match suite {
+        Suite::Workloads => workloads::compare(&options),
+        Suite::Text => text_traces::measure(options.rounds),
+        Suite::Growth => growth::measure(options.rounds),
+        Suite::Traces => growth::measure_traces(options.rounds),
+        Suite::Racy => racy::measure(options.rounds),
+        Suite::Hidden => hidden::measure(),
+    })
 }

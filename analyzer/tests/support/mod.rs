@@ -17,7 +17,7 @@ pub type Positions = BTreeSet<u64>;
 
 pub struct Run {
     model: Model,
-    detectors: Vec<Box<dyn Detector>>,
+    pub detectors: Vec<Box<dyn Detector>>,
     pub warnings: Vec<Warning>,
 }
 

@@ -317,8 +317,9 @@ impl Visitor for Table<'_> {
             );
             return Ok(());
         }
+        let nothing = Batch::default();
         let (script, mut warnings) =
-            (Script { turns: &[], accesses: &[], locksets: &world.model.locksets }, Vec::new());
+            (Script { turns: &[], ..world.model.script(&nothing) }, Vec::new());
         self.markers.iter_mut().for_each(|marker| marker.finish(script, &mut warnings));
         self.mark(&warnings);
         let mut markers = self.markers.iter();

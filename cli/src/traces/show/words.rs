@@ -40,6 +40,7 @@ fn verb(step: &Step) -> &'static str {
         (Op::Fresh, _) => "fresh",
         (Op::Benign, _) => "benign",
         (Op::Free, _) => "free",
+        (Op::Meet, _) => "meet",
         (Op::None, _) => "",
     }
 }
