@@ -5,7 +5,7 @@ use librace_trace::{Batch, Definition, ProcessId, Sink};
 use rustc_hash::FxHashMap;
 
 use crate::detectors::{Choice, Detector, Kind, Warning};
-use crate::findings::{Collector, Describer, Finding, Memo, Outcome};
+use crate::findings::{Collector, Describer, Finding, Memo, Outcome, Window};
 use crate::model::Model;
 use crate::report::NOTHING_INSTRUMENTED;
 use crate::suppressions::Suppressions;
@@ -21,6 +21,8 @@ pub struct Settings {
     pub tsan: TsanOptions,
     /// The programs are running, so their files can be read for symbols.
     pub live: bool,
+    /// Findings get a timeline, which costs a copy of every synchronisation event.
+    pub timelines: bool,
 }
 
 impl Default for Settings {
@@ -31,6 +33,7 @@ impl Default for Settings {
             max_per_location: 100,
             tsan: TsanOptions::default(),
             live: false,
+            timelines: false,
         }
     }
 }
@@ -49,6 +52,7 @@ struct Process {
 pub struct Analysis {
     choice: Choice,
     tsan: TsanOptions,
+    timelines: bool,
     binaries: Option<Binaries>,
     processes: FxHashMap<ProcessId, Process>,
     collector: Collector,
@@ -63,6 +67,7 @@ impl Analysis {
             totals: Outcome { detectors: settings.detectors.names().to_vec(), ..Outcome::default() },
             choice: settings.detectors,
             tsan: settings.tsan,
+            timelines: settings.timelines,
             binaries: settings.live.then(Binaries::default),
             processes: FxHashMap::default(),
             collector: Collector::new(settings.suppressions, settings.max_per_location),
@@ -113,7 +118,8 @@ impl Analysis {
             .filter(|&(place, _)| self.collector.sources[index].contains(place));
         let mut detectors: Vec<String> = names.map(|(_, name)| name.clone()).collect();
         detectors.extend(detectors.is_empty().then(|| "locks".to_owned()));
-        Finding { detectors, ..self.collector.findings[index].clone() }
+        let finding = &self.collector.findings[index];
+        Finding { detectors, guard: self.collector.guard(finding), ..finding.clone() }
     }
 
     fn note(&mut self, note: &str) {
@@ -129,6 +135,7 @@ impl Analysis {
                 (process.description, process.detectors) =
                     (description.clone(), self.choice.build(description));
                 process.is_instrumented = description.text || description.watched;
+                process.memo.window = self.timelines.then(Window::default);
             }
             Definition::Module(module) => process.is_instrumented |= module.is_instrumented(),
             _ => {}
@@ -173,6 +180,15 @@ impl Process {
             collector.add(&warning, &mut self.memo, describer);
         }
     }
+
+    fn draw_timelines(&mut self, batch: &Batch, findings: &mut [Finding], has_ended: bool) {
+        if let Some(window) = &mut self.memo.window {
+            let describer =
+                Describer { process: &self.description, model: &self.model, symbols: &self.symbols };
+            window.remember(self.model.script(batch).turns);
+            window.deliver(findings, describer, has_ended);
+        }
+    }
 }
 
 impl Sink for Analysis {
@@ -197,6 +213,7 @@ impl Sink for Analysis {
             detector.analyze(process.model.script(batch), &mut self.warnings);
         }
         process.collect(&mut self.warnings, &mut self.collector, self.tsan.detect_deadlocks != Some(false));
+        process.draw_timelines(batch, &mut self.collector.findings, false);
         let refusals = process.detectors.extract_if(.., |detector| detector.refusal().is_some());
         self.totals.gaps.extend(refusals.filter_map(|detector| detector.refusal()));
     }
@@ -210,6 +227,7 @@ impl Sink for Analysis {
             self.totals.gaps.extend(detector.refusal());
         }
         process.collect(&mut self.warnings, &mut self.collector, self.tsan.detect_deadlocks != Some(false));
+        process.draw_timelines(&nothing, &mut self.collector.findings, true);
         process.detectors.iter().filter_map(|detector| detector.note()).for_each(|note| self.note(&note));
         process.add_to(&mut self.totals);
     }

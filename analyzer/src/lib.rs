@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 mod analysis;
+pub mod baseline;
 pub mod detectors;
 pub mod findings;
 pub mod model;

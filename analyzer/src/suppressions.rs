@@ -5,6 +5,7 @@ use std::path::Path;
 use librace_trace::Frame;
 
 use crate::findings::{Finding, Kind, Storage};
+use crate::report::printable;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -108,6 +109,40 @@ impl Suppressions {
             }
         })
     }
+}
+
+/// The narrowest rule that matches a finding, if anything in it has a name.
+pub fn rule_for(finding: &Finding) -> Option<String> {
+    let (type_, top_type) = match finding.kind {
+        Kind::Race | Kind::UseAfterFree => ("race", "race_top"),
+        Kind::BadUnlock | Kind::DestroyLocked => ("mutex", "mutex"),
+        Kind::Deadlock => ("deadlock", "deadlock"),
+    };
+    // A rule on the access that holds the lock would also hide the next one that forgets it.
+    let is_suspect = |index: &usize| finding.guard.as_ref().is_none_or(|guard| guard.lacking.contains(index));
+    let suspects = || finding.accesses.iter().enumerate().filter(|(index, _)| is_suspect(index));
+    // The least is taken so that the rule does not depend on which access came first.
+    let by = |name: fn(&Frame) -> &Option<String>| {
+        let named = suspects().filter_map(|(_, access)| {
+            let frame = access.own_frame()?;
+            Some((
+                name(frame).as_deref()?,
+                if access.stack.first() == Some(frame) { top_type } else { type_ },
+            ))
+        });
+        named.min()
+    };
+    let location = &finding.location;
+    let is_variable = location.kind == Storage::Named
+        || matches!(location.kind, Storage::Global | Storage::Tls) && location.size.is_some();
+    let whole = by(|frame| &frame.function).or(is_variable.then_some((&location.name, type_)));
+    let (start, name, type_) = whole.map(|(name, type_)| ("^", name, type_)).or_else(|| {
+        let (path, type_) = by(|frame| &frame.file).or_else(|| by(|frame| &frame.module))?;
+        Some(("", &path[path.rfind('/').unwrap_or(0)..], type_))
+    })?;
+    let is_plain = |letter: char| letter != '\u{fffd}' && printable(&letter.to_string()).starts_with(letter);
+    let name: String = name.chars().map(|letter| if is_plain(letter) { letter } else { '*' }).collect();
+    Some(format!("{type_}:{start}{name}$"))
 }
 
 /// A C++ function without its parameters, which is how gcc's ThreadSanitizer prints some.

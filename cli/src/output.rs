@@ -19,8 +19,8 @@ pub fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }
 
-/// Creates a file to write, unless that would destroy one of `inputs`.
-pub fn create(path: &Path, inputs: &[&Path]) -> anyhow::Result<File> {
+/// Fails if writing to `path` would destroy one of `inputs`.
+pub fn ensure_distinct(path: &Path, inputs: &[&Path]) -> anyhow::Result<()> {
     let identity =
         |path: &Path| path.metadata().ok().filter(|file| file.is_file()).map(|file| (file.dev(), file.ino()));
     let is_input =
@@ -30,6 +30,12 @@ pub fn create(path: &Path, inputs: &[&Path]) -> anyhow::Result<File> {
         "cannot write {}: this command also uses that file for something else",
         path.display()
     );
+    Ok(())
+}
+
+/// Creates a file to write, unless that would destroy one of `inputs`.
+pub fn create(path: &Path, inputs: &[&Path]) -> anyhow::Result<File> {
+    ensure_distinct(path, inputs)?;
     File::create(path).with_context(|| format!("cannot write {}", path.display()))
 }
 

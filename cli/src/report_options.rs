@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use anyhow::{Context, ensure};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use librace_analyzer::detectors::{Choice, Evidence};
@@ -27,9 +28,36 @@ pub struct ReportOptions {
     /// A suppression file in ThreadSanitizer's syntax; may be repeated
     #[arg(long, value_name = "FILE")]
     pub suppressions: Vec<PathBuf>,
+    /// An earlier JSON report; only findings that it lacks are listed or give status 66
+    #[arg(long, value_name = "FILE")]
+    pub baseline: Option<PathBuf>,
+    /// Write a suppression for each listed finding, after the findings or to FILE
+    #[arg(long, value_name = "FILE", num_args = 0..=1, require_equals = true, default_missing_value = "1")]
+    pub gen_suppressions: Option<PathBuf>,
+    /// Show paths relative to this [default: for sarif and html, the enclosing Git checkout; else the
+    /// current directory]
+    #[arg(long, value_name = "DIRECTORY")]
+    pub source_root: Option<PathBuf>,
     /// The most findings for one variable or heap block
     #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..))]
     pub max_per_location: u32,
+}
+
+impl ReportOptions {
+    /// The directory that the report's paths are relative to.
+    pub fn root(&self) -> anyhow::Result<PathBuf> {
+        if let Some(root) = &self.source_root {
+            // It need not exist: a trace may come from another machine.
+            ensure!(!root.is_file(), "--source-root takes a directory, and {} is a file", root.display());
+            let absolute = root.canonicalize().or_else(|_| std::path::absolute(root));
+            return absolute.with_context(|| format!("cannot use {} as the source root", root.display()));
+        }
+        let current = std::env::current_dir().unwrap_or_else(|_| "/".into());
+        // A terminal's paths should open from where the user stands.
+        let checkout =
+            current.ancestors().find(|folder| self.format.finding.is_none() && folder.join(".git").exists());
+        Ok(checkout.unwrap_or(&current).to_owned())
+    }
 }
 
 fn one_of<T: Sync>(

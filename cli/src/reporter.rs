@@ -1,13 +1,14 @@
 //! Runs an analysis, prints what it finds as it goes, and decides the exit status.
 
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use librace_analyzer::baseline::Baseline;
 use librace_analyzer::detectors::Evidence;
 use librace_analyzer::findings::{Finding, Kind, Outcome};
-use librace_analyzer::report::{Format, Policy, Style, summary};
+use librace_analyzer::report::{self, Format, Invocation, Policy, Style};
 use librace_analyzer::suppressions::Suppressions;
-use librace_analyzer::tsan_options::TsanOptions;
+use librace_analyzer::tsan_options::{TsanOptions, parse_switch};
 use librace_analyzer::{Analysis, Settings};
 use librace_trace::{Batch, ProcessId, Sink};
 use librace_tracer::{Ending, Wish};
@@ -18,11 +19,22 @@ use crate::report_options::ReportOptions;
 
 const RACE_FOUND: u8 = 66;
 
+/// Where `--gen-suppressions` writes.
+enum Generated {
+    Nowhere,
+    WithReport,
+    To(Destination),
+}
+
 pub struct Reporter {
     pub analysis: Analysis,
     format: &'static Format,
     policy: Policy,
     destination: Destination,
+    root: PathBuf,
+    invocation: Invocation,
+    baseline: Option<Baseline>,
+    generated: Generated,
     /// `--output` was not given, so `log_path` may redirect the report.
     may_redirect: bool,
     /// `race confirm` will try the predicted races, so they are not printed as they are found.
@@ -40,11 +52,31 @@ impl Reporter {
             "TSAN_OPTIONS",
         )?;
         let mut suppressions = Suppressions::default();
+        let (root, invocation) = (options.root()?, invocation(options.format, live, inputs));
+        let baseline = options.baseline.as_deref().map(Baseline::read).transpose()?;
+        // A live run's inputs include the trace that it is about to write.
+        options.baseline.iter().try_for_each(|path| output::ensure_distinct(path, inputs))?;
         let mut inputs = inputs.to_vec();
+        inputs.extend(options.baseline.as_deref());
         for file in options.suppressions.iter().chain(&tsan.suppressions) {
             suppressions.add_file(file)?;
             inputs.push(file);
         }
+        options.output.iter().try_for_each(|path| output::ensure_distinct(path, &inputs))?;
+        // RACE_OPTIONS spells a switch as 0 or 1.
+        let generated = match options
+            .gen_suppressions
+            .as_deref()
+            .map(|path| (path, path.to_str().and_then(parse_switch)))
+        {
+            None | Some((_, Some(false))) => Generated::Nowhere,
+            Some((_, Some(true))) => Generated::WithReport,
+            Some((path, None)) => {
+                let others: Vec<&Path> = inputs.iter().copied().chain(options.output.as_deref()).collect();
+                inputs.push(path);
+                Generated::To(Destination::File(path.to_owned(), output::create(path, &others)?))
+            }
+        };
         let destination = Destination::file_or(
             if live { Destination::Stderr } else { Destination::Stdout },
             options.output.as_deref(),
@@ -67,10 +99,15 @@ impl Reporter {
                 max_per_location: options.max_per_location,
                 tsan,
                 live,
+                timelines: options.format.draws,
             }),
             format: options.format,
             policy,
             destination,
+            root,
+            invocation,
+            baseline,
+            generated,
             may_redirect: live && options.output.is_none(),
             holds_suspects: false,
             gaps_told: 0,
@@ -111,25 +148,58 @@ impl Reporter {
         }
     }
 
-    /// One write for each piece, so that it is not mixed up with the program's own output.
+    fn style(&self) -> Style<'_> {
+        Style {
+            policy: self.policy,
+            colour: self.destination.wants_colour(),
+            root: &self.root,
+            invocation: &self.invocation,
+            has_baseline: self.baseline.is_some(),
+        }
+    }
+
     fn print(&mut self, piece: impl FnOnce(&mut dyn Write, Style) -> io::Result<()>) {
+        self.print_to(None, piece);
+    }
+
+    /// One write for each piece, so that it is not mixed up with the program's own output.
+    fn print_to(
+        &mut self,
+        elsewhere: Option<&mut Destination>,
+        piece: impl FnOnce(&mut dyn Write, Style) -> io::Result<()>,
+    ) {
         let mut bytes = Vec::new();
-        let result =
-            piece(&mut bytes, Style { policy: self.policy, colour: self.destination.wants_colour() });
-        let result =
-            result.and_then(|()| self.destination.write_all(&bytes)).and_then(|()| self.destination.flush());
+        let result = piece(&mut bytes, self.style());
+        let destination = elsewhere.unwrap_or(&mut self.destination);
+        let result = result.and_then(|()| destination.write_all(&bytes)).and_then(|()| destination.flush());
         if let Some(error) = result
             .err()
             .map(anyhow::Error::from)
             .filter(|error| !output::is_closed_pipe(error) && !self.cannot_write)
         {
             self.cannot_write = true;
-            say(&format!("cannot write the report to {}: {error}", self.destination.name()));
+            say(&format!("cannot write the report to {}: {error}", destination.name()));
         }
     }
 
+    fn compare_with_baseline(&mut self, finding: &mut Finding) {
+        finding.in_baseline = self.baseline.as_mut().is_some_and(|baseline| baseline.covers(finding));
+    }
+
+    fn generate_suppressions(&mut self, outcome: &Outcome) {
+        let mut elsewhere = match std::mem::replace(&mut self.generated, Generated::Nowhere) {
+            Generated::To(file) => Some(file),
+            Generated::WithReport if self.format.finding.is_some() => None,
+            // The other formats carry each finding's suppression themselves.
+            Generated::WithReport if !self.stderr_is_taken() => Some(Destination::Stderr),
+            _ => return,
+        };
+        self.print_to(elsewhere.as_mut(), |out, style| report::suppressions(out, outcome, style));
+    }
+
     fn catch_up(&mut self) {
-        for finding in self.analysis.take_news() {
+        for mut finding in self.analysis.take_news() {
+            self.compare_with_baseline(&mut finding);
             if self.policy.lists(&finding) && self.wish() != Wish::Halt {
                 self.follow_log_path(finding.process.as_ref().map_or(0, |process| process.pid));
                 if let Some(print) =
@@ -179,6 +249,10 @@ impl Reporter {
 
     /// Prints the rest of a report whose suspects may have been settled since the analysis.
     pub fn publish(&mut self, outcome: &Outcome) {
+        let mut outcome = outcome.clone();
+        outcome.findings.iter_mut().for_each(|finding| self.compare_with_baseline(finding));
+        let outcome = &outcome;
+        self.invocation.confirms = self.holds_suspects;
         self.has_failing_finding |= outcome.findings.iter().any(|finding| self.policy.fails(finding));
         let holds_suspects = self.holds_suspects;
         let (format, policy) = (self.format, self.policy);
@@ -187,15 +261,33 @@ impl Reporter {
                 .findings
                 .iter()
                 .filter(|finding| waits_for_end(finding, holds_suspects) && policy.lists(finding));
-            format
-                .finding
-                .map_or(Ok(()), |print| waiting.try_for_each(|finding| print(out, finding, style)))?;
-            (format.finish)(out, outcome, style)
+            format.finding.map_or(Ok(()), |print| waiting.try_for_each(|finding| print(out, finding, style)))
         });
+        self.generate_suppressions(outcome);
+        self.print(|out, style| (format.finish)(out, outcome, style));
         if matches!(self.destination, Destination::File(..)) || format.finding.is_none() && !outcome.complete
         {
-            summary(outcome, policy).iter().for_each(|line| self.tell(line));
+            self.style().closing_lines(outcome).iter().for_each(|line| self.tell(line));
         }
+    }
+}
+
+/// What the user typed, for the summary to suggest the next command.
+fn invocation(format: &Format, live: bool, inputs: &[&Path]) -> Invocation {
+    /// A longer command would bury the summary.
+    const LONGEST: usize = 100;
+    let quoted = |words: &[String]| {
+        let joined = shlex::try_join(words.iter().map(String::as_str)).ok();
+        joined.filter(|joined| (1..=LONGEST).contains(&joined.len()))
+    };
+    let words = std::env::args_os().map(|word| word.to_string_lossy().into_owned());
+    let program: Vec<String> = words.skip_while(|word| word != "--").skip(1).collect();
+    let trace = inputs.first().and_then(|path| quoted(&[path.display().to_string()]));
+    Invocation {
+        program: quoted(&program).filter(|_| live),
+        trace: (!live).then(|| trace.unwrap_or_else(|| "FILE".into())),
+        confirms: false,
+        draws: format.draws,
     }
 }
 

@@ -19,6 +19,10 @@ pub enum Definition {
         module: u32,
         globals: Vec<Global>,
     },
+    Layouts {
+        module: u32,
+        layouts: Layouts,
+    },
     ThreadName {
         thread: u32,
         name: String,
@@ -109,4 +113,29 @@ pub struct Global {
     pub size: u64,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub thread_local: bool,
+}
+
+/// The shapes of a module's variables, which turn an offset into `.entries[3].count`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Layouts {
+    /// A [`Global`]'s `offset` and `thread_local`, and the index of its shape. Scalars are left out.
+    pub variables: Vec<(u64, bool, u32)>,
+    pub shapes: Vec<Shape>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Shape {
+    Array { stride: u64, element: Option<u32> },
+    Record(Vec<Field>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Field {
+    /// Empty for a base class or an anonymous member.
+    pub name: String,
+    pub offset: u64,
+    pub size: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shape: Option<u32>,
 }

@@ -8,5 +8,5 @@ pub mod file;
 pub mod text;
 
 pub use batch::{Access, Batch, CodeId, ProcessId, Sink, StackId, Step, ThreadId};
-pub use definition::{Code, Definition, Frame, Global, Module, Process};
+pub use definition::{Code, Definition, Field, Frame, Global, Layouts, Module, Process, Shape};
 pub use librace_events::{AccessKind, Flags, Object, Op};

@@ -4,12 +4,35 @@
 use librace_trace::StackId;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Describer, Evidence, Finding, Kind};
-use crate::detectors::{Detectors, Warning};
+use super::guard::guard;
+use super::{Describer, Evidence, Finding, Guard, Kind, Window};
+use crate::detectors::{Detectors, Proof, Warning};
 use crate::suppressions::Suppressions;
 
 /// The kind and the code locations, in sorted order.
-type Identity = (Kind, [String; 2]);
+type Identity = (Kind, Vec<String>);
+
+/// A process and an address in it, or a text trace's variable.
+type Memory = (Option<u32>, Option<u64>, String);
+
+fn memory(finding: &Finding) -> Memory {
+    let pid = finding.process.as_ref().map(|process| process.pid);
+    (pid, finding.location.address, finding.location.name.clone())
+}
+
+fn identity(warning: &Warning, describer: Describer) -> Identity {
+    let mut places: Vec<String> = match warning.proof.as_deref() {
+        Some(Proof::Cycle(waits)) => {
+            waits.iter().map(|wait| describer.code_location(&wait.acquire)).collect()
+        }
+        _ => {
+            let earlier = warning.earlier.map(|side| describer.code_location(&side)).unwrap_or_default();
+            vec![earlier, describer.code_location(&warning.later)]
+        }
+    };
+    places.sort();
+    (warning.kind, places)
+}
 
 /// What became of one process's earlier warnings.
 #[derive(Default)]
@@ -19,6 +42,8 @@ pub struct Memo {
     fates: FxHashMap<(Kind, Evidence, [StackId; 2], u64), Fate>,
     /// Findings for each memory location. Weak evidence has its own share, so it cannot crowd out strong.
     shares: FxHashMap<(u64, Evidence), u32>,
+    /// Present if findings are to have timelines.
+    pub window: Option<Window>,
 }
 
 #[derive(Clone, Copy)]
@@ -38,12 +63,31 @@ pub struct Collector {
     max_per_location: u32,
     indices: FxHashMap<Identity, usize>,
     suppressed: FxHashSet<Identity>,
+    by_memory: FxHashMap<Memory, Vec<usize>>,
 }
 
 impl Collector {
     pub fn new(suppressions: Suppressions, max_per_location: u32) -> Self {
-        let (findings, sources, news, indices, suppressed) = Default::default();
-        Self { findings, sources, news, suppressions, omitted: 0, max_per_location, indices, suppressed }
+        let (findings, sources, news, indices, suppressed, by_memory) = Default::default();
+        Self {
+            findings,
+            sources,
+            news,
+            suppressions,
+            omitted: 0,
+            max_per_location,
+            indices,
+            suppressed,
+            by_memory,
+        }
+    }
+
+    /// The lock that a finding's memory seems to need, going by every finding on it so far.
+    pub fn guard(&self, finding: &Finding) -> Option<Guard> {
+        let memory = memory(finding);
+        let neighbours = self.by_memory.get(&memory)?.iter().map(|&index| &self.findings[index]);
+        // Stronger evidence may have moved a finding to other memory.
+        guard(finding, neighbours.filter(|other| self::memory(other) == memory))
     }
 
     pub fn suppressed(&self) -> u64 {
@@ -66,7 +110,8 @@ impl Collector {
             // An event of a text trace that has no location is a location of its own.
             let is_located = !describer.process.text
                 || warning.earlier.iter().chain([&warning.later]).all(|side| side.stack != StackId::EMPTY);
-            memo.fates.extend(is_located.then_some((key, fate)));
+            // Two stacks do not tell one cycle of locks from another.
+            memo.fates.extend((is_located && warning.kind != Kind::Deadlock).then_some((key, fate)));
             Some(fate)
         });
         match fate {
@@ -87,10 +132,7 @@ impl Collector {
         if is_full(memo, warning.address) {
             return None;
         }
-        let earlier = warning.earlier.map(|side| describer.code_location(&side)).unwrap_or_default();
-        let mut places = [earlier, describer.code_location(&warning.later)];
-        places.sort();
-        let identity = (warning.kind, places);
+        let identity = identity(warning, describer);
         let known = self.indices.get(&identity).copied();
         let needs_no_change = known.filter(|&index| self.findings[index].evidence >= warning.evidence);
         if let Some(index) = needs_no_change.filter(|_| self.suppressions.is_empty()) {
@@ -112,6 +154,10 @@ impl Collector {
         }
         *memo.shares.entry((start, warning.evidence)).or_default() += 1;
         let index = known.unwrap_or(self.findings.len());
+        self.by_memory.entry(memory(&finding)).or_default().push(index);
+        if let Some(window) = &mut memo.window {
+            window.request(index, warning);
+        }
         match self.findings.get_mut(index) {
             Some(weaker) => *weaker = Finding { count: weaker.count, ..finding },
             None => {

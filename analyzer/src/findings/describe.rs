@@ -2,7 +2,7 @@
 
 use librace_trace::{AccessKind, Frame, Object, StackId, ThreadId};
 
-use super::{Access, Finding, HeldLock, Kind, Location, Operation, Process, Storage, Thread};
+use super::{Access, Finding, HeldLock, Kind, Location, Operation, Process, Storage, Thread, Timeline};
 use crate::detectors::{Side, Warning};
 use crate::model::{LockId, LocksetId, Model, Position};
 use crate::symbols::{Symbols, is_library};
@@ -69,6 +69,9 @@ impl Describer<'_> {
             witness: Vec::new(),
             schedule: Vec::new(),
             not_confirmed: false,
+            guard: None,
+            in_baseline: false,
+            timeline: Timeline::default(),
         };
         warning.proof.as_ref().inspect(|proof| self.add_proof(proof, &mut finding));
         finding
@@ -118,6 +121,7 @@ impl Describer<'_> {
             _ => "lock",
         };
         match (location.kind, location.offset) {
+            (Storage::Global, _) if location.path.is_some() => location.path.unwrap_or_default(),
             (Storage::Named, _) | (Storage::Global, Some(0)) => location.name,
             (Storage::Global, Some(offset)) => format!("{}+{offset}", location.name),
             _ => format!("{what} at {:#x}", state.address),
@@ -172,6 +176,7 @@ impl Describer<'_> {
             return (
                 global.map_or_else(unnamed, |(global, start)| Location {
                     name: global.name.clone(),
+                    path: self.symbols.path(global, address, address - start),
                     size: Some(global.size),
                     offset: Some(address - start),
                     ..at.clone()
@@ -188,7 +193,9 @@ impl Describer<'_> {
             let variable = self.symbols.thread_local_at(distance);
             let name = variable.map_or_else(|| format!("TLS of {name}"), |variable| variable.name.clone());
             let (size, offset) = variable.map(|variable| (variable.size, variable.offset - distance)).unzip();
-            return (Location { name, kind: Storage::Tls, size, offset, ..at }, Some(id));
+            let path =
+                variable.zip(offset).and_then(|(variable, into)| self.symbols.path(variable, address, into));
+            return (Location { name, path, kind: Storage::Tls, size, offset, ..at }, Some(id));
         }
         let Some((start, block)) = block else { return (at, None) };
         let location = Location {

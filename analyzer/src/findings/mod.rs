@@ -3,13 +3,17 @@
 
 mod collect;
 mod describe;
+mod guard;
 mod proof;
+mod timeline;
 
 use librace_trace::Frame;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use collect::{Collector, Memo};
 pub use describe::Describer;
+pub(crate) use timeline::Window;
+pub use timeline::{Event, Moment, Timeline};
 
 pub use crate::detectors::{Evidence, Kind};
 
@@ -36,6 +40,24 @@ pub struct Finding {
     /// `race confirm` tried this suspect and failed, which does not make it safe.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub not_confirmed: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub guard: Option<Guard>,
+    /// The report given to `--baseline` has it too.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub in_baseline: bool,
+    /// Empty unless the format draws it.
+    #[serde(skip)]
+    pub timeline: Timeline,
+}
+
+/// The lock that other accesses to the same memory hold.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Guard {
+    pub lock: String,
+    /// The indices of the finding's accesses that lack it.
+    pub lacking: Vec<usize>,
+    /// An access that holds it.
+    pub held_at: Option<Frame>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -85,6 +107,9 @@ pub enum Storage {
 #[serde(default)]
 pub struct Location {
     pub name: String,
+    /// The variable down to field and index, such as `cache.entries[3].count`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub path: Option<String>,
     pub kind: Storage,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub address: Option<u64>,
@@ -175,11 +200,20 @@ pub struct Outcome {
     pub processes: u64,
 }
 
+impl Access {
+    /// Where the reader's own code made it.
+    pub fn own_frame(&self) -> Option<&Frame> {
+        crate::symbols::own_frame(&self.stack)
+    }
+}
+
 impl Finding {
     /// Every stack in the finding.
     pub fn stacks(&self) -> impl Iterator<Item = &[Frame]> {
         let accesses = self.accesses.iter().map(|access| &access.stack[..]);
+        let held = self.accesses.iter().flat_map(|access| &access.locks).map(|lock| &lock.stack[..]);
         accesses
+            .chain(held)
             .chain([&self.location.allocation_stack[..]])
             .chain(self.threads.iter().map(|thread| &thread.stack[..]))
     }

@@ -4,44 +4,54 @@ use std::io::{self, Write};
 
 use librace_trace::Frame;
 
-use super::Style;
 use super::words::{self, printable};
-use crate::findings::{Evidence, Finding, Outcome};
-use crate::symbols::is_library;
+use super::{Style, explain};
+use crate::findings::{Evidence, Finding, Kind, Outcome};
+use crate::symbols::{is_library, own_frame};
 
 struct Page<'a> {
     out: &'a mut dyn Write,
-    colour: bool,
-    /// Paths under this are shown relative to it.
-    directory: String,
+    style: Style<'a>,
 }
 
 const BOLD: &str = "1";
 const DIM: &str = "2";
 const RED: &str = "1;31";
 const YELLOW: &str = "1;33";
+const CYAN: &str = "36";
 
 impl Page<'_> {
     fn line(&mut self, indent: usize, paint: &str, text: &str) -> io::Result<()> {
         let text = printable(text);
-        if self.colour && !paint.is_empty() {
+        if self.style.colour && !paint.is_empty() {
             writeln!(self.out, "{:indent$}\x1b[{paint}m{text}\x1b[0m", "")
         } else {
             writeln!(self.out, "{:indent$}{text}", "")
         }
     }
 
-    /// Shows the source of the first frame that is the user's own.
+    /// Shows the source of the first frame that is the user's own, and folds runs of library frames.
     fn stack(&mut self, stack: &[Frame], with_source: bool) -> io::Result<()> {
-        let own = stack.iter().position(|frame| !is_library(frame)).unwrap_or(0);
-        for (index, frame) in stack.iter().enumerate() {
-            let place = words::place(frame);
-            let place = place.strip_prefix(&self.directory).unwrap_or(&place);
-            let function = frame.function.as_ref().map(|function| format!("{function} ")).unwrap_or_default();
-            let text = format!("#{index} {function}{place}{}", if frame.inlined { " (inlined)" } else { "" });
+        let is_foreign = |frame: &Frame| is_library(frame) || frame.function.as_deref() == Some("_start");
+        // Whatever lies below the user's outermost frame only started the program or the thread.
+        let outermost = stack.iter().rposition(|frame| !is_foreign(frame));
+        let shown = &stack[..outermost.map_or(stack.len(), |index| index + 1)];
+        let own = own_frame(stack).filter(|_| with_source);
+        let mut index = 0;
+        for run in
+            shown.chunk_by(|inner, outer| outermost.is_some() && is_library(inner) && is_library(outer))
+        {
+            // The outermost of a run is the function that the user called.
+            let Some((frame, folded)) = run.split_last() else { continue };
+            if !folded.is_empty() {
+                let frames = words::counted(folded.len() as u64, "library frame", "library frames");
+                self.line(4, DIM, &format!("... {frames}"))?;
+            }
+            index += run.len();
+            let text = format!("#{} {}", index - 1, self.style.frame(frame));
             self.line(4, if is_library(frame) { DIM } else { "" }, text.trim_end())?;
-            if let Some((source, line)) =
-                frame.source.as_ref().zip(frame.line).filter(|_| with_source && index == own)
+            if let (Some(source), Some(line)) = (&frame.source, frame.line)
+                && own.is_some_and(|own| std::ptr::eq(own, frame))
             {
                 self.line(7, BOLD, &format!("{line} | {}", source.trim().replace('\t', " ")))?;
             }
@@ -51,42 +61,42 @@ impl Page<'_> {
 }
 
 pub fn finding(out: &mut dyn Write, finding: &Finding, style: Style) -> io::Result<()> {
-    let directory =
-        std::env::current_dir().map(|directory| format!("{}/", directory.display())).unwrap_or_default();
-    let mut page = Page { out, colour: style.colour, directory };
+    let mut page = Page { out, style };
     let paint = if finding.evidence >= Evidence::Observed { RED } else { YELLOW };
-    page.line(0, paint, &format!("race: {} {}", finding.evidence.name(), words::title(finding)))?;
-    for (index, access) in finding.accesses.iter().rev().enumerate() {
-        let earlier = if index == 0 { "" } else { "earlier " };
-        page.line(2, BOLD, &format!("{earlier}{}", words::access(access, &finding.location)))?;
-        page.stack(&access.stack, true)?;
+    page.line(0, paint, &format!("race: {}", explain::headline(finding)))?;
+    let mut order: Vec<usize> = (0..finding.accesses.len()).collect();
+    if finding.kind == Kind::Deadlock || finding.evidence == Evidence::Confirmed {
+        page.line(2, "", explain::evidence(finding))?;
     }
-    if let Some(thread) =
-        finding.location.thread.as_ref().filter(|_| !finding.location.allocation_stack.is_empty())
-    {
-        page.line(2, "", &format!("the block was allocated by {thread}"))?;
-        page.stack(&finding.location.allocation_stack, true)?;
+    if finding.kind != Kind::Deadlock {
+        order.reverse();
     }
-    for thread in &finding.threads {
-        if let Some(creator) = &thread.created_by {
-            let name = thread.name.as_ref().map(|name| format!(" `{name}`")).unwrap_or_default();
-            page.line(2, "", &format!("{}{name} was created by {creator}", thread.thread))?;
-            page.stack(&thread.stack, false)?;
+    for passage in order.into_iter().flat_map(|index| explain::access(finding, index)) {
+        page.line(2, BOLD, &passage.heading)?;
+        page.stack(passage.stack, true)?;
+    }
+    if !finding.schedule.is_empty() {
+        page.line(2, BOLD, "this schedule brings them together")?;
+        for (number, step) in (1..).zip(explain::steps(finding, style)) {
+            page.line(4, "", &format!("{number}. {step}"))?;
         }
     }
-    let process = finding.process.as_ref().map(|process| {
-        format!(
-            " in process {} ({})",
-            process.pid,
-            process.program.strip_prefix(&page.directory).unwrap_or(&process.program)
-        )
-    });
+    explain::witness(finding).map_or(Ok(()), |witness| page.line(2, "", &witness))?;
+    for passage in explain::origins(finding) {
+        page.line(2, "", &passage.heading)?;
+        page.stack(passage.stack, std::ptr::eq(passage.stack, &finding.location.allocation_stack[..]))?;
+    }
+    for hint in explain::hints(finding, style) {
+        page.line(2, CYAN, &format!("hint: {hint}"))?;
+    }
+    let process = finding
+        .process
+        .as_ref()
+        .map(|process| format!(" in process {} ({})", process.pid, style.relative(&process.program)));
     page.line(2, DIM, &format!("found by {}{}", finding.detectors.join(", "), process.unwrap_or_default()))?;
     writeln!(page.out)
 }
 
 pub fn finish(out: &mut dyn Write, outcome: &Outcome, style: Style) -> io::Result<()> {
-    words::summary(outcome, style.policy)
-        .iter()
-        .try_for_each(|line| writeln!(out, "race: {}", printable(line)))
+    style.closing_lines(outcome).iter().try_for_each(|line| writeln!(out, "race: {}", printable(line)))
 }

@@ -4,9 +4,10 @@ use std::io::{self, Write};
 
 use librace_trace::Frame;
 
-use super::Style;
 use super::words::{self, printable};
-use crate::findings::{Access, Finding, Kind, Operation, Outcome, Storage};
+use super::{Style, explain};
+use crate::findings::{Access, Evidence, Finding, Kind, Operation, Outcome, Storage};
+use crate::symbols::file_name;
 
 const RULE: &str = "==================";
 
@@ -22,10 +23,6 @@ fn title(kind: Kind) -> &'static str {
 
 fn thread(name: &str) -> String {
     if name == "T0" { "main thread".into() } else { format!("thread {name}") }
-}
-
-fn file_name(path: &str) -> &str {
-    path.rsplit('/').next().unwrap_or(path)
 }
 
 fn source_place(frame: &Frame) -> String {
@@ -71,7 +68,40 @@ fn heading(access: &Access, address: u64, is_previous: bool) -> String {
     format!("{action} of size {} at {address:#014x} by {}{locks}:", access.size, thread(&access.thread))
 }
 
-pub fn finding(out: &mut dyn Write, finding: &Finding, _: Style) -> io::Result<()> {
+fn cycle(out: &mut dyn Write, finding: &Finding) -> io::Result<()> {
+    let wanted = || finding.accesses.iter().filter_map(|access| access.wants.as_deref());
+    let locks: Vec<&str> = wanted().next_back().into_iter().chain(wanted()).collect();
+    section(out, &format!("Cycle in lock order graph: {}", locks.join(" => ")), &[])?;
+    for access in &finding.accesses {
+        let (wanted, thread) = (access.wants.as_deref().unwrap_or("<null>"), thread(&access.thread));
+        let held = access.locks.iter().find(|lock| !lock.stack.is_empty()).or(access.locks.last());
+        let name = held.map_or("<null>", |lock| &lock.name);
+        section(
+            out,
+            &format!("Mutex {wanted} acquired here while holding mutex {name} in {thread}:"),
+            &access.stack,
+        )?;
+        if let Some(held) = held.filter(|lock| !lock.stack.is_empty()) {
+            section(out, &format!("Mutex {name} previously acquired by the same thread here:"), &held.stack)?;
+        }
+    }
+    Ok(())
+}
+
+/// What ThreadSanitizer has no words for.
+fn remarks(out: &mut dyn Write, finding: &Finding, style: Style) -> io::Result<()> {
+    if finding.evidence == Evidence::Observed && finding.kind != Kind::Deadlock {
+        return Ok(());
+    }
+    let doubt = if finding.not_confirmed { ", not confirmed" } else { "" };
+    writeln!(out, "  Evidence is {}{doubt}: {}", finding.evidence.name(), explain::evidence(finding))?;
+    for step in explain::steps(finding, style).into_iter().chain(explain::witness(finding)) {
+        writeln!(out, "    {}", printable(&step))?;
+    }
+    writeln!(out)
+}
+
+pub fn finding(out: &mut dyn Write, finding: &Finding, style: Style) -> io::Result<()> {
     let (location, title) = (&finding.location, title(finding.kind));
     let address = location.address.unwrap_or(0);
     writeln!(
@@ -79,12 +109,18 @@ pub fn finding(out: &mut dyn Write, finding: &Finding, _: Style) -> io::Result<(
         "{RULE}\nWARNING: ThreadSanitizer: {title} (pid={})",
         finding.process.as_ref().map_or(0, |process| process.pid)
     )?;
-    for (index, access) in finding.accesses.iter().rev().enumerate() {
-        section(out, &heading(access, address, index != 0), &access.stack)?;
+    if finding.kind == Kind::Deadlock {
+        cycle(out, finding)?;
+    } else {
+        for (index, access) in finding.accesses.iter().rev().enumerate() {
+            let is_previous = index != 0 && finding.evidence != Evidence::Confirmed;
+            section(out, &heading(access, address, is_previous), &access.stack)?;
+        }
     }
     let (start, size) = (address.wrapping_sub(location.offset.unwrap_or(0)), location.size.unwrap_or(0));
     let owner = thread(location.thread.as_deref().unwrap_or_default());
     let what = match location.kind {
+        _ if finding.kind == Kind::Deadlock => None,
         Storage::Global | Storage::Named => {
             let module = location.module.as_deref().map_or("<null>", file_name);
             Some(format!("global '{}' of size {size} at {start:#014x} ({module})", location.name))
@@ -105,6 +141,7 @@ pub fn finding(out: &mut dyn Write, finding: &Finding, _: Style) -> io::Result<(
             )?;
         }
     }
+    remarks(out, finding, style)?;
     let top = finding.accesses.last().and_then(|access| access.stack.first());
     let place =
         top.map(|top| format!(" {} in {}", words::place(top), top.function.as_deref().unwrap_or("<null>")));

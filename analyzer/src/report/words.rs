@@ -39,10 +39,23 @@ pub fn kind(kind: Kind) -> &'static str {
     }
 }
 
+/// A kind's name for machines, which fingerprints depend on.
+pub fn rule(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Race => "data-race",
+        Kind::UseAfterFree => "use-after-free",
+        Kind::BadUnlock => "bad-unlock",
+        Kind::DestroyLocked => "destroy-locked",
+        Kind::Deadlock => "deadlock",
+    }
+}
+
 pub fn location(location: &Location) -> String {
-    let name = &location.name;
+    let name = location.path.as_ref().unwrap_or(&location.name);
     let within = match location.offset.zip(location.size) {
-        Some((offset, size)) if offset != 0 => format!(", {offset} bytes into its {size}"),
+        Some((offset, size)) if offset != 0 && location.path.is_none() => {
+            format!(", {offset} bytes into its {size}")
+        }
         _ => String::new(),
     };
     match (location.kind, location.size) {
@@ -61,6 +74,11 @@ pub fn location(location: &Location) -> String {
 }
 
 pub fn title(finding: &Finding) -> String {
+    let wanted = finding.accesses.iter().filter_map(|access| access.wants.as_ref());
+    let wanted: Vec<String> = wanted.map(|lock| format!("`{lock}`")).collect();
+    if !wanted.is_empty() {
+        return format!("{} on {}", kind(finding.kind), wanted.join(", "));
+    }
     let link = if finding.kind == Kind::Race { " on" } else { ":" };
     format!("{}{link} {}", kind(finding.kind), location(&finding.location))
 }
@@ -93,11 +111,11 @@ pub fn access(access: &Access, location: &Location) -> String {
         .iter()
         .map(|lock| format!("`{}`{}", lock.name, if lock.shared { " (for reading)" } else { "" }))
         .collect();
-    format!(
-        "{text} by {}, holding {}",
-        access.thread,
-        if locks.is_empty() { "no lock".to_owned() } else { locks.join(", ") }
-    )
+    let locks = if locks.is_empty() { "no lock".to_owned() } else { locks.join(", ") };
+    match &access.wants {
+        Some(wanted) => format!("{} wants `{wanted}`, holding {locks}", access.thread),
+        None => format!("{text} by {}, holding {locks}", access.thread),
+    }
 }
 
 /// The file and line, or else the module and offset.
@@ -120,14 +138,12 @@ pub fn summary(outcome: &Outcome, policy: Policy) -> Vec<String> {
         return lines;
     }
     let mut parts = Vec::new();
+    let news = || outcome.findings.iter().filter(|finding| !finding.in_baseline);
+    let known =
+        outcome.findings.iter().filter(|finding| finding.in_baseline && policy.would_list(finding)).count();
     for evidence in Evidence::ALL.into_iter().rev() {
-        let of = |races: bool| {
-            outcome
-                .findings
-                .iter()
-                .filter(move |finding| finding.evidence == evidence && (finding.kind == Kind::Race) == races)
-        };
-        let (races, unlisted) = (of(true).count() as u64, of(true).any(|finding| !policy.lists(finding)));
+        let of = || news().filter(|finding| finding.evidence == evidence && finding.kind == Kind::Race);
+        let (races, unlisted) = (of().count() as u64, of().any(|finding| !policy.lists(finding)));
         if races != 0 {
             let hint = if unlisted { " (--possible lists them)" } else { "" };
             parts.push(format!(
@@ -138,19 +154,23 @@ pub fn summary(outcome: &Outcome, policy: Policy) -> Vec<String> {
         } else if evidence == Evidence::Observed
             && !outcome.findings.iter().any(|finding| policy.lists(finding))
         {
-            parts.push(
-                if outcome.complete {
-                    "no races observed"
-                } else {
-                    "no races observed in the part that was checked"
-                }
-                .into(),
-            );
+            let new = if known == 0 { "" } else { "new " };
+            let part = if outcome.complete { "" } else { " in the part that was checked" };
+            parts.push(format!("no {new}races observed{part}"));
         }
     }
-    let others = outcome.findings.iter().filter(|finding| finding.kind != Kind::Race).count() as u64;
+    let doubts = news().filter(|finding| finding.not_confirmed).count();
+    parts.extend((doubts != 0).then(|| format!("{doubts} not confirmed")));
+    for evidence in Evidence::ALL.into_iter().rev() {
+        let count =
+            news().filter(|finding| finding.evidence == evidence && finding.kind == Kind::Deadlock).count();
+        let noun = if count == 1 { "deadlock" } else { "deadlocks" };
+        parts.extend((count != 0).then(|| format!("{count} {} {noun}", evidence.name())));
+    }
+    let others = news().filter(|finding| !matches!(finding.kind, Kind::Race | Kind::Deadlock)).count() as u64;
     parts
         .extend((others != 0).then(|| counted(others, "finding of another kind", "findings of other kinds")));
+    parts.extend((known != 0).then(|| format!("{known} in the baseline")));
     parts.extend((outcome.suppressed != 0).then(|| format!("{} suppressed", outcome.suppressed)));
     parts.extend(
         (outcome.omitted != 0)

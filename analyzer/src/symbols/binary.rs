@@ -1,5 +1,6 @@
 //! The symbols and debug information of one file. Nothing is parsed until it is needed.
 
+use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
@@ -8,14 +9,14 @@ use std::rc::{Rc, Weak};
 
 use gimli::{EndianRcSlice, LittleEndian};
 use librace_os::MappedFile;
-use librace_trace::{Frame, Global, Module};
+use librace_trace::{Frame, Global, Layouts, Module};
 use object::elf::PT_TLS;
 use object::read::elf::{ElfFile64, ProgramHeader};
 use object::{Object, ObjectSection, ObjectSymbol, SymbolKind};
 use rustc_hash::FxHashMap;
 
-use super::debug_file;
 use super::source::Sources;
+use super::{debug_file, layouts};
 
 pub type Elf<'a> = ElfFile64<'a, object::LittleEndian>;
 type Dwarf = addr2line::Context<EndianRcSlice<LittleEndian>>;
@@ -44,6 +45,7 @@ impl Binaries {
                 debug_file: OnceCell::new(),
                 dwarf: OnceCell::new(),
                 functions: OnceCell::new(),
+                layouts: OnceCell::new(),
             });
             *known = Rc::downgrade(&binary);
             Some(binary)
@@ -60,6 +62,7 @@ pub(super) struct Binary {
     dwarf: OnceCell<Option<Dwarf>>,
     /// Start, end and mangled name, sorted.
     functions: OnceCell<Vec<(u64, u64, String)>>,
+    layouts: OnceCell<Rc<Layouts>>,
 }
 
 impl Binary {
@@ -76,14 +79,16 @@ impl Binary {
     fn dwarf(&self) -> Option<&Dwarf> {
         let load = || {
             let elf = self.elf()?;
-            let section = |id: gimli::SectionId| {
-                let bytes =
-                    elf.section_by_name(id.name()).and_then(|section| section.uncompressed_data().ok());
-                Ok::<_, gimli::Error>(EndianRcSlice::new(bytes.unwrap_or_default().into(), LittleEndian))
-            };
+            let section =
+                |id| Ok::<_, gimli::Error>(EndianRcSlice::new(section(&elf, id).into(), LittleEndian));
             Dwarf::from_dwarf(gimli::Dwarf::load(section).ok()?).ok()
         };
         self.dwarf.get_or_init(load).as_ref()
+    }
+
+    pub fn layouts(&self) -> Rc<Layouts> {
+        let read = || self.elf().and_then(|elf| layouts::read(&elf)).unwrap_or_default().into();
+        Rc::clone(self.layouts.get_or_init(read))
     }
 
     fn function_at(&self, address: u64) -> Option<String> {
@@ -147,11 +152,7 @@ impl Binary {
     /// Sorted by offset.
     pub fn globals(&self) -> Vec<Global> {
         let Some(elf) = self.elf() else { return Vec::new() };
-        let endian = object::LittleEndian;
-        let tls = elf.elf_program_headers().iter().find(|header| header.p_type(endian) == PT_TLS);
-        let tls_size = tls
-            .and_then(|tls| tls.p_memsz(endian).checked_next_multiple_of(tls.p_align(endian).max(1)))
-            .unwrap_or(0);
+        let (endian, tls_size) = (object::LittleEndian, tls_size(&elf));
         let is_writable = |symbol: &object::read::elf::ElfSymbol64<_>| {
             let section = symbol.section_index().and_then(|index| elf.section_by_index(index).ok());
             section.is_some_and(|section| {
@@ -179,6 +180,18 @@ impl Binary {
         globals.dedup_by_key(|global| (global.offset, global.thread_local));
         globals
     }
+}
+
+/// Empty if the file lacks it.
+pub(super) fn section<'a>(elf: &Elf<'a>, id: gimli::SectionId) -> Cow<'a, [u8]> {
+    elf.section_by_name(id.name()).and_then(|section| section.uncompressed_data().ok()).unwrap_or_default()
+}
+
+/// How far below the thread pointer a program's thread-local variables start.
+pub(super) fn tls_size(elf: &Elf) -> u64 {
+    let endian = object::LittleEndian;
+    let tls = elf.elf_program_headers().iter().find(|header| header.p_type(endian) == PT_TLS);
+    tls.and_then(|tls| tls.p_memsz(endian).checked_next_multiple_of(tls.p_align(endian).max(1))).unwrap_or(0)
 }
 
 fn demangle(name: &str) -> String {

@@ -3,22 +3,25 @@
 
 mod binary;
 mod debug_file;
+mod layouts;
 mod source;
 
 use std::cell::OnceCell;
 use std::rc::Rc;
 
-use librace_trace::{Batch, Code, CodeId, Definition, Frame, Global, Module, StackId, ThreadId};
+use librace_trace::{Batch, Code, CodeId, Definition, Frame, Global, Layouts, Module, StackId, ThreadId};
 use rustc_hash::FxHashMap;
 
 pub use binary::Binaries;
 use binary::Binary;
+pub(crate) use source::Sources;
 
 struct Loaded {
     module: Module,
     binary: Option<Rc<Binary>>,
     /// Sorted by offset.
     globals: OnceCell<Vec<Global>>,
+    layouts: OnceCell<Rc<Layouts>>,
 }
 
 #[derive(Default)]
@@ -41,6 +44,15 @@ pub fn is_library(frame: &Frame) -> bool {
     frame.file.as_ref().or(frame.module.as_ref()).is_some_and(is_system)
 }
 
+/// The innermost frame that the reader wrote, or else the innermost.
+pub fn own_frame(stack: &[Frame]) -> Option<&Frame> {
+    stack.iter().find(|frame| !is_library(frame)).or(stack.first())
+}
+
+pub(crate) fn file_name(path: &str) -> &str {
+    path.rsplit('/').next().unwrap_or(path)
+}
+
 impl Symbols {
     /// Without `binaries`, only what the stream itself defines is known.
     pub fn learn(&mut self, batch: &Batch, binaries: Option<&mut Binaries>) {
@@ -53,13 +65,23 @@ impl Symbols {
             match definition.clone() {
                 Definition::Module(module) => {
                     let binary = binaries.as_mut().and_then(|binaries| binaries.open(&module));
-                    self.modules.push(Loaded { module, binary, globals: OnceCell::new() });
+                    self.modules.push(Loaded {
+                        module,
+                        binary,
+                        globals: OnceCell::new(),
+                        layouts: OnceCell::new(),
+                    });
                 }
                 Definition::Code(code) => self.codes.push((code, OnceCell::new())),
                 Definition::Frames { code, frames } => self.codes[code as usize].1 = frames.into(),
                 Definition::Globals { module, mut globals } => {
                     globals.sort_by_key(|global| global.offset);
                     self.modules[module as usize].globals = globals.into();
+                }
+                Definition::Layouts { module, layouts } => {
+                    if let Some(loaded) = self.modules.get_mut(module as usize) {
+                        loaded.layouts = Rc::new(layouts).into();
+                    }
                 }
                 Definition::ThreadName { thread, name } => {
                     _ = self.thread_names.insert(ThreadId(thread), name)
@@ -78,6 +100,11 @@ impl Symbols {
             ..self.modules.len();
         let codes = self.codes.len() - count(|definition| matches!(definition, Definition::Code(_)))
             ..self.codes.len();
+        let layouts = modules.clone().flat_map(|index| {
+            let layouts = self.modules[index].layouts();
+            (!layouts.variables.is_empty())
+                .then(|| Definition::Layouts { module: index as u32, layouts: layouts.clone() })
+        });
         let globals = modules.flat_map(|index| {
             let globals = self.modules[index].globals();
             (!globals.is_empty())
@@ -87,7 +114,7 @@ impl Symbols {
             code: index as u32,
             frames: self.frames_at(CodeId(index as u32)).to_vec(),
         });
-        globals.chain(frames).collect()
+        globals.chain(layouts).chain(frames).collect()
     }
 
     pub fn modules(&self) -> impl DoubleEndedIterator<Item = &Module> {
@@ -159,6 +186,17 @@ impl Symbols {
         Some((global, address - (offset - global.offset)))
     }
 
+    /// The field or element of a variable that lies `offset` bytes into it, such as `cache.entries[3].count`.
+    /// None for a scalar, and without debug information.
+    pub fn path(&self, variable: &Global, address: u64, offset: u64) -> Option<String> {
+        let loaded = match variable.thread_local {
+            true => self.modules.first()?,
+            false => self.modules.iter().rfind(|loaded| loaded.module.contains(address))?,
+        };
+        let path = layouts::path(loaded.layouts(), (variable.offset, variable.thread_local), offset);
+        (!path.is_empty()).then(|| format!("{}{path}", variable.name))
+    }
+
     /// The program's own thread-local variable that lies this far below the thread pointer.
     pub fn thread_local_at(&self, distance: u64) -> Option<&Global> {
         let holds = |global: &&Global| {
@@ -169,6 +207,10 @@ impl Symbols {
 }
 
 impl Loaded {
+    fn layouts(&self) -> &Layouts {
+        self.layouts.get_or_init(|| self.binary.as_ref().map(|binary| binary.layouts()).unwrap_or_default())
+    }
+
     fn globals(&self) -> &[Global] {
         self.globals.get_or_init(|| self.binary.as_ref().map(|binary| binary.globals()).unwrap_or_default())
     }

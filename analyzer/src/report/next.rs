@@ -1,0 +1,41 @@
+//! The command that is most useful after a report.
+
+use super::Policy;
+use crate::findings::{Evidence, Finding, Kind, Outcome};
+
+/// What the user ran. Its words are quoted for a shell.
+#[derive(Clone, Debug, Default)]
+pub struct Invocation {
+    /// The program and its arguments, if they are known.
+    pub program: Option<String>,
+    /// The trace that was analysed.
+    pub trace: Option<String>,
+    /// Suspects have been tried already.
+    pub confirms: bool,
+    /// The report is the HTML page.
+    pub draws: bool,
+}
+
+impl Invocation {
+    pub fn next(&self, outcome: &Outcome, policy: Policy) -> Option<String> {
+        let program = self.program.as_deref().unwrap_or("PROGRAM");
+        let news = || outcome.findings.iter().filter(|finding| !finding.in_baseline);
+        // A text trace's findings have no process, and so nothing to rerun.
+        let is_suspect = |finding: &Finding| {
+            finding.kind == Kind::Race && finding.evidence < Evidence::Observed && finding.process.is_some()
+        };
+        if !self.confirms && news().any(is_suspect) {
+            return Some(format!("race confirm -- {program}"));
+        }
+        if self.draws || !news().any(|finding| policy.lists(finding)) {
+            return None;
+        }
+        Some(match &self.trace {
+            Some(trace) => format!("race analyze --format html -o races.html {trace}"),
+            None => {
+                let command = if self.confirms { "confirm" } else { "run" };
+                format!("race {command} --format html -o races.html -- {program}")
+            }
+        })
+    }
+}
