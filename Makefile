@@ -1,7 +1,9 @@
 CARGO ?= cargo
+PREFIX ?= /usr/local
 RELEASE := target/release
+DIST := target/dist
 
-.PHONY: all demo test bench clean
+.PHONY: all demo test bench install dist clean
 
 all:
 	$(CARGO) build --release --locked --package librace
@@ -17,6 +19,12 @@ test: all
 
 bench: all
 	$(CARGO) run --release --locked --package librace-bench -- $(BENCH)
+
+install: all
+	sh packaging/install.sh "$(RELEASE)/race" "$(DESTDIR)$(PREFIX)"
+
+dist: all
+	sh packaging/dist.sh "$(RELEASE)/race" "$(DIST)"
 
 clean:
 	$(CARGO) clean

@@ -2,6 +2,7 @@
 
 mod compiler;
 pub mod libraries;
+mod manual;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -26,6 +27,19 @@ pub enum Command {
     /// Print the path of librace.so
     #[command(after_help = "Example:\n  LD_PRELOAD=$(race lib) ./prog")]
     Lib(LibArguments),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(race completions bash)")]
+    Completions {
+        #[arg(value_enum)]
+        shell: clap_complete::Shell,
+    },
+    /// Print the manual page
+    #[command(after_help = "Example:\n  race man | man -l -")]
+    Man {
+        /// Instead write a page for each command into this directory
+        #[arg(long, value_name = "DIRECTORY")]
+        directory: Option<PathBuf>,
+    },
 }
 
 #[derive(Args)]
@@ -86,5 +100,7 @@ pub fn run(command: Command) -> anyhow::Result<u8> {
         Command::Cxx(arguments) => compiler::run(compiler::Language::Cxx, arguments.arguments),
         Command::Flags(arguments) => compiler::print_flags(&arguments),
         Command::Lib(arguments) => libraries::run(&arguments),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::Man { directory } => manual::pages(directory.as_deref()),
     }
 }

@@ -1,0 +1,22 @@
+cmake_minimum_required(VERSION 3.15)
+project(counter C)
+enable_testing()
+
+# Without the package, the compiler must be `race cc` and CTest must run under `race run`.
+option(USE_PACKAGE "Use find_package(librace)" ON)
+if(USE_PACKAGE)
+  find_package(librace 0.1 REQUIRED)
+  link_libraries(librace::librace)
+endif()
+
+foreach(variant racy clean_twin)
+  add_library(${variant}_counter SHARED counter.c)
+  add_executable(${variant} counter_main.c)
+  target_link_libraries(${variant} ${variant}_counter)
+  if(USE_PACKAGE)
+    librace_add_test(NAME ${variant} COMMAND ${variant})
+  else()
+    add_test(NAME ${variant} COMMAND ${variant})
+  endif()
+endforeach()
+target_compile_definitions(clean_twin_counter PRIVATE CLEAN)
