@@ -128,6 +128,7 @@ fn variables_are_named_down_to_field_and_index_with_or_without_the_binary() {
             checkout.shell("rm prog; race analyze --format json -o later.json prog.trace").exits(66);
             assert_eq!(read_json(checkout.path("later.json"))["findings"], live["findings"]);
             let text = checkout.shell("race analyze prog.trace").exits(66).stdout;
+            assert!(text.contains(" std::fill_n<...>("), "{text}");
             assert!(text.contains(" library frames\n") && text.contains("| std::fill_n("), "{text}");
         }
     }
@@ -268,7 +269,7 @@ fn the_page_draws_a_timeline_and_filters_its_findings() {
         "unlock cache.lock at cache.c:20",
         "create T2",
         "class=edge",
-        "await_turn(1);",
+        "<i>22</i>    return unused;",
     ] {
         assert!(page.contains(part), "no `{part}` in:\n{page}");
     }
@@ -297,4 +298,13 @@ fn text_from_the_program_stays_text() {
         assert!(page.contains("&lt;img id=x&gt;.c") && page.contains("&lt;/pre&gt;&lt;script&gt;"), "{page}");
         assert!(page.contains("<title>librace report</title>") && !page.contains("<img"), "{page}");
     }
+}
+
+#[test]
+fn a_suspect_leads_to_race_confirm() {
+    let checkout = Checkout::new();
+    let ran = checkout.shell("race cc src/handoff.c -o prog; race run -- ./prog 'a b'").exits(0);
+    assert!(ran.stderr.ends_with("; next: race confirm -- ./prog 'a b'\n"), "{ran:?}");
+    checkout.shell("race cc -DCLEAN src/handoff.c -o prog").exits(0);
+    assert_eq!(checkout.report("json", "", 0)["findings"], json!([]));
 }

@@ -5,6 +5,8 @@ mod collect;
 mod describe;
 mod guard;
 mod proof;
+#[cfg(test)]
+mod tests;
 mod timeline;
 
 use librace_trace::Frame;

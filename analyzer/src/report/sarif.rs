@@ -55,13 +55,12 @@ fn location(frame: Option<&Frame>, text: Option<&str>, style: Style) -> Value {
         let mut physical = json!({ "artifactLocation": artifact(path, style) });
         if let Some(line) = frame.line.filter(|&line| line != 0 && frame.file.is_some()) {
             physical["region"] = json!({ "startLine": line });
-            if let Some(source) = &frame.source {
-                // DWARF counts a column in bytes, and SARIF in characters.
-                let before = frame.column.and_then(|column| source.get(..column.checked_sub(1)? as usize));
-                if let Some(before) = before {
-                    physical["region"]["startColumn"] = json!(before.chars().count() + 1);
-                }
-                physical["contextRegion"] = json!({ "startLine": line, "snippet": { "text": source } });
+            // DWARF counts a column in bytes, and SARIF in characters.
+            let start = frame.source.as_ref().zip(frame.column);
+            if let Some(before) =
+                start.and_then(|(source, column)| source.get(..column.checked_sub(1)? as usize))
+            {
+                physical["region"]["startColumn"] = json!(before.chars().count() + 1);
             }
         } else if let (None, Some(offset)) = (&frame.file, frame.offset) {
             physical["address"] = json!({ "relativeAddress": offset });

@@ -20,6 +20,21 @@ const RED: &str = "1;31";
 const YELLOW: &str = "1;33";
 const CYAN: &str = "36";
 
+/// A standard container's template arguments can fill a screen.
+fn without_templates(name: String) -> String {
+    let (mut brief, mut depth) = (String::new(), 0_u32);
+    for letter in name.chars() {
+        match (letter, depth) {
+            ('<', 0) => brief += "<...>",
+            (_, 0) => brief.push(letter),
+            _ => {}
+        }
+        depth = (depth + u32::from(letter == '<')).saturating_sub(u32::from(letter == '>'));
+    }
+    // Brackets that do not pair belong to an operator.
+    if depth == 0 { brief } else { name }
+}
+
 impl Page<'_> {
     fn line(&mut self, indent: usize, paint: &str, text: &str) -> io::Result<()> {
         let text = printable(text);
@@ -48,7 +63,10 @@ impl Page<'_> {
                 self.line(4, DIM, &format!("... {frames}"))?;
             }
             index += run.len();
-            let text = format!("#{} {}", index - 1, self.style.frame(frame));
+            let mut brief = frame.clone();
+            brief.function =
+                brief.function.map(|name| if is_library(frame) { without_templates(name) } else { name });
+            let text = format!("#{} {}", index - 1, self.style.frame(&brief));
             self.line(4, if is_library(frame) { DIM } else { "" }, text.trim_end())?;
             if let (Some(source), Some(line)) = (&frame.source, frame.line)
                 && own.is_some_and(|own| std::ptr::eq(own, frame))

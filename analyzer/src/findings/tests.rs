@@ -1,0 +1,75 @@
+//! Merging and timelines, on warnings written out by hand.
+
+use librace_trace::{AccessKind, Batch, Object, Op, StackId, Step, ThreadId};
+
+use super::*;
+use crate::detectors::{Detectors, Proof, Side, Wait, Warning};
+use crate::model::{LockId, LocksetId, Model};
+use crate::suppressions::Suppressions;
+use crate::symbols::Symbols;
+
+const MUTEX: (Object, u64) = (Object::Mutex, 0x1000);
+const SEMAPHORE: (Object, u64) = (Object::Semaphore, 0x2000);
+
+fn step(thread: u32, op: Op, (object, address): (Object, u64)) -> Step {
+    Step { object, address, ..Step::new(ThreadId(thread), op) }
+}
+
+fn side(thread: u32, line: u32, position: u64) -> Side {
+    let (stack, locks) = (StackId::numbered(line).unwrap(), LocksetId::EMPTY);
+    Side { thread: ThreadId(thread), position, stack, locks, kind: AccessKind::Write, size: 1 }
+}
+
+fn collect(steps: Vec<Step>, warnings: &[Warning]) -> Vec<Finding> {
+    let (batch, mut model) = (Batch { steps, ..Batch::default() }, Model::default());
+    model.lower(&batch);
+    let process = librace_trace::Process { text: true, ..Default::default() };
+    let describer = Describer { process: &process, model: &model, symbols: &Symbols::default() };
+    let (mut collector, mut memo) = (Collector::new(Suppressions::default(), 100), Memo::default());
+    memo.window.insert(Window::default()).remember(model.script(&batch).turns);
+    warnings.iter().for_each(|warning| collector.add(warning, &mut memo, describer));
+    memo.window.unwrap().deliver(&mut collector.findings, describer, true);
+    collector.findings
+}
+
+#[test]
+fn a_deadlock_is_known_by_its_whole_cycle() {
+    let cycle = |evidence, lines: [u32; 3]| {
+        let wait = |line| Wait {
+            acquire: side(0, line, 1),
+            wants: LockId(0),
+            holds: LockId(0),
+            held_since: StackId::EMPTY,
+        };
+        let waits = lines.map(wait);
+        let sides =
+            Warning::race(Detectors::NONE, evidence, MUTEX.1, Some(waits[0].acquire), waits[2].acquire);
+        Warning { kind: Kind::Deadlock, proof: Some(Box::new(Proof::Cycle(waits.into()))), ..sides }
+    };
+    let warnings = [
+        cycle(Evidence::Predicted, [1, 2, 3]),
+        cycle(Evidence::Predicted, [1, 9, 3]),
+        cycle(Evidence::Observed, [2, 3, 1]),
+    ];
+    let findings = collect(vec![step(0, Op::Lock, MUTEX)], &warnings);
+    let merged: Vec<_> = findings.iter().map(|finding| (finding.evidence, finding.count)).collect();
+    assert_eq!(merged, [(Evidence::Observed, 2), (Evidence::Predicted, 1)]);
+}
+
+#[test]
+fn a_timeline_joins_each_acquire_to_its_release() {
+    let steps = vec![
+        step(0, Op::Lock, MUTEX),
+        step(0, Op::Unlock, MUTEX),
+        step(2, Op::Release, SEMAPHORE),
+        step(1, Op::Lock, MUTEX),
+        step(1, Op::Unlock, MUTEX),
+        step(1, Op::Acquire, SEMAPHORE),
+    ];
+    let warning = Warning::race(Detectors::NONE, Evidence::Possible, 8, Some(side(0, 1, 0)), side(1, 2, 7));
+    let Timeline { moments, edges, truncated } = collect(steps, &[warning]).remove(0).timeline;
+    let threads: Vec<&str> = moments.iter().map(|moment| moment.thread.as_str()).collect();
+    assert_eq!(threads, ["T0", "T0", "T0", "T2", "T1", "T1", "T1", "T1"]);
+    assert_eq!((&moments[0].event, &moments[7].event), (&Event::Access(0), &Event::Access(1)));
+    assert_eq!((edges, truncated), (vec![(2, 4), (3, 6)], false));
+}
