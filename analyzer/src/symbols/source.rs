@@ -7,10 +7,12 @@ use rustc_hash::FxHashMap;
 const LARGEST_FILE: u64 = 64 << 20;
 const LONGEST_LINE: usize = 400;
 
+/// A file's bytes, and where its lines start.
+type Text = (Vec<u8>, Vec<u32>);
+
 #[derive(Default)]
 pub struct Sources {
-    /// Each file's bytes, and where its lines start.
-    files: RefCell<FxHashMap<String, (Vec<u8>, Vec<u32>)>>,
+    files: RefCell<FxHashMap<String, Text>>,
 }
 
 impl Sources {
