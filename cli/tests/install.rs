@@ -57,6 +57,15 @@ fn make_install_gives_a_working_tree_that_needs_no_cache() {
 }
 
 #[test]
+fn a_prefix_that_ld_preload_cannot_name_falls_back_to_the_cache() {
+    let home = tempfile::tempdir().unwrap();
+    let prefix = home.path().join("my tools");
+    make("install", "PREFIX", &prefix);
+    let library = finds_races(&prefix.join("bin/race"), home.path());
+    assert!(Path::new(&library).starts_with(home.path().join(".cache")));
+}
+
+#[test]
 fn the_archive_has_one_top_folder_that_can_be_moved() {
     let home = tempfile::tempdir().unwrap();
     let (dist, unpacked) = (home.path().join("dist"), home.path().join("unpacked"));

@@ -32,7 +32,11 @@ pub fn directory() -> anyhow::Result<PathBuf> {
         .skip(1)
         .zip(["", "lib/librace"])
         .map(|(ancestor, rest)| ancestor.join(rest).components().collect::<PathBuf>());
-    installed.find(|directory| is_current(directory)).map_or_else(|| cached(&race), Ok)
+    // LD_PRELOAD splits a path at a space or a colon, and -Wl at a comma.
+    let is_usable = |directory: &Path| !directory.to_string_lossy().contains([' ', ':', ',']);
+    installed
+        .find(|directory| is_usable(directory) && is_current(directory))
+        .map_or_else(|| cached(&race), Ok)
 }
 
 fn cached(race: &Path) -> anyhow::Result<PathBuf> {
