@@ -2,7 +2,7 @@
 
 use librace_events::record::ModuleRole;
 use librace_trace::{Batch, Definition, ProcessId, Sink};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::detectors::{Choice, Detector, Kind, Warning};
 use crate::findings::{Collector, Describer, Finding, Memo, Outcome, Window};
@@ -90,7 +90,9 @@ impl Analysis {
 
     /// Findings that are new, or have gained stronger evidence, since the last call.
     pub fn take_news(&mut self) -> Vec<Finding> {
-        std::mem::take(&mut self.collector.news).into_iter().map(|index| self.finding(index)).collect()
+        // A finding can be made and strengthened in one batch.
+        let (news, mut seen) = (std::mem::take(&mut self.collector.news), FxHashSet::default());
+        news.into_iter().filter(|&index| seen.insert(index)).map(|index| self.finding(index)).collect()
     }
 
     /// What is known so far.

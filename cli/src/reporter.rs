@@ -287,6 +287,7 @@ fn invocation(format: &Format, live: bool, inputs: &[&Path]) -> Invocation {
         program: quoted(&program).filter(|_| live),
         trace: (!live).then(|| trace.unwrap_or_else(|| "FILE".into())),
         confirms: false,
+        watches: std::env::args_os().nth(1).is_some_and(|command| command == "watch"),
         draws: format.draws,
     }
 }

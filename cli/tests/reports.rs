@@ -301,10 +301,19 @@ fn text_from_the_program_stays_text() {
 }
 
 #[test]
-fn a_suspect_leads_to_race_confirm() {
+fn a_prediction_shows_its_witness_and_leads_to_race_confirm() {
     let checkout = Checkout::new();
     let ran = checkout.shell("race cc src/handoff.c -o prog; race run -- ./prog 'a b'").exits(0);
     assert!(ran.stderr.ends_with("; next: race confirm -- ./prog 'a b'\n"), "{ran:?}");
+    assert_eq!(ran.stderr.matches("predicted data race").count(), 1, "{ran:?}");
+    ran.says("T2 locks `log_lock` at src/handoff.c:42").says("T2 runs to its read at src/handoff.c:45");
+    checkout.shell("race run --format html -o page.html -- ./prog").exits(0);
+    let page = checkout.read("page.html");
+    let (observed, witness) = page.split_once("<figcaption>Witness").unwrap();
+    assert!(observed.contains("unlock log_lock at handoff.c:35"), "{observed}");
+    assert!(
+        witness.contains("unlock log_lock at handoff.c:44") && !witness.contains("log_lock at handoff.c:35")
+    );
     checkout.shell("race cc -DCLEAN src/handoff.c -o prog").exits(0);
     assert_eq!(checkout.report("json", "", 0)["findings"], json!([]));
 }

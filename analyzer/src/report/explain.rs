@@ -99,7 +99,8 @@ pub fn steps(finding: &Finding, style: Style) -> Vec<String> {
             ScheduleAction::Arrive => {
                 let access = finding.accesses.iter().find(|access| access.thread == *thread);
                 let what = access.map_or("access", |access| words::operation(access.operation));
-                format!("{thread} runs to its {what}{place}")
+                let waits = if index + 1 < finding.schedule.len() { " and waits there" } else { "" };
+                format!("{thread} runs to its {what}{place}{waits}")
             }
         }
     });

@@ -12,6 +12,8 @@ pub struct Invocation {
     pub trace: Option<String>,
     /// Suspects have been tried already.
     pub confirms: bool,
+    /// The program was not rebuilt, so only `race watch` can check it.
+    pub watches: bool,
     /// The report is the HTML page.
     pub draws: bool,
 }
@@ -24,7 +26,7 @@ impl Invocation {
         let is_suspect = |finding: &Finding| {
             finding.kind == Kind::Race && finding.evidence < Evidence::Observed && finding.process.is_some()
         };
-        if !self.confirms && news().any(is_suspect) {
+        if !self.confirms && !self.watches && news().any(is_suspect) {
             return Some(format!("race confirm -- {program}"));
         }
         if self.draws || !news().any(|finding| policy.lists(finding)) {
@@ -32,6 +34,7 @@ impl Invocation {
         }
         Some(match &self.trace {
             Some(trace) => format!("race analyze --format html -o races.html {trace}"),
+            None if self.watches => format!("race watch --format html -o races.html NAME -- {program}"),
             None => {
                 let command = if self.confirms { "confirm" } else { "run" };
                 format!("race {command} --format html -o races.html -- {program}")

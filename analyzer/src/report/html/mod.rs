@@ -83,8 +83,11 @@ impl Page<'_> {
 
     fn timelines(&mut self, finding: &Finding) -> io::Result<()> {
         let witness = lanes::witness(finding);
-        let observed =
-            if finding.evidence == Evidence::Confirmed { "Order in the first run" } else { "Observed order" };
+        let observed = if finding.evidence == Evidence::Confirmed {
+            "Held at once in a rerun"
+        } else {
+            "Observed order"
+        };
         writeln!(self.out, "<div class=timelines>")?;
         for (title, timeline) in [(observed, &lanes::observed(finding)), ("Witness", &witness)] {
             if !timeline.moments.is_empty() {
