@@ -15,7 +15,9 @@ fn predict_finds_all_that_syncp_does_and_each_witness_is_valid() {
         let text = trace.to_string();
         let warnings = analyze("predict", &text).warnings;
         for warning in &warnings {
-            let Some(Proof::Reordering(reordering)) = warning.proof.as_deref() else { panic!("no witness for\n{text}") };
+            let Some(Proof::Reordering(reordering)) = warning.proof.as_deref() else {
+                panic!("no witness for\n{text}")
+            };
             assert!(is_witness(&trace, &reordering.positions), "{:?} for\n{text}", reordering.positions);
         }
         let (predicted, by_syncp) = (race_positions(&warnings), warns_at("syncp", &text));
@@ -46,7 +48,13 @@ fn every_deadlock_that_some_reordering_reaches_is_predicted() {
         let trace = Trace(events);
         if can_deadlock(&trace) {
             deadlocks += 1;
-            assert!(analyze("deadlock", &trace.to_string()).warnings.iter().any(|warning| warning.kind == Kind::Deadlock), "\n{trace}");
+            assert!(
+                analyze("deadlock", &trace.to_string())
+                    .warnings
+                    .iter()
+                    .any(|warning| warning.kind == Kind::Deadlock),
+                "\n{trace}"
+            );
         }
     }
     assert!(deadlocks > 0);

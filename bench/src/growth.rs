@@ -25,13 +25,21 @@ const PROGRAMS: [(&str, &str, &[&str]); 13] = [
 pub fn measure(rounds: usize) -> anyhow::Result<()> {
     let mut rows = Vec::new();
     for (title, program, arguments) in PROGRAMS {
-        let command = |mode: Mode| Ok([mode.command(program)?, arguments.iter().map(Into::into).collect()].concat());
-        let commands = [Mode::Tsan, Mode::Hb, Mode::Default].into_iter().map(command).collect::<anyhow::Result<Vec<CommandLine>>>()?;
+        let command =
+            |mode: Mode| Ok([mode.command(program)?, arguments.iter().map(Into::into).collect()].concat());
+        let commands = [Mode::Tsan, Mode::Hb, Mode::Default]
+            .into_iter()
+            .map(command)
+            .collect::<anyhow::Result<Vec<CommandLine>>>()?;
         let expected = if title.contains("racy") { 66 } else { 0 };
         let rounds = if arguments[0] == "nothing" { 20 * rounds } else { rounds };
-        let runs = measure::interleaved(&commands, rounds, |_, run| (run.status == Some(expected)).then_some(()).context("the status is wrong"))?;
-        let times = runs.iter().map(|run| format!("{:.3} ({:.2})", run.seconds, run.seconds / runs[0].seconds));
-        let sizes = runs.iter().map(|run| format!("{:.0} ({:.2})", run.mebibytes, run.mebibytes / runs[0].mebibytes));
+        let runs = measure::interleaved(&commands, rounds, |_, run| {
+            (run.status == Some(expected)).then_some(()).context("the status is wrong")
+        })?;
+        let times =
+            runs.iter().map(|run| format!("{:.3} ({:.2})", run.seconds, run.seconds / runs[0].seconds));
+        let sizes =
+            runs.iter().map(|run| format!("{:.0} ({:.2})", run.mebibytes, run.mebibytes / runs[0].mebibytes));
         rows.push([title.to_owned()].into_iter().chain(times).chain(sizes).collect());
     }
     let header = ["", "tsan, s", "hb, s", "default, s", "tsan, MiB", "hb, MiB", "default, MiB"];
@@ -44,12 +52,22 @@ pub fn measure_traces(rounds: usize) -> anyhow::Result<()> {
     for name in NINE {
         measure::once(&Mode::Record.command(name)?)?;
         let analyze = command_line![build::race(), "analyze", "--detector=hb", "--format=json", trace];
-        let runs = measure::interleaved(&[Mode::Tsan.command(name)?, analyze], rounds, |_, run| (run.status == Some(0)).then_some(()).context("the status is wrong"))?;
+        let runs = measure::interleaved(&[Mode::Tsan.command(name)?, analyze], rounds, |_, run| {
+            (run.status == Some(0)).then_some(()).context("the status is wrong")
+        })?;
         let report: serde_json::Value = serde_json::from_str(&runs[1].stdout)?;
-        let (events, bytes) = (report["events"].as_f64().context("no count of events")?, trace.metadata()?.len() as f64);
-        let figures = [events / 1e6, bytes / events, events / 1e6 / runs[1].seconds, runs[1].seconds / runs[0].seconds];
-        rows.push([name.to_owned()].into_iter().chain(figures.map(|figure| format!("{figure:.2}"))).collect());
+        let (events, bytes) =
+            (report["events"].as_f64().context("no count of events")?, trace.metadata()?.len() as f64);
+        let figures =
+            [events / 1e6, bytes / events, events / 1e6 / runs[1].seconds, runs[1].seconds / runs[0].seconds];
+        rows.push(
+            [name.to_owned()].into_iter().chain(figures.map(|figure| format!("{figure:.2}"))).collect(),
+        );
     }
-    table::print("Traces, and `race analyze --detector hb` on them", &["program", "million events", "bytes an event", "million events a second", "ratio to tsan's run"], &rows);
+    table::print(
+        "Traces, and `race analyze --detector hb` on them",
+        &["program", "million events", "bytes an event", "million events a second", "ratio to tsan's run"],
+        &rows,
+    );
     Ok(())
 }

@@ -10,10 +10,17 @@ const RUNS: usize = 20;
 pub fn measure() -> anyhow::Result<()> {
     let (folder, race) = (build::root().join("c-tests"), build::race());
     let source = folder.join("cases/hidden.c");
-    let [sanitized, plain, ours] = ["tsan", "plain", "librace"].map(|name| build::scratch().join(format!("hidden-{name}")));
-    let compilers = [(command_line![CLANG[0], "-fsanitize=thread"], &sanitized), (command_line!["gcc"], &plain), (command_line![race, "cc"], &ours)];
+    let [sanitized, plain, ours] =
+        ["tsan", "plain", "librace"].map(|name| build::scratch().join(format!("hidden-{name}")));
+    let compilers = [
+        (command_line![CLANG[0], "-fsanitize=thread"], &sanitized),
+        (command_line!["gcc"], &plain),
+        (command_line![race, "cc"], &ours),
+    ];
     for (compiler, program) in compilers {
-        let built = measure::once(&[compiler, command_line!["-O1", "-g", "-pthread", "-I", folder, source, "-o", program]].concat())?;
+        let built = measure::once(
+            &[compiler, command_line!["-O1", "-g", "-pthread", "-I", folder, source, "-o", program]].concat(),
+        )?;
         ensure!(built.status == Some(0), "{}", built.stderr);
     }
     let tools = [
@@ -28,13 +35,27 @@ pub fn measure() -> anyhow::Result<()> {
         let mut row = vec![format!("`{case}`")];
         for tool in &tools {
             // Helgrind also sees the assembly that fixes the schedule, so only a race elsewhere counts.
-            let is_found = |run: measure::Run| run.status == Some(66) && (tool[0] != "valgrind" || run.stderr.lines().any(is_helgrind_race_outside_barrier));
-            let runs = (0..RUNS).map(|_| measure::once(&[&tool[..], &command_line![case, "racy"]].concat()).map(is_found));
-            row.push(runs.collect::<anyhow::Result<Vec<bool>>>()?.into_iter().filter(|&found| found).count().to_string());
+            let is_found = |run: measure::Run| {
+                run.status == Some(66)
+                    && (tool[0] != "valgrind" || run.stderr.lines().any(is_helgrind_race_outside_barrier))
+            };
+            let runs = (0..RUNS)
+                .map(|_| measure::once(&[&tool[..], &command_line![case, "racy"]].concat()).map(is_found));
+            row.push(
+                runs.collect::<anyhow::Result<Vec<bool>>>()?
+                    .into_iter()
+                    .filter(|&found| found)
+                    .count()
+                    .to_string(),
+            );
         }
         rows.push(row);
     }
-    table::print(&format!("Runs out of {RUNS} that report the race"), &["program", "ThreadSanitizer", "Helgrind", "`race run`", "`race confirm`"], &rows);
+    table::print(
+        &format!("Runs out of {RUNS} that report the race"),
+        &["program", "ThreadSanitizer", "Helgrind", "`race run`", "`race confirm`"],
+        &rows,
+    );
     Ok(())
 }
 

@@ -57,7 +57,8 @@ impl Mode {
     pub fn check(self, run: &Run, checksum: &mut Option<String>) -> anyhow::Result<()> {
         ensure!(run.status == Some(0), "the status is {:?}", run.status);
         ensure!(*checksum.get_or_insert_with(|| run.stdout.clone()) == run.stdout, "the checksum differs");
-        let is_clean = run.stderr.lines().last().is_some_and(|line| line.starts_with("race: no races observed"));
+        let is_clean =
+            run.stderr.lines().last().is_some_and(|line| line.starts_with("race: no races observed"));
         ensure!(
             is_clean || !matches!(self, Self::Hb | Self::GccHb | Self::Default),
             "the report is not clean"

@@ -109,6 +109,7 @@ impl Suspects {
                 *finding = Finding {
                     detectors: [&finding.detectors[..], &["confirm".to_owned()]].concat(),
                     count: finding.count,
+                    guard: finding.guard.clone(),
                     ..meeting
                 };
             }

@@ -67,7 +67,7 @@ impl Compiler {
         let flags: &[&str] = match (hooks, self.is_clang) {
             (Hooks::Tsan, true) => &["-fsanitize=thread", "-fno-sanitize-link-runtime"],
             // gcc warns that ThreadSanitizer ignores fences; librace does not.
-            (Hooks::Tsan, false) => &["-fsanitize=thread", "-fno-plt", "-Wno-tsan"],
+            (Hooks::Tsan, false) => &["-fsanitize=thread", "-Wno-tsan"],
             // The flags are of no use, but their constructor tells librace.so that a library has been loaded.
             (Hooks::Coverage, true) => &[
                 "-fsanitize-coverage=func,trace-loads,trace-stores,inline-bool-flag",
@@ -88,7 +88,7 @@ impl Compiler {
 
     fn link_flags(&self) -> anyhow::Result<Vec<String>> {
         let directory = libraries::directory()?.display().to_string();
-        let idle = "-Wl,--push-state,--no-as-needed,-lrace_idle,--pop-state";
+        let idle = "-Wl,--push-state,--no-as-needed,-l:librace_hooks.o,-lrace_idle,--pop-state";
         let flags =
             [format!("-L{directory}"), format!("-Wl,-rpath,{directory}"), idle.into(), "-pthread".into()];
         Ok(flags.into_iter().chain(self.is_clang.then(|| "-fno-sanitize-link-runtime".into())).collect())

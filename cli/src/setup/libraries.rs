@@ -12,9 +12,10 @@ use super::LibArguments;
 pub const PRELOAD: &str = "librace.so";
 const IDLE: &str = "librace_idle.so";
 
-const FILES: [(&str, &[u8]); 3] = [
+const FILES: [(&str, &[u8]); 4] = [
     (PRELOAD, include_bytes!(concat!(env!("OUT_DIR"), "/runtime/librace.so"))),
     (IDLE, include_bytes!(concat!(env!("OUT_DIR"), "/runtime/librace_idle.so"))),
+    ("librace_hooks.o", include_bytes!(concat!(env!("OUT_DIR"), "/librace_hooks.o"))),
     // gcc's -fsanitize=thread always links -ltsan. This linker script is found first.
     ("libtsan.so", b"INPUT(-lrace_idle)\n"),
 ];

@@ -317,9 +317,8 @@ impl Visitor for Table<'_> {
             );
             return Ok(());
         }
-        let nothing = Batch::default();
-        let (script, mut warnings) =
-            (Script { turns: &[], ..world.model.script(&nothing) }, Vec::new());
+        let nothing = librace_trace::Batch::default();
+        let (script, mut warnings) = (Script { turns: &[], ..world.model.script(&nothing) }, Vec::new());
         self.markers.iter_mut().for_each(|marker| marker.finish(script, &mut warnings));
         self.mark(&warnings);
         let mut markers = self.markers.iter();
