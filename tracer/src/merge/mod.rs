@@ -11,6 +11,7 @@ mod stream;
 mod tickets;
 
 use std::rc::Rc;
+use std::sync::LazyLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use librace_events::shared::Slab;
@@ -23,6 +24,8 @@ use decode::{Damage, Stop};
 use ring::Ring;
 use stream::Stream;
 use tickets::Tickets;
+
+static CORES: LazyLock<usize> = LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
 
 /// How far to read a ring.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,6 +50,7 @@ pub struct Process {
     tickets: Tickets,
     stream: Stream,
     stalled_rounds: u32,
+    rounds_without_waking: u32,
     abandoned: bool,
 }
 
@@ -69,6 +73,7 @@ impl Process {
             tickets: Tickets::new(),
             stream,
             stalled_rounds: 0,
+            rounds_without_waking: 0,
             abandoned: false,
         };
         process.add_slab(first_slab)?;
@@ -107,21 +112,28 @@ impl Process {
     /// Delivers one round of records, lets the writers reuse their room, and says how many there were.
     pub fn drain(&mut self, depth: Depth, sink: &mut dyn Sink) -> u64 {
         let records = self.read(depth, sink);
-        // Writers wait only when the reader is the bottleneck. Woken all at once they would take its core,
-        // and then leave the others idle, so they are woken one a round unless they have run dry.
-        let mut emptiest = None;
-        for (index, ring) in self.rings.iter_mut().enumerate() {
-            match ring.release() {
-                Some(0) => ring.wake_writer(),
-                Some(left) => {
-                    emptiest =
-                        Some(emptiest.map_or((left, index), |other: (u64, usize)| other.min((left, index))))
-                }
-                None => {}
-            }
-        }
-        emptiest.inspect(|&(_, index)| self.rings[index].wake_writer());
+        self.rings.iter_mut().for_each(Ring::release);
+        self.wake_writers();
         records
+    }
+
+    /// Writers wait only when the reader is the bottleneck. Woken all at once they would take its core,
+    /// and then leave the others idle, so while there is a backlog only as many run as there are other cores.
+    fn wake_writers(&mut self) {
+        const LITTLE_BACKLOG: u64 = 8192;
+        const LONGEST_DELAY: u32 = 8;
+        let waiting = || self.rings.iter().filter(|ring| ring.could_resume());
+        let Some(emptiest) = waiting().min_by_key(|ring| ring.backlog()) else { return };
+        let running = self.rings.iter().filter(|ring| ring.is_filling()).count();
+        self.rounds_without_waking += 1;
+        if self.rings.iter().map(Ring::backlog).sum::<u64>() < LITTLE_BACKLOG {
+            waiting().for_each(Ring::wake_writer);
+        } else if running + 1 < *CORES || running == 0 || self.rounds_without_waking > LONGEST_DELAY {
+            emptiest.wake_writer();
+        } else {
+            return;
+        }
+        self.rounds_without_waking = 0;
     }
 
     pub fn add_hit(&mut self, tid: u32, hit: &Hit, sink: &mut dyn Sink) {

@@ -100,18 +100,33 @@ impl Ring {
         Ok(self.cursor < self.end || runs_closed || into_open && !self.open_runs.is_empty())
     }
 
-    /// Gives the writer the room that has been read. If it waits and half the ring is free, says how many
-    /// records are left.
-    pub fn release(&mut self) -> Option<u64> {
+    /// Gives the writer the room that has been read.
+    pub fn release(&mut self) {
         let tail = self.open_runs.first().map_or(self.cursor, |&(position, _)| position).min(self.sealed);
-        let reader = &self.memory.header().reader.0;
+        let header = self.memory.header();
         // Comparing with the shared copy also mends one that the program overwrote.
-        if tail != reader.tail.load(Relaxed) {
-            reader.tail.store(tail, SeqCst);
+        if tail != header.reader.0.tail.load(Relaxed) {
+            header.reader.0.tail.store(tail, SeqCst);
         }
         self.tail = tail;
-        Some(self.sealed - tail)
-            .filter(|&left| reader.writer_waits.load(SeqCst) != 0 && left <= self.memory.capacity as u64 / 2)
+    }
+
+    pub fn backlog(&self) -> u64 {
+        self.memory.header().sealed.0.load(Relaxed).saturating_sub(self.tail).min(self.memory.capacity as u64)
+    }
+
+    fn writer_waits(&self) -> bool {
+        self.memory.header().reader.0.writer_waits.load(SeqCst) != 0
+    }
+
+    /// The writer waits, and half the ring is free.
+    pub fn could_resume(&self) -> bool {
+        self.writer_waits() && self.backlog() <= self.memory.capacity as u64 / 2
+    }
+
+    /// The writer has written since this round began, and has room to go on.
+    pub fn is_filling(&self) -> bool {
+        !self.writer_waits() && self.memory.header().sealed.0.load(Relaxed) > self.sealed
     }
 
     pub fn wake_writer(&self) {

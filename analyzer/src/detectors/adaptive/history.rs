@@ -76,6 +76,20 @@ impl History {
         prefetch(arena, select_unpredictable(is_grid, cell, first_word(self.0.block) + 8));
     }
 
+    /// Fetches where a grid keeps its list.
+    #[inline(always)]
+    pub fn prefetch_header(self, arena: &[u64]) {
+        prefetch(arena, first_word(self.0.block));
+    }
+
+    #[inline(always)]
+    pub fn prefetch_list(self, arena: &[u64]) {
+        let list = self.list(arena);
+        (0..3 * usize::from(list.capacity))
+            .step_by(8)
+            .for_each(|word| prefetch(arena, first_word(list.block) + word));
+    }
+
     /// Whether `test` holds for every entry on these bytes.
     #[inline(always)]
     pub fn all_on(

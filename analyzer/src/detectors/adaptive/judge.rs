@@ -132,6 +132,7 @@ impl<const HB: bool, const LOCKSET: bool> Rules for Judge<'_, HB, LOCKSET> {
         if follows && !earlier.is(AccessKind::Free) {
             return self.covers(access, earlier);
         }
+        let unsettled_before = self.unsettled;
         self.unsettled |= earlier.bytes;
         let conflicts = !follows && conflicts(access, earlier);
         // A synchronisation object is used under any locks or none, so only real disorder counts for it.
@@ -146,7 +147,10 @@ impl<const HB: bool, const LOCKSET: bool> Rules for Judge<'_, HB, LOCKSET> {
         } else if HB && !in_order() {
             let labels = if is_use { self.labels.hb } else { self.labels.hb.with(self.labels.lockset) };
             self.warn(Kind::Race, Evidence::Observed, labels, access, earlier);
-        } else if !is_use && !self.linker.is_old_news(access, earlier) {
+        } else if !is_use && self.linker.is_old_news(access, earlier) {
+            self.unsettled = unsettled_before;
+            return self.covers(access, earlier);
+        } else if !is_use {
             self.warn(Kind::Race, Evidence::Possible, self.labels.lockset, access, earlier);
         }
         false
@@ -177,6 +181,7 @@ impl<const HB: bool, const LOCKSET: bool> Judge<'_, HB, LOCKSET> {
     #[inline(always)]
     pub fn finish(&mut self, line: &mut Line, access: &Entry) {
         self.settled.mark(line);
+        line.is_contended = self.unsettled != 0;
         self.linker.finish(access);
         if self.warnings.len() > self.first_warning + 1 {
             self.keep_latest_partners();

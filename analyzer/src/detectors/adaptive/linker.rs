@@ -8,7 +8,7 @@ use crate::detectors::grown;
 use crate::detectors::predict::{Link, LinkKind};
 
 /// A correct hand-off is suspected anew at every word of every message. After this many warnings for a
-/// pair of stacks, only those that `predict` could make something of are worth passing on.
+/// pair of stacks, a hand-off between them counts as ordered, which it is in every reordering.
 const ENOUGH_WARNINGS: u32 = 64;
 const PAIRS: usize = 1 << 12;
 

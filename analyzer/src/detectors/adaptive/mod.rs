@@ -35,7 +35,7 @@ use check::{Checker, State};
 use entry::{Entry, when};
 use judge::Labels;
 use linker::Links;
-use shadow::LineId;
+use shadow::{Line, LineId, REGION};
 use shortcut::Need;
 
 /// Shadow memory smaller than this is not worth fetching ahead.
@@ -110,10 +110,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Adaptive<S, HB, LOCKSET> {
             id
         }));
         let (lines, words) = (&shadow.lines[..], &shadow.arena[..]);
-        let fits_cache = size_of_val(words) < CACHED;
-        for (access, &id) in script.accesses.iter().zip(if fits_cache { &[][..] } else { &ids[..] }) {
-            lines[id as usize].histories[usize::from(access.kind.writes())]
-                .prefetch(words, (access.address % LINE) as usize);
+        if size_of_val(words) >= CACHED {
+            fetch_histories::<LOCKSET>(lines, words, script.accesses, ids);
         }
         let mut checker =
             Checker::<S, HB, LOCKSET> { scanner, labels, state, locksets: script.locksets, warnings };
@@ -147,11 +145,31 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 self.scanner.run(
                     #[inline(always)]
                     || {
-                        for (address, bytes) in lines::of_run(access) {
-                            self.record(address, Entry { bytes, when: entry.when, what });
-                        }
+                        self.record_run(lines::of_run(access), Entry { what, ..entry });
                     },
                 );
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn record_run(&mut self, mut lines: lines::Lines, access: Entry) {
+        let mut next = lines.next();
+        while let Some((first, _)) = next {
+            // Lines of one region have consecutive numbers.
+            let (region, first_id) = (first / REGION, self.state.shadow.peek(first));
+            let mut shortcut = self.shortcut(access.thread());
+            let mut failed = None;
+            while let Some((address, bytes)) =
+                next.filter(|(address, _)| address / REGION == region && failed.is_none())
+            {
+                let (id, entry) =
+                    (first_id + ((address - first) / LINE) as LineId, Entry { bytes, ..access });
+                failed = shortcut.record(id, entry).err().map(|need| (need, id, address, entry));
+                next = lines.next();
+            }
+            if let Some((need, id, address, entry)) = failed {
+                self.record_slowly(need, id, address, entry);
             }
         }
     }
@@ -214,4 +232,23 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             }
         }
     }
+}
+
+#[inline(always)]
+fn fetch_histories<const LOCKSET: bool>(lines: &[Line], words: &[u64], accesses: &[Access], ids: &[LineId]) {
+    let mut unsettled = Vec::new();
+    for (access, &id) in accesses.iter().zip(ids) {
+        let (line, offset) = (&lines[id as usize], (access.address % LINE) as usize);
+        line.histories[usize::from(access.kind.writes())].prefetch(words, offset);
+        // Data under locks is never in hard order, so each access looks at every thread's entry.
+        if LOCKSET && line.is_contended && unsettled.last() != Some(&id) {
+            line.histories[usize::from(!access.kind.writes())].prefetch(words, offset);
+            line.histories.iter().for_each(|history| history.prefetch_header(words));
+            unsettled.push(id);
+        }
+    }
+    unsettled
+        .into_iter()
+        .flat_map(|id| lines[id as usize].histories)
+        .for_each(|history| history.prefetch_list(words));
 }

@@ -26,6 +26,8 @@ pub struct Line {
     /// Until then the line has only its region's blanket.
     pub touched: bool,
     pub crowded: bool,
+    /// The last thorough check met an entry that it did not follow. Only a hint.
+    pub is_contended: bool,
 }
 
 const _: () = assert!(size_of::<Line>() == 32);
