@@ -40,7 +40,7 @@ pub fn measure() -> anyhow::Result<()> {
                     && (tool[0] != "valgrind" || run.stderr.lines().any(is_helgrind_race_outside_barrier))
             };
             let runs = (0..RUNS)
-                .map(|_| measure::once(&[&tool[..], &command_line![case, "racy"]].concat()).map(is_found));
+                .map(|_| measure::once(&[tool.clone(), command_line![case, "racy"]].concat()).map(is_found));
             row.push(
                 runs.collect::<anyhow::Result<Vec<bool>>>()?
                     .into_iter()

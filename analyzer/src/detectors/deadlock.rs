@@ -189,7 +189,8 @@ impl Deadlocks {
             {
                 steps += path.len() as u64;
                 let Some(next) = next.map(|&index| &self.requests[index]) else {
-                    (path.pop(), untried.pop());
+                    path.pop();
+                    untried.pop();
                     continue;
                 };
                 if next.blocks(path[path.len() - 1]).is_none()

@@ -39,9 +39,8 @@ fn keep_session(call: &mut Call, argument: usize) -> Then {
 /// The same for a function that takes no environment, by calling one that does.
 fn redirect(call: &mut Call, target: u64, variables: Strings, arguments: fn(&Call) -> Option<u64>) -> Then {
     // SAFETY: the array that the call is about to read.
-    if let Some((repaired, arguments)) =
-        unsafe { environment::repaired(variables) }.and_then(|repaired| Some((repaired, arguments(call)?)))
-    {
+    let repaired = unsafe { environment::repaired(variables) };
+    if let Some((repaired, arguments)) = repaired.and_then(|repaired| Some((repaired, arguments(call)?))) {
         call.target = target;
         call.arguments[1] = arguments;
         call.arguments[2] = repaired as u64;

@@ -21,12 +21,29 @@ const ADDRESS_LIMIT: u64 = 1 << 47;
 
 /// Where an access hook goes when the filter does not have its bytes. It leaves only by tail calls.
 pub extern "C" fn missed<const SIZE: u64, const WRITES: bool>(address: u64, code: u64, line: &Line) {
+    if (address & 63) + SIZE > 64 {
+        return straddling::<SIZE, WRITES>(address, code);
+    }
+    record_new::<SIZE, WRITES>(address, code, |thread| {
+        let evicted =
+            line.mark(local().hot.key(address), (u64::MAX >> (64 - SIZE)) << (address & 63), WRITES);
+        thread.evictions.set(thread.evictions.get() + u64::from(evicted));
+    });
+}
+
+/// The hooks look at one line only, so every access that spans two comes here.
+#[inline(never)]
+extern "C" fn straddling<const SIZE: u64, const WRITES: bool>(address: u64, code: u64) {
+    if !local().hot.has_range(address, SIZE, WRITES) {
+        record_new::<SIZE, WRITES>(address, code, |_| local().hot.mark_two_lines(address, SIZE, WRITES));
+    }
+}
+
+#[inline(always)]
+fn record_new<const SIZE: u64, const WRITES: bool>(address: u64, code: u64, mark: impl FnOnce(&Thread)) {
     let kind = if WRITES { AccessKind::Write } else { AccessKind::Read };
     let hot = &local().hot;
     let thread = hot.thread();
-    if (address & 63) + SIZE > 64 {
-        return straddling(address, code, SIZE, kind);
-    }
     if thread.gate.get() != Gate::Open {
         return unusual(address, code, SIZE, kind);
     }
@@ -37,18 +54,9 @@ pub extern "C" fn missed<const SIZE: u64, const WRITES: bool>(address: u64, code
     if thread.sites.at(index).key.get() != key || !thread.ring.has_room() {
         return unprepared(address, code, SIZE, kind);
     }
-    let evicted = line.mark(hot.key(address), (u64::MAX >> (64 - SIZE)) << (address & 63), WRITES);
-    thread.evictions.set(thread.evictions.get() + u64::from(evicted));
+    mark(thread);
     thread.append::<true>(Record::access(kind, address, SIZE, index));
     thread.leave();
-}
-
-/// The hooks look at one line only, so every access that spans two comes here.
-#[inline(never)]
-extern "C" fn straddling(address: u64, code: u64, size: u64, kind: AccessKind) {
-    if !local().hot.has_range(address, size, kind.writes()) {
-        unusual(address, code, size, kind);
-    }
 }
 
 #[inline(never)]

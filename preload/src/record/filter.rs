@@ -91,6 +91,13 @@ impl Hot {
         !window << (64 - size) == 0
     }
 
+    #[inline(always)]
+    pub fn mark_two_lines(&self, address: u64, size: u64, writes: bool) {
+        let last = address + size - 1;
+        self.line(address).mark(self.key(address), u64::MAX << (address & 63), writes);
+        self.line(last).mark(self.key(last), u64::MAX >> (63 - (last & 63)), writes);
+    }
+
     /// Marks a short range, and says whether any byte of it is new.
     #[inline]
     pub fn mark_range(&self, address: u64, size: u64, writes: bool) -> bool {

@@ -72,8 +72,11 @@ impl History {
     pub fn prefetch(self, arena: &[u64], offset: usize) {
         let is_grid = self.0.capacity == GRID;
         let cell = Grid { block: self.0.block, shift: self.0.length & 3 }.word_at(offset);
-        prefetch(arena, select_unpredictable(is_grid, cell, first_word(self.0.block)));
-        prefetch(arena, select_unpredictable(is_grid, cell, first_word(self.0.block) + 8));
+        let start = select_unpredictable(is_grid, cell, first_word(self.0.block));
+        let column = select_unpredictable(is_grid, 0, usize::from(self.0.capacity));
+        [start, start + column + column / 4, start + 2 * column + column / 4]
+            .into_iter()
+            .for_each(|word| prefetch(arena, word));
     }
 
     /// Fetches where a grid keeps its list.

@@ -38,6 +38,8 @@ use linker::Links;
 use shadow::{Line, LineId, REGION};
 use shortcut::Need;
 
+/// How many lines ahead of a run their histories are fetched.
+const RUN_LOOKAHEAD: LineId = 6;
 /// Shadow memory smaller than this is not worth fetching ahead.
 const CACHED: usize = 8 << 20;
 
@@ -165,6 +167,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             {
                 let (id, entry) =
                     (first_id + ((address - first) / LINE) as LineId, Entry { bytes, ..access });
+                shortcut.look_ahead(id + RUN_LOOKAHEAD, access.writes());
                 failed = shortcut.record(id, entry).err().map(|need| (need, id, address, entry));
                 next = lines.next();
             }

@@ -37,6 +37,13 @@ pub struct Shortcut<'a, S, const LOCKSET: bool> {
 }
 
 impl<S: Scanner, const LOCKSET: bool> Shortcut<'_, S, LOCKSET> {
+    #[inline(always)]
+    pub fn look_ahead(&self, id: LineId, writes: bool) {
+        self.lines
+            .get(id as usize)
+            .inspect(|line| line.histories[usize::from(writes)].prefetch(self.words, 0));
+    }
+
     /// `id` may be what `Shadow::peek` said at the start of the batch.
     #[inline(always)]
     pub fn record(&mut self, id: LineId, access: Entry) -> Result<(), Need> {
