@@ -1,5 +1,6 @@
-// Threads that reuse each other's blocks. With OWN_MALLOC the program brings its own allocator.
+// Threads that reuse each other's blocks. With OWN_MALLOC or WRAPPED_MALLOC the program defines malloc.
 #include "test.h"
+#include <malloc.h>
 
 #ifdef OWN_MALLOC
 static pthread_mutex_t heap_lock = PTHREAD_MUTEX_INITIALIZER;
@@ -25,10 +26,16 @@ void *calloc(size_t count, size_t size) {
 void *realloc(void *block, size_t size) { return block ? block : malloc(size); }
 #endif
 
+#ifdef WRAPPED_MALLOC
+void *__libc_malloc(size_t), __libc_free(void *);
+void *malloc(size_t size) { return __libc_malloc(size); }
+void free(void *block) { __libc_free(block); }
+#endif
+
 static void churn(void) {
     for (int round = 0; round < 20000; round++) {
         char *block = malloc(64 + round % 2000);
         memset(block, 1, 64), KEEP(block), free(block);
     }
 }
-CASE(reuse) { together(churn, churn), together(churn, churn), in_turn(write_payload, racy ? read_payload : step); }
+CASE(reuse) { mallopt(M_ARENA_MAX, 1), together(churn, churn), together(churn, churn), in_turn(write_payload, racy ? read_payload : step); }

@@ -29,9 +29,18 @@ fn an_instrumented_plugin_is_checked_in_a_plain_host() {
 }
 
 #[test]
+fn a_hand_off_through_a_plain_library_is_not_predicted() {
+    let library = Built::plain("programs/mailbox.c", &["-shared", "-fPIC"]);
+    let program = Built::instrumented("programs/mailbox.c", &["-DUSER", &library.path]);
+    twins(|twin| program.under(&["run", "--fail-on=predicted"], "through_a_library", twin), PAYLOAD_RACE);
+}
+
+#[test]
 fn other_allocators_raise_no_false_alarm() {
-    let own = Built::instrumented("programs/allocators.c", &["-DOWN_MALLOC"]);
-    twins(|twin| own.under(&["run"], "reuse", twin), PAYLOAD_RACE);
+    for kind in ["-DOWN_MALLOC", "-DWRAPPED_MALLOC"] {
+        let own = Built::instrumented("programs/allocators.c", &[kind]);
+        twins(|twin| own.under(&["run"], "reuse", twin), PAYLOAD_RACE);
+    }
     let jemalloc = run(command("gcc").arg("-print-file-name=libjemalloc.so.2")).stdout.trim().to_owned();
     if jemalloc.starts_with('/') || std::env::var_os("CI").is_some() {
         let linked = Built::instrumented("programs/allocators.c", &[&jemalloc]);

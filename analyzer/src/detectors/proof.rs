@@ -14,7 +14,8 @@ pub enum Proof {
 /// A schedule that leaves a warning's two accesses about to run.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Reordering {
-    /// Every event of the reordered prefix, ending with the pair. Only for text traces.
+    /// Events in their new order, ending with the pair: for a text trace the whole prefix, and otherwise
+    /// the locks and unlocks among `moves`.
     pub positions: Vec<Position>,
     /// The few steps that differ from the observed run, in their new order.
     pub moves: Vec<Move>,

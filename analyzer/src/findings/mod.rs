@@ -33,7 +33,7 @@ pub struct Finding {
     pub count: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub process: Option<Process>,
-    /// For a predicted race in a text trace, the whole reordered prefix as positions, ending with the pair.
+    /// For a predicted race, positions in their new order, ending with the pair. For a text trace, the whole prefix.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub witness: Vec<u64>,
     /// For a predicted race, the steps that bring the two accesses together, in their new order.

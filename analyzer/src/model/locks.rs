@@ -1,6 +1,6 @@
 //! Who holds which lock, and misuses of locks.
 
-use librace_trace::{AccessKind, Flags, Object, StackId, Step, ThreadId};
+use librace_trace::{AccessKind, Flags, Object, Op, StackId, Step, ThreadId};
 
 use super::objects::Family;
 use super::{Action, Hold, LockId, LocksetId, Model, Position};
@@ -77,6 +77,7 @@ impl Model {
         }
         let hold = Hold { lock, shared: step.flags.has(Flags::SHARED) };
         self.act(step, Action::Lock { lock, shared: hold.shared, tried: step.flags.has(Flags::TRIED) });
+        self.keep_unseen_order(step, Op::Acquire);
         let (state, thread) = (&mut self.locks[lock.0 as usize], &mut self.threads[step.thread.index()]);
         let outer = thread.locks;
         thread.held.push(Held {
@@ -94,6 +95,15 @@ impl Model {
             state.readers += 1;
         } else {
             (state.owner, state.last_added) = (Some(step.thread), Some((outer, thread.locks)));
+        }
+    }
+
+    /// An uninstrumented library's critical sections may hand anything over, so `predict` must not swap
+    /// them. A condition variable's signal says just that.
+    #[inline(always)]
+    fn keep_unseen_order(&mut self, step: &Step, op: Op) {
+        if step.flags.has(Flags::UNSEEN) {
+            self.hand_over(&Step { op, object: Object::Condition, ..*step });
         }
     }
 
@@ -119,6 +129,7 @@ impl Model {
         held.levels = held.levels.saturating_sub(1 + step.value);
         if held.levels == 0 {
             let Hold { lock, shared } = held.hold;
+            self.keep_unseen_order(step, Op::Release);
             self.act(step, Action::Unlock { lock, shared });
             self.drop_hold(step.thread, index);
         }

@@ -114,7 +114,8 @@ pub fn witness(finding: &Finding) -> Option<String> {
     let skipped =
         (!before.is_empty()).then(|| format!("({})", counted(before.len() as u64, "event", "events")));
     let positions: Vec<String> = skipped.into_iter().chain(last.iter().map(u64::to_string)).collect();
-    (!last.is_empty()).then(|| format!("witness, as positions in the trace: {}", positions.join(" ")))
+    (!last.is_empty() && finding.process.is_none())
+        .then(|| format!("witness, as positions in the trace: {}", positions.join(" ")))
 }
 
 /// What may help to fix the finding, or to read it.

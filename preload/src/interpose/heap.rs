@@ -21,16 +21,17 @@ const NEW: Hooks = around(start_new, end_new).even_if_unwound();
 const DELETE: Hooks = around(start_delete, end_delete).even_if_unwound();
 
 interpose! {
-    malloc valloc => around(enter, |call| allocated(call, call.result, call.arguments[0]));
+    // A program's own `malloc` often wraps the `__libc_` names.
+    malloc valloc __libc_malloc => around(enter, |call| allocated(call, call.result, call.arguments[0]));
     pvalloc => around(enter, |call| allocated(call, call.result, call.arguments[0].next_multiple_of(4096)));
-    calloc => around(enter, |call| allocated(call, call.result, call.arguments[0].wrapping_mul(call.arguments[1])));
-    memalign aligned_alloc => around(enter, |call| allocated(call, call.result, call.arguments[1]));
+    calloc __libc_calloc => around(enter, |call| allocated(call, call.result, call.arguments[0].wrapping_mul(call.arguments[1])));
+    memalign aligned_alloc __libc_memalign => around(enter, |call| allocated(call, call.result, call.arguments[1]));
     posix_memalign => around(enter, |call| {
         allocated(call, if call.status() == 0 { peek(call.arguments[0]) } else { 0 }, call.arguments[2]);
     });
-    realloc => around(start_freeing, |call| reallocated(call, call.arguments[1]));
+    realloc __libc_realloc => around(start_freeing, |call| reallocated(call, call.arguments[1]));
     reallocarray => around(start_freeing, |call| reallocated(call, call.arguments[1].saturating_mul(call.arguments[2])));
-    free => around(start_freeing, |_| leave());
+    free __libc_free => around(start_freeing, |_| leave());
     malloc_usable_size => after(|call| {
         if call.result != 0 && is_watching() {
             record(|thread| thread.memory(Event::new(Op::Grow, Object::None, call.arguments[0]).value(call.result), 0));

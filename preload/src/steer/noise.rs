@@ -32,12 +32,12 @@ fn delay() {
         (product >> 64) as u64 ^ product as u64
     };
     let random = [seed, number, point, 0].into_iter().fold(0x243f_6a88_85a3_08d3, mix);
-    let (one_in, longest) = if point < FIRST_FEW && number < THREADS_WITH_LONG_DELAYS {
-        (3, 128_000)
-    } else {
-        (4 + point / 16, 1000)
+    let (one_in, longest) = match point {
+        0 if number < THREADS_WITH_LONG_DELAYS => (2, 160_000),
+        ..FIRST_FEW if number < THREADS_WITH_LONG_DELAYS => (3, 20_000),
+        _ => (4 + point / 16, 400),
     };
     if (random >> 32) % one_in == 0 {
-        sys::sleep_micros(((random >> 8) % longest) >> (random % 4 * 2));
+        sys::sleep_micros((random >> 8) % longest);
     }
 }

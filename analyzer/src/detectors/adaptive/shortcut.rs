@@ -54,6 +54,7 @@ impl<S: Scanner, const LOCKSET: bool> Shortcut<'_, S, LOCKSET> {
         {
             return Err(Need::Check);
         }
+        let is_revisit = last_thread == self.thread && last_position > self.segment;
         line.last = access.when;
         let history = line.histories[usize::from(access.writes())];
         if let Some(grid) = history.grid() {
@@ -81,7 +82,7 @@ impl<S: Scanner, const LOCKSET: bool> Shortcut<'_, S, LOCKSET> {
             }
         }
         let mut list = history.list(self.words);
-        if let Some(twin) = list.twin_of(self.scanner, self.words, &access, self.segment) {
+        if is_revisit && let Some(twin) = list.twin_of(self.scanner, self.words, &access, self.segment) {
             list.merge(self.words, twin, &access);
             return Ok(());
         }

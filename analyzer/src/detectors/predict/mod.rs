@@ -19,7 +19,7 @@ mod text;
 pub use native::{Link, LinkKind, Native};
 pub use text::Text;
 
-use super::{Detectors, Evidence, Proof, Reordering, Side, Warning};
+use super::{Detectors, Evidence, MoveKind, Proof, Reordering, Side, Warning};
 use closure::Search;
 use log::{Kind, Log, WINDOW, position_of, start_of};
 
@@ -67,16 +67,17 @@ impl Predictor {
             schedule.iter().filter(|(_, step)| is_event(step.kind)).map(|(_, step)| position_of(step.time));
 
         let forgotten = 1..=position_of(self.log.horizon);
-        let positions: Vec<_> = if self.lists_events {
-            forgotten.chain(events).chain([earlier.position, later.position]).collect()
+        let moves = story::moves(&self.log, &schedule, &earlier, &later);
+        let sections =
+            moves.iter().filter(|step| matches!(step.kind, MoveKind::Lock(_) | MoveKind::Unlock(_)));
+        let mut positions: Vec<_> = if self.lists_events {
+            forgotten.chain(events).collect()
         } else {
-            Vec::new()
+            sections.map(|step| step.position).collect()
         };
+        positions.extend([earlier.position, later.position]);
         self.work += positions.len() as u64;
-        let proof = Proof::Reordering(Reordering {
-            positions,
-            moves: story::moves(&self.log, &schedule, &earlier, &later),
-        });
+        let proof = Proof::Reordering(Reordering { positions, moves });
         Some(Warning {
             proof: Some(Box::new(proof)),
             ..Warning::race(self.label, Evidence::Predicted, address, Some(earlier), later)
