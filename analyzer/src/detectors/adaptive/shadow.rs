@@ -9,9 +9,10 @@ use super::entry::Entry;
 use super::history::History;
 use crate::detectors::lines::LINE;
 
-pub const REGION: u64 = 1 << 16;
+/// Lines are made a region at a time, so this bounds what one stray access costs.
+pub const REGION: u64 = 1 << 14;
 const LINES_IN_REGION: usize = (REGION / LINE) as usize;
-const REGIONS_IN_TABLE: usize = 1 << 16;
+const REGIONS_IN_TABLE: usize = (1 << 32) / REGION as usize;
 
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(32))]
