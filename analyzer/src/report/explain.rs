@@ -107,15 +107,14 @@ pub fn steps(finding: &Finding, style: Style) -> Vec<String> {
     sentences.collect()
 }
 
-/// The end of a text trace's witness, which can be as long as the trace.
+/// The end of a witness, which for a text trace can be as long as the trace.
 pub fn witness(finding: &Finding) -> Option<String> {
     const SHOWN: usize = 24;
     let (before, last) = finding.witness.split_at(finding.witness.len().saturating_sub(SHOWN));
     let skipped =
         (!before.is_empty()).then(|| format!("({})", counted(before.len() as u64, "event", "events")));
     let positions: Vec<String> = skipped.into_iter().chain(last.iter().map(u64::to_string)).collect();
-    (!last.is_empty() && finding.process.is_none())
-        .then(|| format!("witness, as positions in the trace: {}", positions.join(" ")))
+    (!last.is_empty()).then(|| format!("witness, as positions in the trace: {}", positions.join(" ")))
 }
 
 /// What may help to fix the finding, or to read it.
