@@ -8,7 +8,7 @@ use std::io;
 use std::os::fd::{AsRawFd, FromRawFd};
 
 pub use memmap2::Mmap as MappedFile;
-pub use scan::{Avx2, Portable, Scanner};
+pub use scan::{Avx2, LANES, Portable, Scanner};
 
 /// Maps a file for reading. The mapping outlives the file's name, so a deleted program keeps its symbols.
 pub fn map_file(file: &File) -> io::Result<MappedFile> {

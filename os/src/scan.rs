@@ -1,13 +1,18 @@
-//! Searching four words at a time, with AVX2 where the processor has it.
+//! Searching sixteen tags at a time, with AVX2 where the processor has it.
 
 use std::arch::x86_64::{
-    __m256i, _mm256_and_si256, _mm256_castsi256_pd, _mm256_cmpeq_epi64, _mm256_loadu_si256,
-    _mm256_movemask_pd, _mm256_set1_epi64x,
+    __m256i, _mm256_and_si256, _mm256_cmpeq_epi16, _mm256_loadu_si256, _mm256_min_epu8, _mm256_movemask_epi8,
+    _mm256_set1_epi16,
 };
 
+pub const LANES: usize = 16;
+
+/// A search looks at the bits of `mask` in each tag, and sets two bits of its result for each that it finds.
 pub trait Scanner: Copy + 'static {
-    /// A bit for each word that equals `wanted` in the bits of `mask`.
-    fn matches(self, words: &[u64; 4], mask: u64, wanted: u64) -> u64;
+    fn equal(self, tags: &[u16; LANES], mask: u16, wanted: u16) -> u32;
+
+    /// Finds the tags in which neither byte is above that of `limits`.
+    fn at_most(self, tags: &[u16; LANES], mask: u16, limits: u16) -> u32;
 
     /// Runs `work` as a function of its own, compiled for this scanner's instructions. Mark the closure
     /// `#[inline(always)]`, or it is compiled without them.
@@ -17,10 +22,20 @@ pub trait Scanner: Copy + 'static {
 #[derive(Clone, Copy)]
 pub struct Portable;
 
+#[inline(always)]
+fn search(tags: &[u16; LANES], test: impl Fn(u16) -> bool) -> u32 {
+    tags.iter().rfold(0, |bits, &tag| bits << 2 | (u32::from(test(tag)) * 3))
+}
+
 impl Scanner for Portable {
     #[inline(always)]
-    fn matches(self, words: &[u64; 4], mask: u64, wanted: u64) -> u64 {
-        words.iter().rfold(0, |bits, word| bits << 1 | u64::from(word & mask == wanted))
+    fn equal(self, tags: &[u16; LANES], mask: u16, wanted: u16) -> u32 {
+        search(tags, |tag| tag & mask == wanted)
+    }
+
+    #[inline(always)]
+    fn at_most(self, tags: &[u16; LANES], mask: u16, limits: u16) -> u32 {
+        search(tags, |tag| [0xff, 0xff00].iter().all(|byte| tag & mask & byte <= limits & byte))
     }
 
     #[inline(never)]
@@ -41,21 +56,31 @@ impl Avx2 {
             && is_x86_feature_detected!("popcnt");
         (is_x86_feature_detected!("avx2") && has_bit_instructions).then_some(Self(()))
     }
+
+    #[inline(always)]
+    fn load(self, tags: &[u16; LANES], mask: u16) -> __m256i {
+        // SAFETY: `self` proves AVX2, and the load is of the sixteen tags.
+        unsafe { _mm256_and_si256(_mm256_loadu_si256(tags.as_ptr().cast()), _mm256_set1_epi16(mask as i16)) }
+    }
 }
 
 impl Scanner for Avx2 {
     #[inline(always)]
-    fn matches(self, words: &[u64; 4], mask: u64, wanted: u64) -> u64 {
-        // SAFETY: `self` proves AVX2, and the load is of the four words.
+    fn equal(self, tags: &[u16; LANES], mask: u16, wanted: u16) -> u32 {
+        // SAFETY: `self` proves AVX2.
         unsafe {
-            let masked = _mm256_and_si256(
-                _mm256_loadu_si256(words.as_ptr().cast::<__m256i>()),
-                _mm256_set1_epi64x(mask as i64),
-            );
-            _mm256_movemask_pd(_mm256_castsi256_pd(_mm256_cmpeq_epi64(
-                masked,
-                _mm256_set1_epi64x(wanted as i64),
-            ))) as u32 as u64
+            _mm256_movemask_epi8(_mm256_cmpeq_epi16(self.load(tags, mask), _mm256_set1_epi16(wanted as i16)))
+                as u32
+        }
+    }
+
+    #[inline(always)]
+    fn at_most(self, tags: &[u16; LANES], mask: u16, limits: u16) -> u32 {
+        let tags = self.load(tags, mask);
+        // SAFETY: `self` proves AVX2.
+        unsafe {
+            let capped = _mm256_min_epu8(tags, _mm256_set1_epi16(limits as i16));
+            _mm256_movemask_epi8(_mm256_cmpeq_epi16(capped, tags)) as u32
         }
     }
 

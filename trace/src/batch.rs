@@ -46,10 +46,11 @@ impl StackId {
 
 /// `count` accesses of `size` bytes, `stride` apart, from one stack. It is one event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
 pub struct Access {
     pub address: u64,
-    pub size: u32,
     pub stack: StackId,
+    pub size: u32,
     pub stride: i16,
     pub count: u16,
     pub kind: AccessKind,

@@ -77,6 +77,7 @@ pub struct Order<const LOCKS: bool> {
     threads: Vec<Clock>,
     locks: Vec<LockStamps>,
     relays: Vec<Stamp>,
+    nothing: Clock,
 }
 
 pub type HappensBefore = Order<true>;
@@ -86,6 +87,11 @@ impl<const LOCKS: bool> Order<LOCKS> {
     #[inline(always)]
     pub fn clock(&mut self, thread: ThreadId) -> &mut Clock {
         grown(&mut self.threads, thread.0)
+    }
+
+    #[inline(always)]
+    pub fn past(&self, thread: ThreadId) -> &Clock {
+        self.threads.get(thread.index()).unwrap_or(&self.nothing)
     }
 
     /// How far `thread` follows `other`.

@@ -26,7 +26,7 @@ use rustc_hash::FxHashMap;
 use crate::detectors::{Side, Warning};
 
 /// Shadow memory keeps a position in this many bits.
-pub const POSITION_BITS: u32 = 42;
+pub const POSITION_BITS: u32 = 40;
 
 #[derive(Default)]
 pub struct Model {
@@ -64,7 +64,7 @@ impl Model {
     pub fn exceeded_limit(&self) -> Option<&'static str> {
         const MARGIN: u32 = 1 << 21;
         if self.events + u64::from(MARGIN) >= 1 << POSITION_BITS {
-            Some("4 trillion events")
+            Some("a trillion events")
         } else if self.locksets.count() >= (LocksetId::LIMIT - MARGIN) as usize {
             Some("31 million distinct sets of held locks")
         } else {

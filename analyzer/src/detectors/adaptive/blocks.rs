@@ -3,10 +3,11 @@
 use librace_os::Scanner;
 use librace_trace::AccessKind;
 
+use super::actor::Known;
 use super::check::Checker;
-use super::entry::Entry;
-use super::history::Rules;
-use super::shadow::{LineId, REGION};
+use super::entry::{Stamp, Visit};
+use super::list::{Search, Sharing, Summary};
+use super::shadow::{LineId, REGION, Shadow};
 use crate::detectors::lines::{self, LINE};
 
 /// Splits a range into the part before its whole regions, those regions, and the part after.
@@ -21,74 +22,86 @@ fn split(address: u64, size: u64) -> [(u64, u64); 3] {
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     /// Makes an allocation or a free all that is known of a range. A free is checked first.
     #[inline(always)]
-    pub fn replace(&mut self, address: u64, size: u64, entry: Entry) {
-        let frees = entry.is(AccessKind::Free);
-        let [before, whole, after] = split(address, size);
-        for (start, end) in [before, after] {
-            for (address, bytes) in lines::of_range(start, end - start) {
-                let (id, entry) = (self.state.shadow.line(address), Entry { bytes, ..entry });
-                let follows_last =
-                    Self::follows(self.state, entry.thread(), self.state.shadow.lines[id as usize].last);
-                if frees {
-                    self.check_free(id, address, &entry);
+    pub fn replace(&mut self, address: u64, size: u64, known: Known, time: Stamp) {
+        let (thread, frees) = (known.actor.thread(), known.actor.is(AccessKind::Free));
+        let mut at = address;
+        while at < address + size {
+            if at.is_multiple_of(REGION) && address + size - at >= REGION {
+                self.scanner.run(
+                    #[inline(always)]
+                    || self.replace_region(at, &Visit::new(known, time, u64::MAX)),
+                );
+                at += REGION;
+                continue;
+            }
+            let start = at & !(LINE - 1);
+            let visit = Visit::new(known, time, lines::bytes(at - start, (address + size - start).min(LINE)));
+            let id = self.state.shadow.line(start);
+            let line = self.state.shadow.lines[id as usize];
+            let Summary { last, mut settled } = line.summary(&self.state.shadow.arena.cells);
+            if !self.follows(thread, last) {
+                settled = 0;
+            }
+            if frees && visit.bytes & !settled != 0 {
+                self.check_free(id, start, visit);
+            }
+            let is_crowded = self.erase(id, visit.bytes);
+            settled = if frees || is_crowded { settled & !visit.bytes } else { settled | visit.bytes };
+            let cells = &mut self.state.shadow.arena.cells[..];
+            line.set_summary(cells, Summary { last: time.by(thread.0), settled });
+            match line.find(self.scanner, cells, Search::Span(visit.span), |_, _| true) {
+                Some(index) => line.set_slot(cells, index, (&visit).into()),
+                None => self.append(id, &visit),
+            }
+            at = start + LINE;
+        }
+    }
+
+    #[inline(always)]
+    fn check_free(&mut self, id: LineId, address: u64, free: Visit) {
+        self.scanner.run(
+            #[inline(always)]
+            move || _ = self.examine(id, address, &free, 0),
+        );
+    }
+
+    /// Ends the history of some bytes, and says whether the line still has a crowd.
+    #[inline(always)]
+    fn erase(&mut self, id: LineId, bytes: u64) -> bool {
+        let Shadow { lines, arena, crowds, .. } = &mut self.state.shadow;
+        let line = &mut lines[id as usize];
+        line.erase(&mut arena.cells, bytes);
+        if bytes == u64::MAX {
+            line.sharing = Sharing::Ordered;
+        }
+        if line.crowded && crowds.get_mut(&id).is_none_or(|crowd| crowd.clear(bytes)) {
+            line.crowded = false;
+            crowds.remove(&id);
+        }
+        line.crowded
+    }
+
+    #[inline(always)]
+    fn replace_region(&mut self, region: u64, visit: &Visit) {
+        if visit.actor.is(AccessKind::Free) {
+            // The first line that was never touched stands for all such, which have only the blanket.
+            let mut blanket = self.state.shadow.blanket(region);
+            let extent = if self.state.shadow.has_lines(region) { REGION } else { LINE };
+            for address in (region..region + extent).step_by(LINE as usize) {
+                let shadow = &self.state.shadow;
+                let id = shadow.peek(address);
+                let line = shadow.lines[id as usize];
+                let Summary { last, settled } = line.summary(&shadow.arena.cells);
+                if !line.is_touched() {
+                    if let Some(blanket) = blanket.take() {
+                        self.judge(visit.actor.thread(), address).1.supersedes(&visit.entry(), &blanket);
+                    }
+                } else if settled != u64::MAX || !self.follows(visit.actor.thread(), last) {
+                    self.check_free(id, address, *visit);
                 }
-                self.reset(id, bytes, Some(entry));
-                let line = &mut self.state.shadow.lines[id as usize];
-                let kept = if follows_last { u64::MAX } else { bytes };
-                (line.last, line.settled) =
-                    (entry.when, line.settled & kept & if frees { !bytes } else { u64::MAX });
             }
         }
-        for region in (whole.0..whole.1).step_by(REGION as usize) {
-            if frees {
-                self.check_region_free(region, &entry);
-            }
-            self.state.shadow.reset_region(region, Some(entry));
-        }
-    }
-
-    #[inline(always)]
-    fn check_free(&mut self, id: LineId, address: u64, free: &Entry) {
-        let (scanner, line) = (self.scanner, self.state.shadow.lines[id as usize]);
-        if free.bytes & !line.settled == 0 && Self::follows(self.state, free.thread(), line.last) {
-            return;
-        }
-        let (line, arena, mut judge) = self.judge(free.thread(), id, address);
-        judge.check_crowd(line, free);
-        for history in &mut line.histories {
-            history.prune(
-                scanner,
-                arena,
-                free.bytes,
-                #[inline(always)]
-                |earlier| judge.supersedes(free, earlier),
-            );
-        }
-        judge.finish(line, free);
-    }
-
-    #[inline(always)]
-    fn reset(&mut self, id: LineId, bytes: u64, successor: Option<Entry>) {
-        let (scanner, (line, arena, mut rules)) = (self.scanner, self.settled(id));
-        rules.clear_crowd(line, bytes);
-        line.histories[0].reset(scanner, arena, bytes, None, &mut rules);
-        line.histories[1].reset(scanner, arena, bytes, successor, &mut rules);
-        line.settled |= bytes;
-        rules.mark(line);
-    }
-
-    #[inline(always)]
-    fn check_region_free(&mut self, region: u64, free: &Entry) {
-        // The first line that was never touched stands for all such, which have only the blanket.
-        let mut blanket = self.state.shadow.blanket(region);
-        let extent = if self.state.shadow.has_lines(region) { REGION } else { LINE };
-        for address in (region..region + extent).step_by(LINE as usize) {
-            if self.state.shadow.is_touched(address) {
-                self.check_free(self.state.shadow.peek(address), address, free);
-            } else if let Some(blanket) = blanket.take() {
-                self.judge(free.thread(), 0, address).2.supersedes(free, &blanket);
-            }
-        }
+        self.state.shadow.reset_region(region, Some(visit.entry()));
     }
 
     #[inline(always)]
@@ -101,7 +114,14 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             for (address, bytes) in lines::of_range(start, size) {
                 if has_blanket || self.state.shadow.is_touched(address) {
                     let id = self.state.shadow.line(address);
-                    self.reset(id, bytes, None);
+                    if !self.erase(id, bytes) {
+                        let Shadow { lines, arena, .. } = &mut self.state.shadow;
+                        let summary = lines[id as usize].summary(&arena.cells);
+                        lines[id as usize].set_summary(
+                            &mut arena.cells,
+                            Summary { settled: summary.settled | bytes, ..summary },
+                        );
+                    }
                 }
             }
         }

@@ -1,27 +1,32 @@
-//! Checking accesses against shadow memory, and remembering them there.
+//! Checking an access against each entry on its bytes.
 
 use librace_os::Scanner;
-use librace_trace::ThreadId;
+use librace_trace::{AccessKind, ThreadId};
 
-use super::arena::Arena;
-use super::entry::{Entry, LargeSizes, thread_and_position};
-use super::history::Rules;
-use super::judge::{Judge, Labels, Settled};
+use super::actor::Actor;
+use super::entry::{Stamp, Visit};
+use super::judge::{Judge, Labels, covers};
 use super::linker::{Linker, Links};
-use super::shadow::{Line, LineId, Shadow};
-use super::shortcut::{Need, Shortcut};
+use super::list::{Line, Search, Sharing, Summary};
+use super::shadow::{LineId, Shadow};
+use super::shortcut::{Accessor, Shape};
+use super::tag;
+use super::tidy::CROWDED;
 use crate::detectors::Warning;
+use crate::detectors::lines::LINE;
 use crate::detectors::order::{HappensBefore, HardOrder};
 use crate::model::Locksets;
+
+/// A line that already has a crowd sends entries there sooner.
+const JOINING_A_CROWD: usize = 4;
 
 #[derive(Default)]
 pub struct State {
     pub happens_before: HappensBefore,
     pub hard_order: HardOrder,
-    /// The position of each thread's latest synchronisation. Its entries since then may merge.
-    pub segments: Vec<u64>,
+    /// The end of each thread's latest synchronisation.
+    pub segments: Vec<Stamp>,
     pub shadow: Shadow,
-    pub sizes: LargeSizes,
     /// For `predict`, if it runs.
     pub links: Option<Links>,
 }
@@ -34,134 +39,169 @@ pub struct Checker<'a, S, const HB: bool, const LOCKSET: bool> {
     pub warnings: &'a mut Vec<Warning>,
 }
 
+/// What a look at the entries on an access's bytes found.
+pub struct Verdict {
+    /// The bytes that are freed, or have an entry that the access does not follow.
+    pub unsettled: u64,
+    /// How many entries that is.
+    rivals: usize,
+    /// An entry with the access's span, which has no bytes left.
+    vacancy: Option<usize>,
+}
+
+/// True for one time in 32, in no pattern that a loop could fall in with.
+#[inline(always)]
+fn is_now_and_then(time: Stamp) -> bool {
+    time.position().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 59 == 0
+}
+
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
-    /// Whether the thread comes after that moment in every order that is being checked.
     #[inline(always)]
-    pub fn follows(state: &State, thread: ThreadId, when: u64) -> bool {
-        let (other, position) = thread_and_position(when);
+    pub fn accessor(&self, thread: ThreadId) -> Accessor {
+        Accessor { thread, segment: self.state.segments.get(thread.index()).copied().unwrap_or_default() }
+    }
+
+    /// Whether the thread comes after a line's last access in every order that is being checked.
+    #[inline(always)]
+    pub fn follows(&self, thread: ThreadId, last: Stamp) -> bool {
+        let (other, State { happens_before, hard_order, .. }) = (ThreadId(last.number()), &*self.state);
         other == thread
-            || position
-                <= if LOCKSET {
-                    state.hard_order.known(thread, other)
-                } else {
-                    state.happens_before.known(thread, other)
-                }
+            || last.position()
+                <= if LOCKSET { hard_order.known(thread, other) } else { happens_before.known(thread, other) }
     }
 
-    /// The shortcut for one thread's accesses.
     #[inline(always)]
-    pub fn shortcut(&mut self, thread: ThreadId) -> Shortcut<'_, S, LOCKSET> {
-        let State { happens_before, hard_order, shadow, segments, links, .. } = &mut *self.state;
-        let segment = segments.get(thread.index()).copied().unwrap_or(0);
-        let clock = if LOCKSET { hard_order.clock(thread) } else { happens_before.clock(thread) };
-        Shortcut {
-            scanner: self.scanner,
-            thread,
-            clock,
-            segment,
-            lines: &mut shadow.lines,
-            words: &mut shadow.arena,
-            locksets: self.locksets,
-            links,
+    pub fn check(&mut self, address: u64, bytes: u64, time: Stamp, number: u32) {
+        let shadow = &mut self.state.shadow;
+        let (id, visit) = (shadow.line(address), Visit::new(shadow.actors.known(number), time, bytes));
+        let line = shadow.lines[id as usize];
+        let summary = line.summary(&shadow.arena.cells);
+        let who = self.accessor(visit.actor.thread());
+        if line.sharing == Sharing::Contended && !is_now_and_then(time) {
+            let ignored = self.harmless_classes(&visit);
+            if ignored != 0 {
+                return self.check_contended(who, id, address, &visit, ignored);
+            }
+        }
+        let follows_last = self.follows(who.thread, summary.last);
+        // The line is new, or the batch made its region.
+        if follows_last && bytes & !summary.settled == 0 {
+            return self.remember(who, id, line, visit, Shape::Any, summary.last > who.segment);
+        }
+        let verdict = self.examine(id, address, &visit, 0);
+        let shadow = &mut self.state.shadow;
+        let (cells, stored) = (&mut shadow.arena.cells[..], &mut shadow.lines[id as usize]);
+        if verdict.unsettled & bytes != 0 || line.crowded {
+            // The rest of the line is still settled as of the access that `last` names.
+            line.unsettle(cells, bytes);
+            stored.sharing = Sharing::Contended;
+        } else {
+            let others = if follows_last { summary.settled } else { 0 };
+            line.set_summary(cells, Summary { last: time.by(who.thread.0), settled: others | bytes });
+            stored.sharing = line.sharing.min(Sharing::Concurrent);
+        }
+        self.place(who, id, &visit, verdict);
+    }
+
+    /// The classes of entry that can neither race with the access nor matter to `predict`.
+    #[inline(always)]
+    fn harmless_classes(&self, visit: &Visit) -> u16 {
+        let is_linked = LOCKSET && self.state.links.is_some() && !visit.actor.is(AccessKind::Use);
+        tag::class_of(visit.span) & if is_linked { tag::READS } else { u16::MAX }
+    }
+
+    /// Readers of shared data need not look at each other, nor atomics at atomics.
+    #[inline(always)]
+    fn check_contended(&mut self, who: Accessor, id: LineId, address: u64, visit: &Visit, ignored: u16) {
+        let mut verdict = self.examine(id, address, visit, ignored);
+        let Shadow { lines, arena, actors, .. } = &mut self.state.shadow;
+        let line = lines[id as usize];
+        line.unsettle(&mut arena.cells, visit.bytes);
+        if verdict.vacancy.is_none() {
+            verdict.vacancy = line.find(
+                self.scanner,
+                &mut arena.cells,
+                Search::SpanOfThread { span: visit.span, owner: visit.owner },
+                #[inline(always)]
+                |cells, index| {
+                    let old = line.slot(cells, index);
+                    let is_covered = |actor: Actor| {
+                        actor.thread() == who.thread && covers::<LOCKSET>(visit.actor, actor, self.locksets)
+                    };
+                    old.bytes & !visit.bytes == 0
+                        && (old.stamp.number() == visit.number
+                            || old.bytes == 0
+                            || is_covered(actors.get(old.stamp.number())))
+                },
+            );
+        }
+        self.place(who, id, visit, verdict);
+    }
+
+    #[inline(always)]
+    fn place(&mut self, who: Accessor, id: LineId, visit: &Visit, verdict: Verdict) {
+        let shadow = &mut self.state.shadow;
+        let line = shadow.lines[id as usize];
+        if verdict.rivals >= if line.crowded { JOINING_A_CROWD } else { CROWDED } {
+            shadow.crowd_out(id, visit.bytes, self.locksets);
+        }
+        if let Some(index) = verdict.vacancy {
+            line.set_slot(&mut shadow.arena.cells, index, visit.into());
+            line.set_owner(&mut shadow.arena.cells, index, visit.owner);
+        } else if !self.merge(who, line, visit) {
+            self.append(id, visit);
         }
     }
 
+    /// Warns of the entries that race with the access, and takes its bytes from those that it covers.
     #[inline(always)]
-    pub fn record(&mut self, address: u64, access: Entry) {
-        let id = self.state.shadow.peek(address);
-        if let Err(need) = self.shortcut(access.thread()).record(id, access) {
-            self.record_slowly(need, id, address, access);
+    pub fn examine(&mut self, id: LineId, address: u64, visit: &Visit, ignored: u16) -> Verdict {
+        let (scanner, access) = (self.scanner, visit.entry());
+        let (shadow, mut judge) = self.judge(access.thread(), address);
+        let Shadow { lines, arena, actors, crowds, .. } = shadow;
+        let line: Line = lines[id as usize];
+        if line.crowded
+            && let Some(crowd) = crowds.get_mut(&id)
+        {
+            judge.check_crowd(crowd, access);
         }
-    }
-
-    #[inline(always)]
-    pub fn record_slowly(&mut self, need: Need, id: LineId, address: u64, access: Entry) {
-        let Entry { bytes, when, what } = access;
-        let checked = match need {
-            Need::Check => self.scanner.run(
-                #[inline(always)]
-                || self.shortcut(access.thread()).record_after_check(id, Entry { bytes, when, what }),
-            ),
-            Need::Room => Err(need),
-        };
-        match checked {
-            Ok(()) => {}
-            Err(Need::Room) => self.scanner.run(
-                #[inline(always)]
-                move || self.record_settled(id, Entry { bytes, when, what }),
-            ),
-            Err(Need::Check) => self.scanner.run(
-                #[inline(always)]
-                move || self.record_unsettled(address, Entry { bytes, when, what }),
-            ),
-        }
-    }
-
-    #[inline(always)]
-    fn record_settled(&mut self, id: LineId, access: Entry) {
-        let segment = self.state.segments.get(access.thread().index()).copied().unwrap_or(0);
-        let (scanner, (line, arena, mut rules)) = (self.scanner, self.settled(id));
-        line.histories[usize::from(access.writes())].insert(scanner, arena, access, segment, &mut rules);
-        rules.mark(line);
-    }
-
-    #[inline(always)]
-    fn record_unsettled(&mut self, address: u64, access: Entry) {
-        let id = self.state.shadow.line(address);
-        let follows_last =
-            Self::follows(self.state, access.thread(), self.state.shadow.lines[id as usize].last);
-        let segment = self.state.segments.get(access.thread().index()).copied().unwrap_or(0);
-        let (scanner, (line, arena, mut judge)) = (self.scanner, self.judge(access.thread(), id, address));
-        judge.check_crowd(line, &access);
-        let own = usize::from(access.writes());
-        line.histories[1 - own].prune(
+        let (mut vacancy, rivals_in_crowd) = (None, judge.rivals);
+        line.find(
             scanner,
-            arena,
-            access.bytes,
+            &mut arena.cells,
+            Search::Meeting { span: visit.span, ignored },
             #[inline(always)]
-            |earlier| judge.supersedes(&access, earlier),
+            |cells, index| {
+                let mut old = line.slot(cells, index);
+                if old.bytes & access.bytes != 0 && judge.supersedes(&access, &old.entry(actors)) {
+                    old.bytes &= !access.bytes;
+                    line.set_bytes(cells, index, old.bytes);
+                }
+                if old.bytes == 0 && line.span(cells, index) == visit.span {
+                    vacancy = Some(index);
+                }
+                false
+            },
         );
-        line.histories[own].insert(scanner, arena, access, segment, &mut judge);
-        let others = if follows_last { line.settled & !access.bytes } else { 0 };
-        (line.last, line.settled) = (access.when, others | access.bytes & !judge.unsettled);
-        judge.finish(line, &access);
+        judge.finish(&access);
+        Verdict { unsettled: judge.unsettled, rivals: judge.rivals - rivals_in_crowd, vacancy }
     }
 
-    /// A line, and the rules for bytes on which nothing can race.
     #[inline(always)]
-    pub fn settled(&mut self, id: LineId) -> (&mut Line, &mut Arena, Settled<'_, LOCKSET>) {
-        let Shadow { lines, arena, crowds, .. } = &mut self.state.shadow;
-        (&mut lines[id as usize], arena, Settled { locksets: self.locksets, crowds, id, crowded: false })
-    }
-
-    /// A line, and the rules for a thread's access to it.
-    #[inline(always)]
-    pub fn judge(
-        &mut self,
-        thread: ThreadId,
-        id: LineId,
-        address: u64,
-    ) -> (&mut Line, &mut Arena, Judge<'_, HB, LOCKSET>) {
-        let State {
-            happens_before,
-            hard_order,
-            shadow: Shadow { lines, arena, crowds, .. },
-            sizes,
-            links,
-            ..
-        } = &mut *self.state;
+    pub fn judge(&mut self, thread: ThreadId, address: u64) -> (&mut Shadow, Judge<'_, HB, LOCKSET>) {
+        let State { happens_before, hard_order, shadow, links, .. } = &mut *self.state;
         let judge = Judge {
-            labels: self.labels,
-            happens_before: happens_before.clock(thread),
-            hard_order: hard_order.clock(thread),
-            settled: Settled { locksets: self.locksets, crowds, id, crowded: false },
-            sizes,
+            labels: &self.labels,
+            happens_before: happens_before.past(thread),
+            hard_order: hard_order.past(thread),
+            locksets: self.locksets,
             first_warning: self.warnings.len(),
             warnings: self.warnings,
-            address,
+            address: address & !(LINE - 1),
             unsettled: 0,
+            rivals: 0,
             linker: Linker::new(links.as_mut().filter(|_| LOCKSET)),
         };
-        (&mut lines[id as usize], arena, judge)
+        (shadow, judge)
     }
 }

@@ -27,13 +27,13 @@ pub struct Crowd {
 
 impl Group {
     fn add(&mut self, mut entry: Entry) {
-        entry.set_locks(self.locks);
-        if entry.position() > self.latest.position() {
+        entry.actor = entry.actor.with_locks(self.locks);
+        if entry.position > self.latest.position {
             self.latest = entry;
         }
         match self.members.binary_search_by_key(&entry.thread(), Entry::thread) {
             Err(index) => self.members.insert(index, entry),
-            Ok(index) if entry.when > self.members[index].when => self.members[index] = entry,
+            Ok(index) if entry.position > self.members[index].position => self.members[index] = entry,
             Ok(_) => {}
         }
     }
@@ -41,7 +41,7 @@ impl Group {
 
 impl Crowd {
     pub fn add(&mut self, entry: Entry, locksets: &Locksets) {
-        let (bytes, kind, locks) = (entry.bytes, entry.kind(), entry.locks());
+        let (bytes, kind, locks) = (entry.bytes, entry.actor.kind(), entry.actor.locks());
         let groups = if kind.writes() { &mut self.writes } else { &mut self.reads };
         let alike = |group: &Group| group.bytes == bytes && group.kind == kind;
         if let Some(group) = groups.iter_mut().find(|group| alike(group) && group.locks == locks) {
@@ -51,7 +51,7 @@ impl Crowd {
         if groups.iter().filter(|group| alike(group)).count() >= MOST_LOCKSETS {
             let merged: Vec<Group> = groups.extract_if(.., |group| alike(group)).collect();
             group.locks = merged.iter().fold(locks, |common, other| locksets.common(common, other.locks));
-            group.members[0].set_locks(group.locks);
+            group.members[0].actor = entry.actor.with_locks(group.locks);
             merged.into_iter().flat_map(|other| other.members).for_each(|member| group.add(member));
         }
         groups.push(group);
@@ -60,12 +60,13 @@ impl Crowd {
     /// Shows `judge` each entry that could race with the access, and drops those that it says the access
     /// makes redundant.
     pub fn check(&mut self, access: &Entry, locksets: &Locksets, mut judge: impl FnMut(&Entry) -> bool) {
-        let kind = access.kind();
+        let kind = access.actor.kind();
         for groups in [&mut self.writes].into_iter().chain(kind.writes().then_some(&mut self.reads)) {
             groups.retain_mut(|group| {
                 let could_race = group.bytes & access.bytes != 0 && kind.conflicts_with(group.kind);
                 if could_race
-                    && (group.kind == AccessKind::Free || !locksets.exclude(group.locks, access.locks()))
+                    && (group.kind == AccessKind::Free
+                        || !locksets.exclude(group.locks, access.actor.locks()))
                 {
                     let covered = group.bytes & !access.bytes == 0;
                     group.members.retain(|member| !(judge(member) && covered));

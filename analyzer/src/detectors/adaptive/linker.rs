@@ -2,7 +2,7 @@
 
 use librace_trace::{AccessKind, ThreadId};
 
-use super::entry::{Entry, thread_and_position};
+use super::entry::Entry;
 use crate::detectors::clock::Clock;
 use crate::detectors::grown;
 use crate::detectors::predict::{Link, LinkKind};
@@ -29,9 +29,8 @@ impl Default for Links {
 
 impl Links {
     #[inline(always)]
-    fn has_read(&self, thread: ThreadId, when: u64) -> bool {
-        let (writer, position) = thread_and_position(when);
-        self.reads.get(thread.index()).is_some_and(|clock| position <= clock.get(writer))
+    fn has_read(&self, thread: ThreadId, earlier: &Entry) -> bool {
+        self.reads.get(thread.index()).is_some_and(|clock| earlier.position <= clock.get(earlier.thread()))
     }
 }
 
@@ -45,15 +44,15 @@ pub struct Linker<'a> {
 
 fn link(access: &Entry, earlier: &Entry, kind: LinkKind) -> Link {
     Link {
-        position: access.position(),
+        position: access.position,
         earlier_thread: earlier.thread(),
-        earlier_position: earlier.position(),
+        earlier_position: earlier.position,
         kind,
     }
 }
 
 fn reading(access: &Entry, write: &Entry) -> Link {
-    link(access, write, if write.is_atomic() { LinkKind::ReadsAtomic } else { LinkKind::Reads })
+    link(access, write, if write.actor.is_atomic() { LinkKind::ReadsAtomic } else { LinkKind::Reads })
 }
 
 impl<'a> Linker<'a> {
@@ -64,19 +63,19 @@ impl<'a> Linker<'a> {
 
     #[inline(always)]
     pub fn see(&mut self, access: &Entry, earlier: &Entry, in_hard_order: bool) {
-        let Some(links) = self.links.as_mut().filter(|_| !access.is(AccessKind::Use)) else { return };
+        let Some(links) = self.links.as_mut().filter(|_| !access.actor.is(AccessKind::Use)) else { return };
         let is_news = !in_hard_order
-            && (access.writes() || earlier.writes())
-            && !links.has_read(access.thread(), earlier.when);
+            && (access.actor.writes() || earlier.actor.writes())
+            && !links.has_read(access.thread(), earlier);
         // An atomic write may be a read-modify-write.
-        if earlier.writes() && (!access.writes() || access.is_atomic()) {
+        if earlier.actor.writes() && (!access.actor.writes() || access.actor.is_atomic()) {
             if access.bytes & !earlier.bytes != 0 {
                 links.new.extend(is_news.then(|| reading(access, earlier)));
-            } else if earlier.position() > self.last_write.0 {
-                self.last_write = (earlier.position(), is_news.then_some(*earlier));
+            } else if earlier.position > self.last_write.0 {
+                self.last_write = (earlier.position, is_news.then_some(*earlier));
             }
         }
-        if is_news && access.writes() && !earlier.locks().is_empty() {
+        if is_news && access.actor.writes() && !earlier.actor.locks().is_empty() {
             links.new.push(link(access, earlier, LinkKind::Overwrites));
         }
     }
@@ -85,17 +84,17 @@ impl<'a> Linker<'a> {
     #[inline(always)]
     pub fn is_old_news(&mut self, access: &Entry, earlier: &Entry) -> bool {
         let Some(links) = &mut self.links else { return false };
-        let key = u64::from(access.stack_field()) << 32 | u64::from(earlier.stack_field());
+        let key = u64::from(access.actor.stack().0) << 32 | u64::from(earlier.actor.stack().0);
         let pair = &mut links.pairs[(key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize % PAIRS];
         *pair = (key, if pair.0 == key { pair.1.saturating_add(1) } else { 1 });
-        pair.1 > ENOUGH_WARNINGS && links.has_read(access.thread(), earlier.when)
+        pair.1 > ENOUGH_WARNINGS && links.has_read(access.thread(), earlier)
     }
 
     #[inline(always)]
     pub fn finish(&mut self, access: &Entry) {
         if let (Some(links), Some(write)) = (&mut self.links, self.last_write.1.take()) {
             links.new.push(reading(access, &write));
-            grown(&mut links.reads, access.thread().0).raise(write.thread(), write.position());
+            grown(&mut links.reads, access.thread().0).raise(write.thread(), write.position);
         }
     }
 }

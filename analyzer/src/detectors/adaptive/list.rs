@@ -1,31 +1,82 @@
-//! A short list of entries, each on any bytes of the line. Its block has a column for each field,
-//! so that a search compares four entries at a time.
+//! The entries of one line. Its block has the entries, last first, then a summary, then a column for each
+//! kind of tag. Every entry is an access that really happened, so keeping one that a later access has made
+//! redundant is harmless. The quick paths make use of that.
 
-use librace_os::Scanner;
+use bytemuck::{cast_slice, cast_slice_mut};
+use librace_os::{LANES, Scanner, prefetch};
 
-use super::arena::{Arena, Place, bits, first_word};
-use super::entry::{ALL_BUT_SIZE, Entry};
+use super::actor::Actors;
+use super::arena::{Arena, Cell};
+use super::entry::{Entry, Stamp, Visit};
+use super::tag;
 
-/// A list's entries fit the bits of one word.
-pub const MOST_ENTRIES: usize = 48;
+pub const CAPACITIES: [u8; 12] = [4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 176, 240];
+const TAGS_IN_CELL: usize = size_of::<Cell>() / size_of::<u16>();
 
+/// The default is a line that has only its region's blanket.
 #[derive(Clone, Copy, Default)]
-#[repr(C, packed(2))]
-pub struct List {
-    pub block: u32,
-    pub length: u8,
-    pub capacity: u8,
+#[repr(C, align(8))]
+pub struct Line {
+    /// Where the summary is.
+    middle: u32,
+    length: u8,
+    capacity: u8,
+    pub crowded: bool,
+    pub sharing: Sharing,
 }
 
-impl List {
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sharing {
+    /// The entries on each byte are in order by their positions.
+    #[default]
+    Ordered,
+    Concurrent,
+    /// And the last thorough check found them so. Only a hint.
+    Contended,
+}
+
+#[derive(Clone, Copy)]
+pub struct Summary {
+    /// A recent access, with its thread's number.
+    pub last: Stamp,
+    /// Bytes that are not freed and whose every entry is ordered before `last`. A thread that follows
+    /// `last` cannot race on them, so most accesses need one comparison and look at no entry.
+    pub settled: u64,
+}
+
+/// An entry as it is stored. One that has lost its bytes keeps its place for the next access like it.
+#[derive(Clone, Copy)]
+pub struct Slot {
+    pub bytes: u64,
+    /// With the actor's number.
+    pub stamp: Stamp,
+}
+
+impl Slot {
     #[inline(always)]
-    pub fn from_word(word: u64) -> Self {
-        Self { block: word as u32, length: (word >> 32) as u8, capacity: (word >> 40) as u8 }
+    pub fn entry(self, actors: &Actors) -> Entry {
+        Entry { bytes: self.bytes, position: self.stamp.position(), actor: actors.get(self.stamp.number()) }
+    }
+}
+
+fn cells_for(capacity: usize) -> usize {
+    capacity + 1 + 2 * capacity / TAGS_IN_CELL
+}
+
+impl Line {
+    /// An empty list, whose summary is stale.
+    pub fn new(arena: &mut Arena, capacity: u8) -> Self {
+        let middle = arena.allocate(cells_for(capacity.into())) + usize::from(capacity);
+        Self { middle: middle as u32, capacity, ..Self::default() }
+    }
+
+    pub fn release(self, arena: &mut Arena) {
+        arena.release(self.middle as usize - self.capacity(), cells_for(self.capacity()));
     }
 
     #[inline(always)]
-    pub fn to_word(self) -> u64 {
-        u64::from(self.block) | u64::from(self.length) << 32 | u64::from(self.capacity) << 40
+    pub fn is_touched(self) -> bool {
+        self.capacity != 0
     }
 
     #[inline(always)]
@@ -34,168 +85,172 @@ impl List {
     }
 
     #[inline(always)]
+    pub fn capacity(self) -> usize {
+        self.capacity.into()
+    }
+
+    #[inline(always)]
     pub fn is_full(self) -> bool {
         self.length == self.capacity
     }
 
-    #[inline(always)]
-    fn bytes_at(self, index: usize) -> usize {
-        first_word(self.block) + index
+    pub fn truncate(&mut self, length: usize) {
+        self.length = length as u8;
     }
 
     #[inline(always)]
-    fn what_at(self, index: usize) -> usize {
-        self.bytes_at(index) + usize::from(self.capacity)
-    }
-
-    #[inline(always)]
-    fn when_at(self, index: usize) -> usize {
-        self.what_at(index) + usize::from(self.capacity)
-    }
-
-    /// A bit for each word of a column that equals `wanted` within `mask`, and perhaps some past its end.
-    #[inline(always)]
-    fn search(self, scanner: impl Scanner, column: &[u64], mask: u64, wanted: u64) -> u64 {
-        let (quads, _) = column[..MOST_ENTRIES].as_chunks::<4>();
-        let mut found = scanner.matches(&quads[0], mask, wanted);
-        if self.length > 4 {
-            found |= scanner.matches(&quads[1], mask, wanted) << 4;
-            for (index, quad) in quads.iter().enumerate().skip(2) {
-                if 4 * index >= self.len() {
-                    break;
-                }
-                found |= scanner.matches(quad, mask, wanted) << (4 * index);
-            }
-        }
-        found
-    }
-
-    #[inline(always)]
-    fn all(self) -> u64 {
-        (1 << (self.len() % 64)) - 1
-    }
-
-    /// A bit for each entry on any of these bytes.
-    #[inline(always)]
-    pub fn overlapping(self, scanner: impl Scanner, arena: &[u64], bytes: u64) -> u64 {
-        !self.search(scanner, &arena[self.bytes_at(0)..], bytes, 0) & self.all()
-    }
-
-    /// An entry that can stand for the access too: one that differs at most in size, and that its thread
-    /// made after the position `segment`.
-    #[inline(always)]
-    pub fn twin_of(
-        self,
-        scanner: impl Scanner,
-        arena: &[u64],
-        access: &Entry,
-        segment: u64,
-    ) -> Option<usize> {
-        let alike = self.search(scanner, &arena[self.what_at(0)..], ALL_BUT_SIZE, access.what & ALL_BUT_SIZE)
-            & self.all();
-        bits(alike)
-            .find(|&index| access.when.wrapping_sub(arena[self.when_at(index)]) < access.position() - segment)
-    }
-
-    #[inline(always)]
-    pub fn merge(self, arena: &mut [u64], index: usize, access: &Entry) {
-        let merged = self.get(arena, index).merged_with(access);
-        self.set(arena, index, merged);
-    }
-
-    #[inline(always)]
-    pub fn place(self, index: usize) -> Place {
-        Place { when: self.when_at(index), what: self.what_at(index) }
-    }
-
-    #[inline(always)]
-    pub fn bytes(self, arena: &[u64], index: usize) -> u64 {
-        arena[self.bytes_at(index)]
-    }
-
-    #[inline(always)]
-    pub fn what(self, arena: &[u64], index: usize) -> u64 {
-        arena[self.what_at(index)]
-    }
-
-    #[inline(always)]
-    pub fn get(self, arena: &[u64], index: usize) -> Entry {
-        Entry {
-            when: arena[self.when_at(index)],
-            what: self.what(arena, index),
-            bytes: self.bytes(arena, index),
+    pub fn prefetch(self, cells: &[Cell]) {
+        let middle = self.middle as usize;
+        for cell in [middle + 2, middle.wrapping_sub(2), middle.wrapping_sub(6)] {
+            prefetch(cells, cell);
         }
     }
 
     #[inline(always)]
-    pub fn set(self, arena: &mut [u64], index: usize, entry: Entry) {
-        arena[self.when_at(index)] = entry.when;
-        arena[self.what_at(index)] = entry.what;
-        arena[self.bytes_at(index)] = entry.bytes;
+    pub fn summary(self, cells: &[Cell]) -> Summary {
+        let [last, settled] = cells[self.middle as usize];
+        Summary { last: Stamp(last), settled }
     }
 
-    /// Takes `bytes` from the chosen entries that `supersedes` agrees to, and returns those left empty.
     #[inline(always)]
-    pub fn take_over(
-        self,
-        arena: &mut [u64],
-        chosen: u64,
-        bytes: u64,
-        mut supersedes: impl FnMut(&Entry) -> bool,
-    ) -> u64 {
-        let mut emptied = 0;
-        for index in bits(chosen) {
-            let entry = self.get(arena, index);
-            if supersedes(&entry) {
-                arena[self.bytes_at(index)] = entry.bytes & !bytes;
-                emptied |= u64::from(entry.bytes & !bytes == 0) << index;
-            }
-        }
-        emptied
+    pub fn set_summary(self, cells: &mut [Cell], Summary { last, settled }: Summary) {
+        cells[self.middle as usize] = [last.0, settled];
     }
 
-    /// The list must have fewer than [`MOST_ENTRIES`].
     #[inline(always)]
-    pub fn push(&mut self, arena: &mut Arena, entry: Entry) {
-        if self.is_full() {
-            *self = self.enlarged(arena);
+    pub fn set_last(self, cells: &mut [Cell], last: Stamp) {
+        cells[self.middle as usize][0] = last.0;
+    }
+
+    #[inline(always)]
+    pub fn unsettle(self, cells: &mut [Cell], bytes: u64) {
+        cells[self.middle as usize][1] &= !bytes;
+    }
+
+    #[inline(always)]
+    pub fn slot(self, cells: &[Cell], index: usize) -> Slot {
+        let [bytes, stamp] = cells[self.middle as usize - 1 - index];
+        Slot { bytes, stamp: Stamp(stamp) }
+    }
+
+    #[inline(always)]
+    pub fn set_slot(self, cells: &mut [Cell], index: usize, Slot { bytes, stamp }: Slot) {
+        cells[self.middle as usize - 1 - index] = [bytes, stamp.0];
+    }
+
+    #[inline(always)]
+    pub fn set_bytes(self, cells: &mut [Cell], index: usize, bytes: u64) {
+        cells[self.middle as usize - 1 - index][0] = bytes;
+    }
+
+    /// Takes these bytes from every entry.
+    #[inline(always)]
+    pub fn erase(self, cells: &mut [Cell], bytes: u64) {
+        let mut rest = &mut cells[..self.middle as usize];
+        for _ in 0..self.len().div_ceil(4) {
+            let Some((before, four)) = rest.split_last_chunk_mut::<4>() else { return };
+            four.iter_mut().for_each(|cell| cell[0] &= !bytes);
+            rest = before;
         }
-        self.append(arena, entry);
+    }
+
+    #[inline(always)]
+    fn span_at(self, index: usize) -> usize {
+        (self.middle as usize + 1) * TAGS_IN_CELL + index
+    }
+
+    #[inline(always)]
+    fn owner_at(self, index: usize) -> usize {
+        self.span_at(index) + self.capacity()
+    }
+
+    #[inline(always)]
+    pub fn span(self, cells: &[Cell], index: usize) -> u16 {
+        cast_slice(cells)[self.span_at(index)]
+    }
+
+    #[inline(always)]
+    pub fn set_span(self, cells: &mut [Cell], index: usize, span: u16) {
+        cast_slice_mut(cells)[self.span_at(index)] = span;
+    }
+
+    #[inline(always)]
+    pub fn set_owner(self, cells: &mut [Cell], index: usize, owner: u16) {
+        cast_slice_mut(cells)[self.owner_at(index)] = owner;
     }
 
     /// The list must not be full.
     #[inline(always)]
-    pub fn append(&mut self, arena: &mut [u64], entry: Entry) {
-        self.set(arena, self.len(), entry);
+    pub fn push(&mut self, cells: &mut [Cell], slot: Slot, span: u16, owner: u16) {
+        self.set_slot(cells, self.len(), slot);
+        self.set_span(cells, self.len(), span);
+        self.set_owner(cells, self.len(), owner);
         self.length += 1;
     }
 
-    #[inline(never)]
-    fn enlarged(self, arena: &mut Arena) -> Self {
-        // 1, 2, 3, 4, 6, 8, 12, 16, 24 and so on.
-        let capacity = self.capacity + (1 << (self.capacity / 2).max(1).ilog2());
-        let larger = Self { block: arena.allocate(3 * usize::from(capacity)), capacity, ..self };
-        for index in 0..self.len() {
-            let entry = self.get(arena, index);
-            larger.set(arena, index, entry);
-        }
-        self.release(arena);
-        larger
-    }
-
-    #[inline]
-    pub fn release(self, arena: &mut Arena) {
-        arena.release(self.block, 3 * usize::from(self.capacity));
-    }
-
-    /// Removes the entries whose bits are set. The rest may change places.
+    /// Shows `visit` each entry that the search finds, until it returns true, and returns that one.
     #[inline(always)]
-    pub fn remove(&mut self, arena: &mut Arena, mut chosen: u64) {
-        while let Some(highest) = chosen.checked_ilog2() {
-            chosen ^= 1 << highest;
-            self.length -= 1;
-            let last = self.get(arena, self.len());
-            self.set(arena, highest as usize, last);
+    pub fn find(
+        self,
+        scanner: impl Scanner,
+        cells: &mut [Cell],
+        search: Search,
+        mut visit: impl FnMut(&mut [Cell], usize) -> bool,
+    ) -> Option<usize> {
+        let mut first = 0;
+        loop {
+            let (spans, owners) = (self.span_at(first), self.owner_at(first));
+            let mut found = match search {
+                Search::Span(span) => scanner.equal(tags(cells, spans), u16::MAX, span),
+                Search::Owner(owner) => scanner.equal(tags(cells, owners), u16::MAX, owner),
+                Search::SpanOfThread { span, owner } => {
+                    scanner.equal(tags(cells, spans), u16::MAX, span)
+                        & scanner.equal(
+                            tags(cells, owners),
+                            tag::THREAD_OF_OWNER,
+                            owner & tag::THREAD_OF_OWNER,
+                        )
+                }
+                Search::Meeting { span, ignored } => {
+                    let (mask, limits) = tag::meeting(span, ignored);
+                    scanner.at_most(tags(cells, spans), mask, limits)
+                }
+            };
+            while found != 0 {
+                let index = first + found.trailing_zeros() as usize / 2;
+                if index >= self.len() {
+                    return None;
+                }
+                if visit(cells, index) {
+                    return Some(index);
+                }
+                found &= found - 1;
+                found &= found.wrapping_sub(1);
+            }
+            first += LANES;
+            if first >= self.len() {
+                return None;
+            }
         }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Search {
+    Span(u16),
+    Owner(u16),
+    SpanOfThread { span: u16, owner: u16 },
+    Meeting { span: u16, ignored: u16 },
+}
+
+#[inline(always)]
+fn tags(cells: &[Cell], first: usize) -> &[u16; LANES] {
+    cast_slice(cells)[first..first + LANES].try_into().unwrap_or_else(|_| unreachable!("has that length"))
+}
+
+impl From<&Visit> for Slot {
+    #[inline(always)]
+    fn from(visit: &Visit) -> Self {
+        Self { bytes: visit.bytes, stamp: visit.time.by(visit.number) }
     }
 }

@@ -9,39 +9,32 @@
 //! Both drop an access only when a later one will race with everything that it would. What `lockset`
 //! keeps includes what `hb` needs, so when both are chosen they share one shadow memory.
 
+mod actor;
 mod arena;
 mod blocks;
 mod check;
 mod crowd;
 mod entry;
-mod grid;
-mod history;
 mod judge;
 mod linker;
 mod list;
 mod shadow;
 mod shortcut;
+mod tag;
 #[cfg(test)]
 mod tests;
+mod tidy;
+mod turns;
 
-use librace_os::{Avx2, Portable, Scanner, prefetch};
-use librace_trace::{Access, AccessKind};
+use librace_os::{Avx2, Portable, Scanner};
 
-use super::lines::{self, LINE};
 use super::predict::Native;
-use super::{Detector, Detectors, Evidence, Warning, grown};
-use crate::model::{Action, Script, Turn};
+use super::{Detector, Detectors, Evidence, Warning};
+use crate::model::Script;
 use check::{Checker, State};
-use entry::{Entry, when};
 use judge::Labels;
 use linker::Links;
-use shadow::{Line, LineId, REGION};
-use shortcut::Need;
-
-/// How many lines ahead of a run their histories are fetched.
-const RUN_LOOKAHEAD: LineId = 6;
-/// Shadow memory smaller than this is not worth fetching ahead.
-const CACHED: usize = 8 << 20;
+use shadow::LineId;
 
 /// A detector that was not chosen has no label. `predict` needs both of the others' work.
 pub fn new(hb: Detectors, lockset: Detectors, predict: Detectors) -> Box<dyn Detector> {
@@ -77,7 +70,9 @@ struct Adaptive<S, const HB: bool, const LOCKSET: bool> {
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, HB, LOCKSET> {
     fn analyze(&mut self, script: Script, warnings: &mut Vec<Warning>) {
         let first = warnings.len();
-        self.check(script, warnings);
+        let Self { scanner, labels, ref mut state, ref mut ids, .. } = *self;
+        Checker::<S, HB, LOCKSET> { scanner, labels, state, locksets: script.locksets, warnings }
+            .play(script, ids);
         let (Some((label, predictor)), Some(links)) = (&mut self.predictor, &mut self.state.links) else {
             return;
         };
@@ -94,164 +89,21 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, H
         }
     }
 
+    fn refusal(&self) -> Option<String> {
+        let limit = "12 million remembered combinations of thread, stack and locks";
+        self.state
+            .shadow
+            .actors
+            .is_exhausted()
+            .then(|| format!("checking stopped: a process passed the limit of {limit}"))
+    }
+
     fn note(&self) -> Option<String> {
         self.predictor.as_ref()?.1.note()
     }
 }
 
-impl<S: Scanner, const HB: bool, const LOCKSET: bool> Adaptive<S, HB, LOCKSET> {
-    fn check(&mut self, script: Script, warnings: &mut Vec<Warning>) {
-        let Self { scanner, labels, ref mut state, ref mut ids, .. } = *self;
-        let shadow = &mut state.shadow;
-        shadow.start_batch();
-        // Each of these loops has many cache misses in flight at once; the checks would meet them one by one.
-        ids.clear();
-        ids.extend(script.accesses.iter().map(|access| {
-            let id = shadow.peek(access.address);
-            prefetch(&shadow.lines, id as usize);
-            id
-        }));
-        let (lines, words) = (&shadow.lines[..], &shadow.arena[..]);
-        if size_of_val(words) >= CACHED {
-            fetch_histories::<LOCKSET>(lines, words, script.accesses, ids);
-        }
-        let mut checker =
-            Checker::<S, HB, LOCKSET> { scanner, labels, state, locksets: script.locksets, warnings };
-        scanner.run(
-            #[inline(always)]
-            || {
-                let mut done = 0;
-                for turn in script.turns {
-                    if turn.accesses != 0 {
-                        let range = done..done + turn.accesses as usize;
-                        done = range.end;
-                        checker.accesses(turn, &script.accesses[range.clone()], &ids[range]);
-                    }
-                    checker.act(turn);
-                }
-            },
-        );
-    }
-}
-
-impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
-    #[inline(always)]
-    fn accesses(&mut self, turn: &Turn, accesses: &[Access], ids: &[LineId]) {
-        let (first, locks) = (when(turn.thread, turn.first_position()), turn.locks);
-        let mut pending = accesses.iter().zip(ids).zip(first..);
-        while let Some((need, access, id, entry)) = self.take_shortcuts(turn, &mut pending) {
-            if let Some(need) = need {
-                self.record_slowly(need, id, access.address & !(LINE - 1), entry);
-            } else {
-                let what = self.state.sizes.what(access.kind, access.size.into(), locks, access.stack);
-                self.scanner.run(
-                    #[inline(always)]
-                    || {
-                        self.record_run(lines::of_run(access), Entry { what, ..entry });
-                    },
-                );
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn record_run(&mut self, mut lines: lines::Lines, access: Entry) {
-        let mut next = lines.next();
-        while let Some((first, _)) = next {
-            // Lines of one region have consecutive numbers.
-            let (region, first_id) = (first / REGION, self.state.shadow.peek(first));
-            let mut shortcut = self.shortcut(access.thread());
-            let mut failed = None;
-            while let Some((address, bytes)) =
-                next.filter(|(address, _)| address / REGION == region && failed.is_none())
-            {
-                let (id, entry) =
-                    (first_id + ((address - first) / LINE) as LineId, Entry { bytes, ..access });
-                shortcut.look_ahead(id + RUN_LOOKAHEAD, access.writes());
-                failed = shortcut.record(id, entry).err().map(|need| (need, id, address, entry));
-                next = lines.next();
-            }
-            if let Some((need, id, address, entry)) = failed {
-                self.record_slowly(need, id, address, entry);
-            }
-        }
-    }
-
-    /// Goes on until an access needs more than the shortcut, or is more than one access within a line.
-    #[inline(always)]
-    fn take_shortcuts<'a>(
-        &mut self,
-        turn: &Turn,
-        pending: &mut impl Iterator<Item = ((&'a Access, &'a LineId), u64)>,
-    ) -> Option<(Option<Need>, &'a Access, LineId, Entry)> {
-        let (locks, mut shortcut) = (turn.locks, self.shortcut(turn.thread));
-        for ((access, &id), when) in pending {
-            let (offset, size) = (access.address % LINE, u64::from(access.size));
-            if access.count != 1 || offset + size > LINE {
-                return Some((None, access, id, Entry { when, ..Entry::default() }));
-            }
-            let entry = Entry {
-                bytes: lines::bytes(offset, offset + size),
-                when,
-                what: entry::what(access.kind, size, locks, access.stack),
-            };
-            if let Err(need) = shortcut.record(id, entry) {
-                return Some((Some(need), access, id, entry));
-            }
-        }
-        None
-    }
-
-    #[inline(always)]
-    fn act(&mut self, turn: &Turn) {
-        match turn.action {
-            Action::None => {}
-            Action::Touch { kind: AccessKind::Use, .. } if !HB => {}
-            Action::Touch { address, size, kind } => {
-                let what = self.state.sizes.what(kind, size, turn.locks, turn.stack);
-                let entry = Entry { bytes: u64::MAX, when: when(turn.thread, turn.position), what };
-                if matches!(kind, AccessKind::Allocate | AccessKind::Free) {
-                    return self.scanner.run(
-                        #[inline(always)]
-                        || self.replace(address, size, entry),
-                    );
-                }
-                for (address, bytes) in lines::of_range(address, size) {
-                    self.record(address, Entry { bytes, ..entry });
-                }
-            }
-            Action::Fresh { address, size } => self.scanner.run(
-                #[inline(always)]
-                || self.forget(address, size),
-            ),
-            _ => {
-                *grown(&mut self.state.segments, turn.thread.0) = turn.position;
-                if HB {
-                    self.state.happens_before.apply(turn);
-                }
-                if LOCKSET {
-                    self.state.hard_order.apply(turn);
-                }
-            }
-        }
-    }
-}
-
-#[inline(always)]
-fn fetch_histories<const LOCKSET: bool>(lines: &[Line], words: &[u64], accesses: &[Access], ids: &[LineId]) {
-    let mut unsettled = Vec::new();
-    for (access, &id) in accesses.iter().zip(ids) {
-        let (line, offset) = (&lines[id as usize], (access.address % LINE) as usize);
-        line.histories[usize::from(access.kind.writes())].prefetch(words, offset);
-        // Data under locks is never in hard order, so each access looks at every thread's entry.
-        if LOCKSET && line.is_contended && unsettled.last() != Some(&id) {
-            line.histories[usize::from(!access.kind.writes())].prefetch(words, offset);
-            line.histories.iter().for_each(|history| history.prefetch_header(words));
-            unsettled.push(id);
-        }
-    }
-    unsettled
-        .into_iter()
-        .flat_map(|id| lines[id as usize].histories)
-        .for_each(|history| history.prefetch_list(words));
+/// Made on the heap, where zeros cost nothing until they are used.
+fn boxed_array<T: Clone, const N: usize>(item: T) -> Box<[T; N]> {
+    vec![item; N].try_into().unwrap_or_else(|_| unreachable!("made with that length"))
 }

@@ -3,35 +3,19 @@
 use librace_trace::AccessKind;
 use rustc_hash::FxHashMap;
 
+use super::actor::Actors;
 use super::arena::Arena;
+use super::boxed_array;
 use super::crowd::Crowd;
-use super::entry::Entry;
-use super::history::History;
+use super::entry::{Entry, Stamp, Visit};
+use super::list::{CAPACITIES, Line, Summary};
+use super::tidy::Workspace;
 use crate::detectors::lines::LINE;
 
 /// Lines are made a region at a time, so this bounds what one stray access costs.
 pub const REGION: u64 = 1 << 14;
 const LINES_IN_REGION: usize = (REGION / LINE) as usize;
 const REGIONS_IN_TABLE: usize = (1 << 32) / REGION as usize;
-
-#[derive(Clone, Copy, Default)]
-#[repr(C, align(32))]
-pub struct Line {
-    /// The `when` of a recent access.
-    pub last: u64,
-    /// Bytes that are not freed and whose every entry is ordered before `last`. A thread that follows
-    /// `last` cannot race on them, so most accesses need one comparison and look at no entry's time.
-    pub settled: u64,
-    /// Reads, then writes.
-    pub histories: [History; 2],
-    /// Until then the line has only its region's blanket.
-    pub touched: bool,
-    pub crowded: bool,
-    /// The last thorough check met an entry that it did not follow. Only a hint.
-    pub is_contended: bool,
-}
-
-const _: () = assert!(size_of::<Line>() == 32);
 
 /// A line's index. If its region is dropped, it names an untouched line until the next batch.
 pub type LineId = u32;
@@ -41,6 +25,8 @@ pub struct Shadow {
     tables: Box<[Option<Box<[u32; REGIONS_IN_TABLE]>>; 1 << 16]>,
     pub lines: Vec<Line>,
     pub arena: Arena,
+    pub actors: Actors,
+    pub workspace: Workspace,
     pub crowds: FxHashMap<LineId, Crowd>,
     free_regions: Vec<LineId>,
     dropped_regions: Vec<LineId>,
@@ -49,18 +35,15 @@ pub struct Shadow {
     blankets: FxHashMap<u64, Entry>,
 }
 
-/// Zeroed memory that costs nothing until it is used.
-fn table<T: Clone, const N: usize>(zero: T) -> Box<[T; N]> {
-    vec![zero; N].try_into().unwrap_or_else(|_| unreachable!("made with that length"))
-}
-
 impl Default for Shadow {
     fn default() -> Self {
-        let (arena, crowds, free_regions, dropped_regions, blankets) = Default::default();
+        let (arena, actors, workspace, crowds, free_regions, dropped_regions, blankets) = Default::default();
         Self {
-            tables: table(None),
+            tables: boxed_array(None),
             lines: vec![Line::default(); LINES_IN_REGION],
             arena,
+            actors,
+            workspace,
             crowds,
             free_regions,
             dropped_regions,
@@ -81,6 +64,14 @@ fn place(address: u64) -> (usize, usize, u32) {
 impl Shadow {
     pub fn start_batch(&mut self) {
         self.free_regions.append(&mut self.dropped_regions);
+        let cells = &self.arena.cells;
+        if self.actors.should_collect(cells.len()) {
+            let slots = |line: &Line| {
+                let line = *line;
+                (0..line.len()).map(move |index| line.slot(cells, index))
+            };
+            self.actors.collect(self.lines.iter().flat_map(slots).map(|slot| slot.stamp.number()));
+        }
     }
 
     /// An untouched region's lines are all in the first, unused one.
@@ -93,28 +84,41 @@ impl Shadow {
     #[inline(always)]
     pub fn line(&mut self, address: u64) -> LineId {
         let id = self.peek(address);
-        if self.lines[id as usize].touched { id } else { self.first_touch(address) }
+        if self.lines[id as usize].is_touched() { id } else { self.first_touch(address) }
+    }
+
+    /// The first line of the address's region, which is made if it is new.
+    #[inline(always)]
+    pub fn region(&mut self, address: u64) -> LineId {
+        let first = self.peek(address & !(REGION - 1));
+        if first == 0 { self.make_region(address) } else { first }
+    }
+
+    #[cold]
+    fn make_region(&mut self, address: u64) -> LineId {
+        let first = self.free_regions.pop().unwrap_or_else(|| {
+            self.lines.resize(self.lines.len() + LINES_IN_REGION, Line::default());
+            u32::try_from(self.lines.len()).expect("shadow memory is limited to 256 GiB of the program's")
+                - LINES_IN_REGION as u32
+        });
+        let (table, region, _) = place(address);
+        self.tables[table].get_or_insert_with(|| boxed_array(0))[region] = first;
+        first
     }
 
     #[inline(never)]
     fn first_touch(&mut self, address: u64) -> LineId {
-        let (index, region, line) = place(address);
-        let first = &mut self.tables[index].get_or_insert_with(|| table(0))[region];
-        if *first == 0 {
-            *first = self.free_regions.pop().unwrap_or_else(|| {
-                self.lines.resize(self.lines.len() + LINES_IN_REGION, Line::default());
-                u32::try_from(self.lines.len()).expect("shadow memory is limited to 256 GiB of the program's")
-                    - LINES_IN_REGION as u32
-            });
+        let id = self.region(address) + place(address).2;
+        let mut line = Line::new(&mut self.arena, CAPACITIES[0]);
+        let mut summary = Summary { last: Stamp::default(), settled: u64::MAX };
+        if let Some(Entry { bytes, position, actor }) = self.blanket(address) {
+            let visit = Visit::new(self.actors.intern(actor), Stamp::at(position), bytes);
+            line.push(&mut self.arena.cells, (&visit).into(), visit.span, visit.owner);
+            summary.last = visit.time.by(actor.thread().0);
+            summary.settled = if actor.is(AccessKind::Free) { 0 } else { u64::MAX };
         }
-        let id = *first + line;
-        let line = &mut self.lines[id as usize];
-        (line.touched, line.settled) = (true, u64::MAX);
-        if let Some(&blanket) = self.blankets.get(&(address / REGION)) {
-            (line.last, line.settled) =
-                (blanket.when, if blanket.is(AccessKind::Free) { 0 } else { u64::MAX });
-            line.histories[1] = History::of(&mut self.arena, blanket);
-        }
+        line.set_summary(&mut self.arena.cells, summary);
+        self.lines[id as usize] = line;
         id
     }
 
@@ -124,7 +128,7 @@ impl Shadow {
 
     #[inline]
     pub fn is_touched(&self, address: u64) -> bool {
-        self.lines[self.peek(address) as usize].touched
+        self.lines[self.peek(address) as usize].is_touched()
     }
 
     pub fn has_lines(&self, address: u64) -> bool {
@@ -143,9 +147,9 @@ impl Shadow {
         let first = std::mem::take(&mut table[region]);
         // Backwards, so that the room is handed out again in rising order.
         for id in (first..first + LINES_IN_REGION as u32).rev() {
-            if self.lines[id as usize].touched {
+            if self.lines[id as usize].is_touched() {
                 let line = std::mem::take(&mut self.lines[id as usize]);
-                line.histories.into_iter().for_each(|history| history.release(&mut self.arena));
+                line.release(&mut self.arena);
                 if line.crowded {
                     self.crowds.remove(&id);
                 }

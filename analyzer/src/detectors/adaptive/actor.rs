@@ -1,0 +1,202 @@
+//! Who made an access, and how. Many accesses share an actor, so shadow memory keeps only its number.
+
+use librace_trace::{AccessKind, StackId, ThreadId};
+
+use super::tag;
+use crate::model::{LocksetId, POSITION_BITS};
+
+/// A number shares a word with a position.
+pub const NUMBER_BITS: u32 = u64::BITS - POSITION_BITS;
+const LOCKS_SHIFT: u32 = 4;
+const HIGH_SIZE_SHIFT: u32 = 32;
+const THREAD_SHIFT: u32 = 40;
+const HIGH_SIZE: u64 = (1 << THREAD_SHIFT) - (1 << HIGH_SIZE_SHIFT);
+const RECENT: usize = 1 << 14;
+const FEWEST_TO_COLLECT: usize = 1 << 15;
+const MOST_TO_COLLECT: usize = 1 << 19;
+/// Leaves numbers for those that await collection, and for the largest batch.
+const MOST: usize = 12_000_000;
+
+const _: () = assert!(ThreadId::LIMIT <= 1 << NUMBER_BITS && LocksetId::LIMIT <= 1 << (32 - LOCKS_SHIFT));
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Actor {
+    /// The stack, then the low half of the size. Size zero stands for several sizes.
+    site: u64,
+    /// The kind, the locks, the rest of the size, and the thread.
+    holder: u64,
+}
+
+impl Actor {
+    #[inline(always)]
+    pub fn new(thread: ThreadId, locks: LocksetId, stack: StackId, kind: AccessKind, size: u64) -> Self {
+        Self {
+            site: u64::from(stack.0) | size << 32,
+            holder: u64::from(thread.0) << THREAD_SHIFT
+                | u64::from(locks.0) << LOCKS_SHIFT
+                | size >> 32 << HIGH_SIZE_SHIFT
+                | kind as u64,
+        }
+    }
+
+    #[inline(always)]
+    pub fn thread(self) -> ThreadId {
+        ThreadId((self.holder >> THREAD_SHIFT) as u32)
+    }
+
+    #[inline(always)]
+    pub fn locks(self) -> LocksetId {
+        LocksetId(self.holder as u32 >> LOCKS_SHIFT)
+    }
+
+    #[inline(always)]
+    pub fn stack(self) -> StackId {
+        StackId(self.site as u32)
+    }
+
+    #[inline(always)]
+    pub fn size(self) -> Option<u64> {
+        Some(self.site >> 32 | self.holder & HIGH_SIZE).filter(|&size| size != 0)
+    }
+
+    #[inline(always)]
+    pub fn kind_number(self) -> usize {
+        self.holder as usize % 16
+    }
+
+    pub fn kind(self) -> AccessKind {
+        AccessKind::from_number(self.kind_number() as u8).unwrap_or(AccessKind::Write)
+    }
+
+    #[inline(always)]
+    pub fn is(self, kind: AccessKind) -> bool {
+        self.kind_number() == kind as usize
+    }
+
+    #[inline(always)]
+    pub fn writes(self) -> bool {
+        self.holder & 1 != 0
+    }
+
+    #[inline(always)]
+    pub fn is_atomic(self) -> bool {
+        self.holder & 2 != 0
+    }
+
+    pub fn with_locks(self, locks: LocksetId) -> Self {
+        Self { holder: self.holder ^ u64::from(self.locks().0 ^ locks.0) << LOCKS_SHIFT, ..self }
+    }
+
+    #[inline(always)]
+    fn of_any_size(self) -> Self {
+        Self { site: self.stack().0.into(), holder: self.holder & !HIGH_SIZE }
+    }
+
+    /// Code that runs together has consecutive stacks, which this keeps together.
+    #[inline(always)]
+    fn hash(self) -> usize {
+        const SITE: u64 = 1 << 32 | 0x9d5;
+        const HOLDER: u64 = 0x9e37_79b9_7f4a_7c15;
+        ((self.site.wrapping_mul(SITE) >> 32) + (self.holder.wrapping_mul(HOLDER) >> 50)) as usize
+    }
+}
+
+/// An actor with its number, and what follows from it for an access at the start of a line.
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(32))]
+pub struct Known {
+    pub actor: Actor,
+    pub bytes: u64,
+    pub number: u32,
+    pub span: i16,
+    pub owner: u16,
+}
+
+pub struct Actors {
+    table: Vec<Actor>,
+    /// An actor that has dropped out of here gets a second number, which does no harm.
+    recent: Box<[Known; RECENT]>,
+    unused: Vec<u32>,
+    in_use_after_collection: usize,
+}
+
+impl Default for Actors {
+    fn default() -> Self {
+        // No actor has every bit set, so none matches an empty place.
+        let nobody = Known { actor: Actor { site: 0, holder: u64::MAX }, ..Known::default() };
+        Self {
+            table: vec![nobody.actor],
+            recent: super::boxed_array(nobody),
+            unused: Vec::new(),
+            in_use_after_collection: 0,
+        }
+    }
+}
+
+impl Actors {
+    #[inline(always)]
+    pub fn get(&self, number: u32) -> Actor {
+        self.table[number as usize]
+    }
+
+    #[inline(always)]
+    pub fn known(&self, number: u32) -> Known {
+        let actor = self.get(number);
+        let (bytes, span) = tag::at_start_of_line(actor);
+        Known { actor, bytes, number, span, owner: tag::owner(actor) }
+    }
+
+    #[inline(always)]
+    pub fn intern(&mut self, actor: Actor) -> Known {
+        let place = actor.hash() % RECENT;
+        let known = self.recent[place].actor;
+        if known.site != actor.site || known.holder != actor.holder {
+            self.add(place, actor);
+        }
+        self.recent[place]
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn add(&mut self, place: usize, actor: Actor) {
+        let number = self.unused.pop().unwrap_or_else(|| {
+            self.table.push(actor);
+            self.table.len() as u32 - 1
+        });
+        self.table[number as usize] = actor;
+        self.recent[place] = self.known(number);
+    }
+
+    /// A number that can stand for two, if their actors differ at most in size.
+    #[inline(never)]
+    pub fn common(&mut self, one: u32, other: u32) -> Option<u32> {
+        let (first, second) = (self.get(one), self.get(other));
+        if first == second || first == second.of_any_size() {
+            return Some(one);
+        }
+        (first.of_any_size() == second.of_any_size()).then(|| self.intern(first.of_any_size()).number)
+    }
+
+    fn in_use(&self) -> usize {
+        self.table.len() - self.unused.len()
+    }
+
+    pub fn is_exhausted(&self) -> bool {
+        self.in_use_after_collection > MOST
+    }
+
+    /// Whether enough actors are new to pay for a look at this many entries.
+    pub fn should_collect(&self, entries: usize) -> bool {
+        self.in_use() - self.in_use_after_collection > (entries / 8).clamp(FEWEST_TO_COLLECT, MOST_TO_COLLECT)
+    }
+
+    /// Frees every number but these for reuse.
+    pub fn collect(&mut self, needed: impl Iterator<Item = u32>) {
+        let mut is_needed = vec![false; self.table.len()];
+        let recent = self.recent.iter().map(|known| known.number);
+        needed.chain(recent).for_each(|number| is_needed[number as usize] = true);
+        self.unused.clear();
+        self.unused.extend((1..self.table.len() as u32).rev().filter(|&number| !is_needed[number as usize]));
+        self.in_use_after_collection = self.in_use();
+    }
+}

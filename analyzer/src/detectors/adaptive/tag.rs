@@ -1,0 +1,53 @@
+//! The two 16-bit tags by which a list is searched, sixteen entries at a time.
+//!
+//! A *span* bounds an entry's bytes. Its low byte counts the line's bytes before them, below a bit for
+//! "only reads" and one for "atomic"; its high byte counts those after them. An *owner* is a hash of the
+//! actor, with the thread's part in the low byte. It is only a hint.
+
+use super::actor::Actor;
+use crate::detectors::lines::{self, LINE};
+
+pub const READS: u16 = 0x40;
+const ATOMIC: u16 = 0x80;
+const BOUNDS: u16 = 0x3f3f;
+pub const THREAD_OF_OWNER: u16 = 0xff;
+
+#[inline(always)]
+pub fn class(actor: Actor) -> u16 {
+    ((actor.kind_number() as u16 ^ 1) * READS) & (READS | ATOMIC)
+}
+
+#[inline(always)]
+pub fn class_of(span: u16) -> u16 {
+    span & (READS | ATOMIC)
+}
+
+#[inline(always)]
+pub fn span(class: u16, bytes: u64) -> u16 {
+    class | bytes.trailing_zeros() as u16 | (bytes.leading_zeros() as u16) << 8
+}
+
+/// The bytes and the span of the actor's access there. The span is negative if it does not fit.
+pub fn at_start_of_line(actor: Actor) -> (u64, i16) {
+    let bytes = actor.size().filter(|&size| size <= LINE).map(|size| lines::bytes(0, size));
+    bytes.map_or((0, -1), |bytes| (bytes, span(class(actor), bytes) as i16))
+}
+
+/// The span of the same access further into the line, if it still fits.
+#[inline(always)]
+pub fn shifted(span: i16, offset: u64) -> Option<u16> {
+    let span = i32::from(span) - 255 * offset as i32;
+    (span >= 0).then_some(span as u16)
+}
+
+/// The mask and the limits for a search of the spans that meet this one and have no bit of `ignored`.
+#[inline(always)]
+pub fn meeting(span: u16, ignored: u16) -> (u16, u16) {
+    (BOUNDS | ignored, !span.swap_bytes() & BOUNDS)
+}
+
+#[inline(always)]
+pub fn owner(actor: Actor) -> u16 {
+    let site = actor.stack().0.wrapping_add(actor.locks().0.wrapping_mul(97)) ^ u32::from(class(actor));
+    u16::from_le_bytes([actor.thread().0 as u8, site as u8])
+}

@@ -1,0 +1,166 @@
+//! Making room in a full list: catching up on the pruning that the quick paths skip, and then growing it.
+
+use librace_trace::{AccessKind, ThreadId};
+
+use super::actor::Actor;
+use super::entry::Stamp;
+use super::list::{CAPACITIES, Line, Sharing};
+use super::shadow::{LineId, Shadow};
+use super::tag;
+use crate::model::{LocksetId, Locksets};
+
+/// When this many entries stay on one byte, they move to the line's crowd.
+pub const CROWDED: usize = 16;
+/// A line that is tidied this often is worth room for its redundant entries too, up to a point.
+const OFTEN: u8 = 4;
+const ROOMY: usize = 48;
+const WATCHED: usize = 2048;
+
+/// The bytes that later entries of one thread, under one set of locks, have covered for each class.
+#[derive(Clone, Copy)]
+struct Cover {
+    group: (ThreadId, LocksetId),
+    /// By the low bits of the kind: reads, writes, atomic reads and atomic writes.
+    bytes: [u64; 4],
+}
+
+impl Cover {
+    #[inline(always)]
+    fn add(&mut self, actor: Actor, bytes: u64) {
+        const ALL: u64 = u64::MAX;
+        const COVERED: [[u64; 4]; 4] = [[ALL, 0, ALL, 0], [ALL; 4], [0, 0, ALL, 0], [0, 0, ALL, ALL]];
+        let covered = &COVERED[actor.kind_number() % 4];
+        self.bytes.iter_mut().zip(covered).for_each(|(known, covered)| *known |= bytes & covered);
+    }
+}
+
+pub struct Workspace {
+    order: Vec<Stamp>,
+    covers: Vec<Cover>,
+    /// Lines that were tidied lately, and how often.
+    tidied: Box<[(LineId, u8); WATCHED]>,
+}
+
+impl Default for Workspace {
+    fn default() -> Self {
+        Self { order: Vec::new(), covers: Vec::new(), tidied: super::boxed_array((0, 0)) }
+    }
+}
+
+impl Shadow {
+    /// Leaves room for an entry on these bytes.
+    #[inline(always)]
+    pub fn make_room<const LOCKSET: bool>(&mut self, id: LineId, bytes: u64, locksets: &Locksets) {
+        let line = self.lines[id as usize];
+        let mut live = self.prune::<LOCKSET>(line);
+        if line.sharing != Sharing::Ordered && live >= CROWDED {
+            let byte = bytes & bytes.wrapping_neg();
+            let on_byte =
+                (0..line.len()).filter(|&index| line.slot(&self.arena.cells, index).bytes & byte != 0);
+            if on_byte.count() >= CROWDED {
+                live -= self.crowd_out(id, byte, locksets);
+            }
+        }
+        let most = usize::from(CAPACITIES[CAPACITIES.len() - 1]);
+        if live + live / 8 >= most {
+            live -= self.crowd_out(id, u64::MAX, locksets);
+        }
+        let mut needed = live + live / 8 + 1;
+        if self.is_tidied_often(id) && line.capacity() < ROOMY {
+            needed = needed.max(line.capacity() + 1);
+        } else if needed > line.capacity() {
+            // The lines of an array go the same way, so this saves growing step by step.
+            needed = needed.max(self.lines[id as usize - 1].len().min(2 * CROWDED / 3));
+        }
+        self.repack(id, needed);
+    }
+
+    fn is_tidied_often(&mut self, id: LineId) -> bool {
+        let watched = &mut self.workspace.tidied[id as usize % WATCHED];
+        *watched = (id, if watched.0 == id { (watched.1 + 1) % OFTEN } else { 1 });
+        watched.1 == 0
+    }
+
+    /// Takes from each entry the bytes that later ones cover, and says how many entries keep any.
+    #[inline(always)]
+    fn prune<const LOCKSET: bool>(&mut self, line: Line) -> usize {
+        let (cells, Workspace { order, covers, .. }) = (&mut self.arena.cells[..], &mut self.workspace);
+        order.clear();
+        order.extend((0..line.len()).filter_map(|index| {
+            let slot = line.slot(cells, index);
+            (slot.bytes != 0).then(|| Stamp::at(slot.stamp.position()).by(index as u32))
+        }));
+        order.sort_unstable();
+        covers.clear();
+        // What is in order with everything and holds no lock covers the other groups too.
+        let mut common = Cover { group: Default::default(), bytes: [0; 4] };
+        let (mut live, is_concurrent) = (0, line.sharing != Sharing::Ordered);
+        for index in order.iter().rev().map(|stamp| stamp.number() as usize) {
+            let slot = line.slot(cells, index);
+            let actor = self.actors.get(slot.stamp.number());
+            let locks = if LOCKSET { actor.locks() } else { LocksetId::EMPTY };
+            let mut covered = common.bytes[actor.kind_number() % 4];
+            let cover = if is_concurrent || !locks.is_empty() {
+                let group = (if is_concurrent { actor.thread() } else { ThreadId(0) }, locks);
+                let place = covers.iter().position(|cover| cover.group == group).unwrap_or_else(|| {
+                    covers.push(Cover { group, bytes: [0; 4] });
+                    covers.len() - 1
+                });
+                covered |= covers[place].bytes[actor.kind_number() % 4];
+                &mut covers[place]
+            } else {
+                &mut common
+            };
+            if !(LOCKSET && actor.is(AccessKind::Use)) {
+                cover.add(actor, slot.bytes);
+            }
+            // A free stays until the memory is allocated again, to catch each use of it.
+            let bytes = if actor.is(AccessKind::Free) { slot.bytes } else { slot.bytes & !covered };
+            line.set_bytes(cells, index, bytes);
+            live += usize::from(bytes != 0);
+        }
+        live
+    }
+
+    /// Moves the entries on these bytes to the line's crowd, and says how many there were.
+    #[cold]
+    pub fn crowd_out(&mut self, id: LineId, bytes: u64, locksets: &Locksets) -> usize {
+        let line = self.lines[id as usize];
+        let mut moved = 0;
+        for index in 0..line.len() {
+            let entry = line.slot(&self.arena.cells, index).entry(&self.actors);
+            if entry.bytes & bytes != 0 {
+                self.crowds.entry(id).or_default().add(entry, locksets);
+                line.set_bytes(&mut self.arena.cells, index, 0);
+                moved += 1;
+            }
+        }
+        // A crowd is looked at by every access to its line.
+        self.lines[id as usize].crowded = true;
+        line.unsettle(&mut self.arena.cells, u64::MAX);
+        moved
+    }
+
+    /// Drops the entries without bytes, into a larger block if this one has too little room.
+    #[inline(always)]
+    fn repack(&mut self, id: LineId, needed: usize) {
+        let old = self.lines[id as usize];
+        let larger = CAPACITIES.into_iter().find(|&capacity| usize::from(capacity) >= needed);
+        let larger = larger.filter(|_| needed > old.capacity());
+        let mut new = larger.map_or(old, |capacity| Line::new(&mut self.arena, capacity));
+        let cells = &mut self.arena.cells[..];
+        (new.crowded, new.sharing) = (old.crowded, old.sharing);
+        new.set_summary(cells, old.summary(cells));
+        new.truncate(0);
+        for index in 0..old.len() {
+            let (slot, span) = (old.slot(cells, index), old.span(cells, index));
+            if slot.bytes != 0 {
+                new.push(cells, slot, span, tag::owner(self.actors.get(slot.stamp.number())));
+            }
+        }
+        if larger.is_some() {
+            old.release(&mut self.arena);
+        }
+        self.lines[id as usize] = new;
+    }
+}
