@@ -41,6 +41,32 @@ static void fail_to_lock(void) {
 }
 CASE(failed_trylock_orders_nothing) { together(hold_across_step, fail_to_lock); } // races on the payload
 
+// A thread that takes a lock again may skip what it did before, but only if no one has been in between.
+static void write_before_and_after_visit(void) {
+    LOCK, write_payload(), UNLOCK, step();
+    await_step(2), LOCK;
+    if (racy) write_payload();
+    UNLOCK, step();
+}
+static void visit_and_read(void) { await_step(1), LOCK, UNLOCK, step(), await_step(3), read_payload(); }
+CASE(lock_taken_in_between) { together(write_before_and_after_visit, visit_and_read); } // races on the payload
+
+static void write_again_as_reader(void) {
+    pthread_rwlock_wrlock(&rwlock), write_payload(), RW_UNLOCK, pthread_rwlock_rdlock(&rwlock);
+    if (racy) write_payload();
+    step(), await_step(2), RW_UNLOCK;
+}
+static void join_readers(void) { await_step(1), read_under_rwlock(), step(); }
+CASE(lock_taken_again_shared) { together(write_again_as_reader, join_readers); } // races on the payload
+
+static void write_again_past_other_unlock(void) {
+    pthread_mutex_lock(&checking), LOCK, write_payload(), UNLOCK, pthread_mutex_unlock(&checking), LOCK;
+    if (racy) write_payload();
+    UNLOCK;
+}
+static void read_under_other(void) { pthread_mutex_lock(&checking), read_payload(), pthread_mutex_unlock(&checking); }
+CASE(other_lock_released_in_between) { in_turn(write_again_past_other_unlock, read_under_other); } // races on the payload
+
 static void die_holding(void) { LOCK, write_payload(), step(); }
 static void inherit(void) {
     await_step(1);

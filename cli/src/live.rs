@@ -4,6 +4,7 @@ use std::io::Write;
 use std::path::Path;
 
 use anyhow::Context;
+use librace_analyzer::detectors::Choice;
 use librace_analyzer::findings::{Evidence, Finding, Kind};
 use librace_analyzer::report::NOTHING_INSTRUMENTED;
 use librace_trace::{Batch, Op, ProcessId, Sink};
@@ -150,12 +151,19 @@ pub fn recording(options: RecordingOptions) -> Recording {
         exact: options.exact,
         unfiltered: options.no_filter,
         noise: options.noise.map(|seed| seed.unwrap_or_else(new_seed)),
-        watched: false,
+        ..Recording::default()
     }
 }
 
-pub fn session(options: RecordingOptions) -> anyhow::Result<Session> {
-    Session::new(recording(options)).context("cannot make System V shared memory")
+/// A trace may be read by any detector later.
+fn recording_for(options: &LiveOptions) -> Recording {
+    let observed_order = options.trace.is_none()
+        && options.report.detector.as_ref().is_some_and(Choice::needs_only_observed_order);
+    Recording { observed_order, ..recording(options.recording) }
+}
+
+pub fn session(recording: Recording) -> anyhow::Result<Session> {
+    Session::new(recording).context("cannot make System V shared memory")
 }
 
 pub fn program(command_line: CommandLine) -> anyhow::Result<Program> {
@@ -173,9 +181,13 @@ pub fn exit_status(ending: Ending, own: u8) -> u8 {
 pub fn run(arguments: RunArguments) -> anyhow::Result<u8> {
     let program = program(arguments.program)?;
     let mut live = Live::new(&arguments.live, &[program.path()])?;
-    let own =
-        librace_tracer::launch(&program, session(arguments.live.recording)?, &mut live, Launch::default())?
-            .status;
+    let own = librace_tracer::launch(
+        &program,
+        session(recording_for(&arguments.live))?,
+        &mut live,
+        Launch::default(),
+    )?
+    .status;
     Ok(exit_status(live.conclude(true), own))
 }
 
@@ -190,8 +202,13 @@ pub fn record(arguments: RecordArguments) -> anyhow::Result<u8> {
         has_news: false,
         cannot_record: false,
     };
-    let own =
-        librace_tracer::launch(&program, session(arguments.recording)?, &mut live, Launch::default())?.status;
+    let own = librace_tracer::launch(
+        &program,
+        session(recording(arguments.recording))?,
+        &mut live,
+        Launch::default(),
+    )?
+    .status;
     let ending = live.conclude(true);
     if ending == Ending::OwnStatus && live.recorder.is_some_and(|recorder| !recorder.saw_instrumented_code) {
         say(NOTHING_INSTRUMENTED);
@@ -205,7 +222,7 @@ pub fn serve(arguments: &ServeArguments) -> anyhow::Result<u8> {
     let options =
         parse_race_options(&std::env::var_os("RACE_OPTIONS").unwrap_or_default().to_string_lossy())?;
     let mut live = Live::new(&options, &[Path::new(&format!("/proc/{}/exe", arguments.root))])?;
-    librace_tracer::serve(arguments.root, session(options.recording)?, &mut live, move |name| {
+    librace_tracer::serve(arguments.root, session(recording_for(&options))?, &mut live, move |name| {
         _ = answer.write_all(name.as_bytes())
     });
     Ok(0)

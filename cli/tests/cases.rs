@@ -110,6 +110,10 @@ fn check(program: &Path, case: &Case, twin: &str) -> Vec<String> {
     let live = judge(&["run", "--trace", trace], &subject);
     let replayed = judge(&["analyze"], &[trace]);
     judge(&["run", "--no-filter"], &subject);
+    if !has("predicted") {
+        // The filter leaves out more when nothing is to be predicted.
+        judge(&["run", "--detector", "hb,deadlock"], &subject);
+    }
     if live != replayed {
         problems.push(format!("{} {twin}: the trace gives other findings than the live run", case.name));
     }

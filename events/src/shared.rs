@@ -65,6 +65,8 @@ pub mod mode {
     pub const NOISE: u32 = 32;
     /// Record synchronisation from the start, though no code is instrumented.
     pub const WATCH: u32 = 64;
+    /// No one will ask what another schedule would have done.
+    pub const OBSERVED_ORDER: u32 = 128;
 }
 
 pub mod verdict {

@@ -1,13 +1,14 @@
 //! The few things that the analyzer needs and safe Rust cannot say.
 
+mod pages;
 mod scan;
 
-use std::alloc::{GlobalAlloc, Layout, System};
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd};
 
 pub use memmap2::Mmap as MappedFile;
+pub use pages::HugePages;
 pub use scan::{Avx2, LANES, Portable, Scanner};
 
 /// Maps a file for reading. The mapping outlives the file's name, so a deleted program keeps its symbols.
@@ -45,45 +46,4 @@ pub fn prefetch<T>(items: &[T], index: usize) {
     use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
     // SAFETY: a prefetch never faults, and SSE is part of x86-64.
     unsafe { _mm_prefetch::<_MM_HINT_T0>(items.as_ptr().wrapping_add(index).cast()) };
-}
-
-/// The system allocator, asking for huge pages under large blocks. Shadow memory is read at random, so
-/// with small pages most accesses would miss the TLB too.
-pub struct HugePages;
-
-impl HugePages {
-    fn advise(block: *mut u8, size: usize) -> *mut u8 {
-        const PAGE: usize = 4096;
-        if size >= 4 << 20 && !block.is_null() {
-            let start = block as usize / PAGE * PAGE;
-            let end = (block as usize + size).next_multiple_of(PAGE);
-            // SAFETY: the advice changes no contents. It covers the whole mapping, which keeps that in one
-            // piece for `mremap` to grow.
-            unsafe { libc::madvise(start as *mut _, end - start, libc::MADV_HUGEPAGE) };
-        }
-        block
-    }
-}
-
-// SAFETY: every request goes to the system allocator unchanged.
-unsafe impl GlobalAlloc for HugePages {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller's promises are the system allocator's.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: as above.
-        unsafe { System.alloc_zeroed(layout) }
-    }
-
-    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: as above.
-        Self::advise(unsafe { System.realloc(block, layout, size) }, size)
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: as above.
-        unsafe { System.dealloc(block, layout) }
-    }
 }

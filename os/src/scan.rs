@@ -1,11 +1,13 @@
-//! Searching sixteen tags at a time, with AVX2 where the processor has it.
+//! Searching and setting sixteen tags at a time, with AVX2 where the processor has it.
 
 use std::arch::x86_64::{
-    __m256i, _mm256_and_si256, _mm256_cmpeq_epi16, _mm256_loadu_si256, _mm256_min_epu8, _mm256_movemask_epi8,
-    _mm256_set1_epi16,
+    __m256i, _mm256_and_si256, _mm256_blendv_epi8, _mm256_cmpeq_epi16, _mm256_loadu_si256, _mm256_min_epu8,
+    _mm256_movemask_epi8, _mm256_packs_epi16, _mm256_permute4x64_epi64, _mm256_set1_epi16,
+    _mm256_storeu_si256,
 };
 
 pub const LANES: usize = 16;
+const BITS: [u16; LANES] = [1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384, 32768];
 
 /// A search looks at the bits of `mask` in each tag, and sets two bits of its result for each that it finds.
 pub trait Scanner: Copy + 'static {
@@ -13,6 +15,12 @@ pub trait Scanner: Copy + 'static {
 
     /// Finds the tags in which neither byte is above that of `limits`.
     fn at_most(self, tags: &[u16; LANES], mask: u16, limits: u16) -> u32;
+
+    /// Sets the tags whose bit is in `lanes`.
+    fn fill(self, tags: &mut [u16; LANES], lanes: u16, value: u16);
+
+    /// One bit for each tag that is the wanted one.
+    fn matching(self, tags: &[u16; 64], wanted: u16) -> u64;
 
     /// Runs `work` as a function of its own, compiled for this scanner's instructions. Mark the closure
     /// `#[inline(always)]`, or it is compiled without them.
@@ -36,6 +44,16 @@ impl Scanner for Portable {
     #[inline(always)]
     fn at_most(self, tags: &[u16; LANES], mask: u16, limits: u16) -> u32 {
         search(tags, |tag| [0xff, 0xff00].iter().all(|byte| tag & mask & byte <= limits & byte))
+    }
+
+    #[inline(always)]
+    fn fill(self, tags: &mut [u16; LANES], lanes: u16, value: u16) {
+        tags.iter_mut().zip(BITS).for_each(|(tag, bit)| *tag = if lanes & bit == 0 { *tag } else { value });
+    }
+
+    #[inline(always)]
+    fn matching(self, tags: &[u16; 64], wanted: u16) -> u64 {
+        tags.iter().rfold(0, |bits, &tag| bits << 1 | u64::from(tag == wanted))
     }
 
     #[inline(never)]
@@ -82,6 +100,34 @@ impl Scanner for Avx2 {
             let capped = _mm256_min_epu8(tags, _mm256_set1_epi16(limits as i16));
             _mm256_movemask_epi8(_mm256_cmpeq_epi16(capped, tags)) as u32
         }
+    }
+
+    #[inline(always)]
+    fn fill(self, tags: &mut [u16; LANES], lanes: u16, value: u16) {
+        let (old, bits) = (self.load(tags, u16::MAX), self.load(&BITS, u16::MAX));
+        // SAFETY: `self` proves AVX2, and the store is of the sixteen tags.
+        unsafe {
+            let chosen = _mm256_cmpeq_epi16(self.load(&BITS, lanes), bits);
+            let new = _mm256_blendv_epi8(old, _mm256_set1_epi16(value as i16), chosen);
+            _mm256_storeu_si256(tags.as_mut_ptr().cast(), new);
+        }
+    }
+
+    #[inline(always)]
+    fn matching(self, tags: &[u16; 64], wanted: u16) -> u64 {
+        let mut bits = 0;
+        for (half, tags) in tags.as_chunks::<LANES>().0.chunks_exact(2).enumerate() {
+            // SAFETY: `self` proves AVX2.
+            let found = unsafe {
+                let wanted = _mm256_set1_epi16(wanted as i16);
+                let low = _mm256_cmpeq_epi16(self.load(&tags[0], u16::MAX), wanted);
+                let high = _mm256_cmpeq_epi16(self.load(&tags[1], u16::MAX), wanted);
+                // Packing interleaves the two by eights.
+                _mm256_movemask_epi8(_mm256_permute4x64_epi64::<0b11_01_10_00>(_mm256_packs_epi16(low, high)))
+            };
+            bits |= u64::from(found as u32) << (32 * half);
+        }
+        bits
     }
 
     #[inline(always)]

@@ -26,6 +26,8 @@ pub struct Recording {
     pub noise: Option<u64>,
     /// Accesses come from watchpoints.
     pub watched: bool,
+    /// Only the schedule that ran is judged, which needs fewer accesses.
+    pub observed_order: bool,
 }
 
 pub struct Session {
@@ -47,12 +49,13 @@ impl Session {
         let shared: &shared::Session = segment.at(0).ok_or(io::ErrorKind::InvalidData)?;
         shm::hold_for_life(&shared.tracer_mutex);
         shared.cookie.store(fastrand::u64(..), Relaxed);
-        let Recording { exact, unfiltered, noise, watched } = recording;
+        let Recording { exact, unfiltered, noise, watched, observed_order } = recording;
         let modes = [
             (exact || unfiltered, mode::NO_FILTER),
             (exact, mode::EXACT),
             (noise.is_some(), mode::NOISE),
             (watched, mode::WATCH),
+            (observed_order, mode::OBSERVED_ORDER),
         ];
         shared.mode.store(modes.iter().filter(|(on, _)| *on).map(|(_, bit)| bit).sum(), Relaxed);
         shared.noise_seed.store(noise.unwrap_or(0), Relaxed);

@@ -80,6 +80,11 @@ impl Choice {
         &self.names
     }
 
+    /// Whether these can do without an access that repeats one from before a release that no one acquired.
+    pub fn needs_only_observed_order(&self) -> bool {
+        self.names.iter().all(|name| name != "predict" && is_default(name))
+    }
+
     /// Fresh detectors for one process.
     pub fn build(&self, process: &Process) -> Vec<Box<dyn Detector>> {
         let labelled =
@@ -92,7 +97,8 @@ impl Choice {
         let (native, text) =
             if process.text { (Detectors::NONE, predict) } else { (predict, Detectors::NONE) };
         let chosen = |label| Some(label).filter(|&label| label != Detectors::NONE);
-        let tuned = chosen(hb.with(lockset).with(native)).map(|_| adaptive::new(hb, lockset, native));
+        let tuned = chosen(hb.with(lockset).with(native))
+            .map(|_| adaptive::new(hb, lockset, native, adaptive::first_draft(process)));
         let text = chosen(text).map(|label| Box::new(predict::Text::new(label)) as Box<dyn Detector>);
         let deadlocks =
             chosen(label("deadlock")).map(|label| Box::new(Deadlocks::new(label)) as Box<dyn Detector>);

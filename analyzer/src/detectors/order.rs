@@ -5,7 +5,7 @@ use librace_trace::ThreadId;
 
 use super::clock::Clock;
 use super::grown;
-use crate::model::{Action, Position, Turn};
+use crate::model::{Action, LockId, Position, Turn};
 
 /// What a lock or a relay carries: a clock, and one more entry that is kept beside it so that a release
 /// changes no clock at all.
@@ -98,6 +98,12 @@ impl<const LOCKS: bool> Order<LOCKS> {
     #[inline(always)]
     pub fn known(&self, thread: ThreadId, other: ThreadId) -> Position {
         self.threads.get(thread.index()).map_or(0, |clock| clock.get(other))
+    }
+
+    /// Whether no one has taken the lock since the unlock at this position.
+    #[inline(always)]
+    pub fn is_untaken_since(&self, lock: LockId, position: Position) -> bool {
+        self.locks.get(lock.0 as usize).is_some_and(|stamps| stamps.writer.time == position && stamps.readers.time == 0)
     }
 
     #[inline(always)]

@@ -40,7 +40,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     let (input, start) = (reruns::Input::remember(), Instant::now());
     let exit = librace_tracer::launch(
         &program,
-        live::session(arguments.live.recording)?,
+        live::session(live::recording(arguments.live.recording))?,
         &mut live,
         Launch::default(),
     )?;

@@ -66,7 +66,8 @@ impl Hot {
 
     #[inline(always)]
     pub fn start_segment(&self) {
-        self.tag.set(self.tag.get().wrapping_add(NEXT_TAG));
+        self.newest_tag.set(self.newest_tag.get().wrapping_add(NEXT_TAG));
+        self.tag.set(self.newest_tag.get());
         if self.tag.get() == 0 {
             self.restart_tags();
         }
@@ -75,6 +76,8 @@ impl Hot {
     #[cold]
     fn restart_tags(&self) {
         (0..self.line_count() as u64).for_each(|index| self.line(index << 6).key.set(0));
+        self.thread().unlocks.clear();
+        self.newest_tag.set(NEXT_TAG);
         self.tag.set(NEXT_TAG);
     }
 
@@ -122,7 +125,8 @@ impl Hot {
         }
         for number in address >> 6..=(address + size) >> 6 {
             let line = self.line(number << 6);
-            line.key.set(if line.key.get() == self.key(number << 6) { 0 } else { line.key.get() });
+            // Under any tag, since a segment may be resumed.
+            line.key.set(if line.key.get() % NEXT_TAG == number { 0 } else { line.key.get() });
         }
     }
 

@@ -26,6 +26,7 @@ pub struct Hot {
     /// There is one more frame than this, for the point where a deep stack overflowed.
     pub capacity: Cell<usize>,
     pub frames: Cell<*const Frame>,
+    pub newest_tag: Cell<u64>,
 }
 
 #[repr(C)]
@@ -66,7 +67,7 @@ global_asm!(
     ".globl librace_local",
     ".hidden librace_local",
     ".type librace_local, @tls_object",
-    "librace_local: .quad -1, 0, librace_zeros, librace_zeros, {root}, 0, 0, librace_zeros",
+    "librace_local: .quad -1, 0, librace_zeros, librace_zeros, {root}, 0, 0, librace_zeros, 0",
     ".zero {rest}",
     ".text",
     thread_size = const size_of::<Thread>(),
@@ -109,6 +110,7 @@ impl Hot {
 
     pub fn copy_from(&self, other: &Hot) {
         self.tag.set(other.tag.get());
+        self.newest_tag.set(other.newest_tag.get());
         self.line_mask.set(other.line_mask.get());
         self.lines.set(other.lines.get());
         self.context.set(other.context.get());

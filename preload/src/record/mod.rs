@@ -4,6 +4,7 @@ mod access;
 pub mod filter;
 pub mod local;
 mod ops;
+mod resume;
 mod ring;
 pub mod stack;
 mod stripe;

@@ -126,9 +126,12 @@ impl Thread {
     /// all that the same access after it would.
     #[inline(always)]
     pub fn sync(&self, event: Event, caller: u64) {
-        self.op(event, caller);
-        if !matches!(event.op, Op::Lock | Op::Blocked | Op::Wait) {
-            local().hot.start_segment();
+        let version = self.op(event, caller);
+        match event.op {
+            Op::Lock if !event.flags.has(Flags::SHARED) => self.resume_segment(event.address, version),
+            Op::Lock | Op::Blocked | Op::Wait => {}
+            Op::Unlock => self.suspend_segment(event.address, version),
+            _ => local().hot.start_segment(),
         }
     }
 

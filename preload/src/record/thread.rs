@@ -10,6 +10,7 @@ use librace_events::shared::{PAGE, RingHeader, mode};
 use super::filter::{FIRST_LINES, Line};
 use super::local::{Hot, local};
 use super::ops::Observed;
+use super::resume::Unlocks;
 use super::stack::{FIRST_SITES, Frame, MAX_DEPTH, Site, Sites};
 use super::{Ring, Stripe};
 use crate::steer::Progress;
@@ -51,6 +52,7 @@ pub struct Thread {
     /// A token to acquire before the next access.
     pub owed_acquire: Cell<u64>,
     pub observed: [Cell<Observed>; 16],
+    pub unlocks: Unlocks,
     pub annotated_locks: [Cell<(u64, u32)>; 16],
     pub progress: Progress,
     pub number: Cell<u64>,

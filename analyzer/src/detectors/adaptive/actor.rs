@@ -11,7 +11,7 @@ const LOCKS_SHIFT: u32 = 4;
 const HIGH_SIZE_SHIFT: u32 = 32;
 const THREAD_SHIFT: u32 = 40;
 const HIGH_SIZE: u64 = (1 << THREAD_SHIFT) - (1 << HIGH_SIZE_SHIFT);
-const RECENT: usize = 1 << 14;
+const RECENT: usize = 1 << 15;
 const FEWEST_TO_COLLECT: usize = 1 << 15;
 const MOST_TO_COLLECT: usize = 1 << 19;
 /// Leaves numbers for those that await collection, and for the largest batch.
@@ -83,6 +83,12 @@ impl Actor {
         self.holder & 2 != 0
     }
 
+    /// A read or write that is not atomic, and of less than 4 GiB.
+    #[inline(always)]
+    pub fn is_plain(self) -> bool {
+        self.holder & (HIGH_SIZE | 15) <= 1
+    }
+
     pub fn with_locks(self, locks: LocksetId) -> Self {
         Self { holder: self.holder ^ u64::from(self.locks().0 ^ locks.0) << LOCKS_SHIFT, ..self }
     }
@@ -148,23 +154,30 @@ impl Actors {
 
     #[inline(always)]
     pub fn intern(&mut self, actor: Actor) -> Known {
-        let place = actor.hash() % RECENT;
+        let mut place = actor.hash() % RECENT;
         let known = self.recent[place].actor;
         if known.site != actor.site || known.holder != actor.holder {
-            self.add(place, actor);
+            place = self.find_or_add(place, actor);
         }
         self.recent[place]
     }
 
     #[cold]
     #[inline(never)]
-    fn add(&mut self, place: usize, actor: Actor) {
+    fn find_or_add(&mut self, home: usize, actor: Actor) -> usize {
+        let other = home ^ (RECENT / 2);
+        if self.recent[other].actor == actor {
+            return other;
+        }
+        // The one that was at home gets a second chance.
+        self.recent[other] = self.recent[home];
         let number = self.unused.pop().unwrap_or_else(|| {
             self.table.push(actor);
             self.table.len() as u32 - 1
         });
         self.table[number as usize] = actor;
-        self.recent[place] = self.known(number);
+        self.recent[home] = self.known(number);
+        home
     }
 
     /// A number that can stand for two, if their actors differ at most in size.

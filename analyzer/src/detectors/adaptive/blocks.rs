@@ -6,7 +6,8 @@ use librace_trace::AccessKind;
 use super::actor::Known;
 use super::check::Checker;
 use super::entry::{Stamp, Visit};
-use super::list::{Search, Sharing, Summary};
+use super::line::Line;
+use super::list::{Search, Sharing};
 use super::shadow::{LineId, REGION, Shadow};
 use crate::detectors::lines::{self, LINE};
 
@@ -37,8 +38,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             let start = at & !(LINE - 1);
             let visit = Visit::new(known, time, lines::bytes(at - start, (address + size - start).min(LINE)));
             let id = self.state.shadow.line(start);
-            let line = self.state.shadow.lines[id as usize];
-            let Summary { last, mut settled } = line.summary(&self.state.shadow.arena.cells);
+            let Line { last, mut settled, .. } = self.state.shadow.lines[id as usize];
             if !self.follows(thread, last) {
                 settled = 0;
             }
@@ -47,10 +47,11 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             }
             let is_crowded = self.erase(id, visit.bytes);
             settled = if frees || is_crowded { settled & !visit.bytes } else { settled | visit.bytes };
-            let cells = &mut self.state.shadow.arena.cells[..];
-            line.set_summary(cells, Summary { last: time.by(thread.0), settled });
-            match line.find(self.scanner, cells, Search::Span(visit.span), |_, _| true) {
-                Some(index) => line.set_slot(cells, index, (&visit).into()),
+            let Shadow { lines, arena, .. } = &mut self.state.shadow;
+            let (line, cells) = (&mut lines[id as usize], &mut arena.cells[..]);
+            (line.last, line.settled) = (time.by(thread.0), settled);
+            match line.list.find(self.scanner, cells, Search::Span(visit.span), |_, _| true) {
+                Some(index) => line.list.set_slot(cells, index, (&visit).into()),
                 None => self.append(id, &visit),
             }
             at = start + LINE;
@@ -61,24 +62,28 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     fn check_free(&mut self, id: LineId, address: u64, free: Visit) {
         self.scanner.run(
             #[inline(always)]
-            move || _ = self.examine(id, address, &free, 0),
+            move || {
+                self.file_for_now(id);
+                self.examine(id, address, &free, 0);
+            },
         );
     }
 
     /// Ends the history of some bytes, and says whether the line still has a crowd.
     #[inline(always)]
     fn erase(&mut self, id: LineId, bytes: u64) -> bool {
+        self.erase_drafts(id, bytes);
         let Shadow { lines, arena, crowds, .. } = &mut self.state.shadow;
-        let line = &mut lines[id as usize];
-        line.erase(&mut arena.cells, bytes);
+        let list = &mut lines[id as usize].list;
+        list.erase(&mut arena.cells, bytes);
         if bytes == u64::MAX {
-            line.sharing = Sharing::Ordered;
+            list.sharing = Sharing::Ordered;
         }
-        if line.crowded && crowds.get_mut(&id).is_none_or(|crowd| crowd.clear(bytes)) {
-            line.crowded = false;
+        if list.crowded && crowds.get_mut(&id).is_none_or(|crowd| crowd.clear(bytes)) {
+            list.crowded = false;
             crowds.remove(&id);
         }
-        line.crowded
+        list.crowded
     }
 
     #[inline(always)]
@@ -90,9 +95,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             for address in (region..region + extent).step_by(LINE as usize) {
                 let shadow = &self.state.shadow;
                 let id = shadow.peek(address);
-                let line = shadow.lines[id as usize];
-                let Summary { last, settled } = line.summary(&shadow.arena.cells);
-                if !line.is_touched() {
+                let Line { last, settled, list, .. } = shadow.lines[id as usize];
+                if !list.is_touched() {
                     if let Some(blanket) = blanket.take() {
                         self.judge(visit.actor.thread(), address).1.supersedes(&visit.entry(), &blanket);
                     }
@@ -115,12 +119,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 if has_blanket || self.state.shadow.is_touched(address) {
                     let id = self.state.shadow.line(address);
                     if !self.erase(id, bytes) {
-                        let Shadow { lines, arena, .. } = &mut self.state.shadow;
-                        let summary = lines[id as usize].summary(&arena.cells);
-                        lines[id as usize].set_summary(
-                            &mut arena.cells,
-                            Summary { settled: summary.settled | bytes, ..summary },
-                        );
+                        self.state.shadow.lines[id as usize].settled |= bytes;
                     }
                 }
             }

@@ -4,10 +4,11 @@ use librace_os::Scanner;
 use librace_trace::{AccessKind, ThreadId};
 
 use super::actor::Actor;
-use super::entry::{Stamp, Visit};
+use super::entry::{Entry, Stamp, Visit};
 use super::judge::{Judge, Labels, covers};
+use super::line::Line;
 use super::linker::{Linker, Links};
-use super::list::{Line, Search, Sharing, Summary};
+use super::list::{Search, Sharing};
 use super::shadow::{LineId, Shadow};
 use super::shortcut::{Accessor, Shape};
 use super::tag;
@@ -24,11 +25,15 @@ const JOINING_A_CROWD: usize = 4;
 pub struct State {
     pub happens_before: HappensBefore,
     pub hard_order: HardOrder,
-    /// The end of each thread's latest synchronisation.
-    pub segments: Vec<Stamp>,
+    /// The ends of each thread's latest synchronisation and of the one before.
+    pub segments: Vec<[Stamp; 2]>,
     pub shadow: Shadow,
     /// For `predict`, if it runs.
     pub links: Option<Links>,
+    /// No line gets a draft before this.
+    pub drafts_from: Stamp,
+    /// Room for the entries of a line's drafts.
+    pub filed: Vec<Entry>,
 }
 
 pub struct Checker<'a, S, const HB: bool, const LOCKSET: bool> {
@@ -37,6 +42,8 @@ pub struct Checker<'a, S, const HB: bool, const LOCKSET: bool> {
     pub state: &'a mut State,
     pub locksets: &'a Locksets,
     pub warnings: &'a mut Vec<Warning>,
+    /// The thread makes many accesses before it next synchronises.
+    pub is_long_turn: bool,
 }
 
 /// What a look at the entries on an access's bytes found.
@@ -58,7 +65,7 @@ fn is_now_and_then(time: Stamp) -> bool {
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     #[inline(always)]
     pub fn accessor(&self, thread: ThreadId) -> Accessor {
-        Accessor { thread, segment: self.state.segments.get(thread.index()).copied().unwrap_or_default() }
+        Accessor { thread, segment: self.state.segments.get(thread.index()).map_or(Stamp(0), |ends| ends[0]) }
     }
 
     /// Whether the thread comes after a line's last access in every order that is being checked.
@@ -74,31 +81,30 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     pub fn check(&mut self, address: u64, bytes: u64, time: Stamp, number: u32) {
         let shadow = &mut self.state.shadow;
         let (id, visit) = (shadow.line(address), Visit::new(shadow.actors.known(number), time, bytes));
-        let line = shadow.lines[id as usize];
-        let summary = line.summary(&shadow.arena.cells);
+        let Line { last, settled, list, .. } = shadow.lines[id as usize];
         let who = self.accessor(visit.actor.thread());
-        if line.sharing == Sharing::Contended && !is_now_and_then(time) {
+        let follows_last = self.follows(who.thread, last);
+        // The line is new, or the batch made its region.
+        if follows_last && bytes & !settled == 0 {
+            return self.remember(who, id, visit, Shape::Any);
+        }
+        self.file_for_now(id);
+        if list.sharing == Sharing::Contended && !is_now_and_then(time) {
             let ignored = self.harmless_classes(&visit);
             if ignored != 0 {
                 return self.check_contended(who, id, address, &visit, ignored);
             }
         }
-        let follows_last = self.follows(who.thread, summary.last);
-        // The line is new, or the batch made its region.
-        if follows_last && bytes & !summary.settled == 0 {
-            return self.remember(who, id, line, visit, Shape::Any, summary.last > who.segment);
-        }
         let verdict = self.examine(id, address, &visit, 0);
-        let shadow = &mut self.state.shadow;
-        let (cells, stored) = (&mut shadow.arena.cells[..], &mut shadow.lines[id as usize]);
-        if verdict.unsettled & bytes != 0 || line.crowded {
+        let line = &mut self.state.shadow.lines[id as usize];
+        if verdict.unsettled & bytes != 0 || line.list.crowded {
             // The rest of the line is still settled as of the access that `last` names.
-            line.unsettle(cells, bytes);
-            stored.sharing = Sharing::Contended;
+            line.settled &= !bytes;
+            line.list.sharing = Sharing::Contended;
         } else {
-            let others = if follows_last { summary.settled } else { 0 };
-            line.set_summary(cells, Summary { last: time.by(who.thread.0), settled: others | bytes });
-            stored.sharing = line.sharing.min(Sharing::Concurrent);
+            line.settled = if follows_last { line.settled | bytes } else { bytes };
+            line.last = time.by(who.thread.0);
+            line.list.sharing = line.list.sharing.min(Sharing::Concurrent);
         }
         self.place(who, id, &visit, verdict);
     }
@@ -115,16 +121,16 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     fn check_contended(&mut self, who: Accessor, id: LineId, address: u64, visit: &Visit, ignored: u16) {
         let mut verdict = self.examine(id, address, visit, ignored);
         let Shadow { lines, arena, actors, .. } = &mut self.state.shadow;
-        let line = lines[id as usize];
-        line.unsettle(&mut arena.cells, visit.bytes);
+        let list = lines[id as usize].list;
+        lines[id as usize].settled &= !visit.bytes;
         if verdict.vacancy.is_none() {
-            verdict.vacancy = line.find(
+            verdict.vacancy = list.find(
                 self.scanner,
                 &mut arena.cells,
                 Search::SpanOfThread { span: visit.span, owner: visit.owner },
                 #[inline(always)]
                 |cells, index| {
-                    let old = line.slot(cells, index);
+                    let old = list.slot(cells, index);
                     let is_covered = |actor: Actor| {
                         actor.thread() == who.thread && covers::<LOCKSET>(visit.actor, actor, self.locksets)
                     };
@@ -141,14 +147,14 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     fn place(&mut self, who: Accessor, id: LineId, visit: &Visit, verdict: Verdict) {
         let shadow = &mut self.state.shadow;
-        let line = shadow.lines[id as usize];
-        if verdict.rivals >= if line.crowded { JOINING_A_CROWD } else { CROWDED } {
+        let list = shadow.lines[id as usize].list;
+        if verdict.rivals >= if list.crowded { JOINING_A_CROWD } else { CROWDED } {
             shadow.crowd_out(id, visit.bytes, self.locksets);
         }
         if let Some(index) = verdict.vacancy {
-            line.set_slot(&mut shadow.arena.cells, index, visit.into());
-            line.set_owner(&mut shadow.arena.cells, index, visit.owner);
-        } else if !self.merge(who, line, visit) {
+            list.set_slot(&mut shadow.arena.cells, index, visit.into());
+            list.set_owner(&mut shadow.arena.cells, index, visit.owner);
+        } else if !self.merge(who, list, visit) {
             self.append(id, visit);
         }
     }
@@ -159,25 +165,25 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let (scanner, access) = (self.scanner, visit.entry());
         let (shadow, mut judge) = self.judge(access.thread(), address);
         let Shadow { lines, arena, actors, crowds, .. } = shadow;
-        let line: Line = lines[id as usize];
-        if line.crowded
+        let list = lines[id as usize].list;
+        if list.crowded
             && let Some(crowd) = crowds.get_mut(&id)
         {
             judge.check_crowd(crowd, access);
         }
         let (mut vacancy, rivals_in_crowd) = (None, judge.rivals);
-        line.find(
+        list.find(
             scanner,
             &mut arena.cells,
             Search::Meeting { span: visit.span, ignored },
             #[inline(always)]
             |cells, index| {
-                let mut old = line.slot(cells, index);
+                let mut old = list.slot(cells, index);
                 if old.bytes & access.bytes != 0 && judge.supersedes(&access, &old.entry(actors)) {
                     old.bytes &= !access.bytes;
-                    line.set_bytes(cells, index, old.bytes);
+                    list.set_bytes(cells, index, old.bytes);
                 }
-                if old.bytes == 0 && line.span(cells, index) == visit.span {
+                if old.bytes == 0 && list.span(cells, index) == visit.span {
                     vacancy = Some(index);
                 }
                 false

@@ -1,4 +1,4 @@
-//! The entries of one line. Its block has the entries, last first, then a summary, then a column for each
+//! The entries of one line. Its block has the entries, last first, and then a column for each
 //! kind of tag. Every entry is an access that really happened, so keeping one that a later access has made
 //! redundant is harmless. The quick paths make use of that.
 
@@ -10,14 +10,15 @@ use super::arena::{Arena, Cell};
 use super::entry::{Entry, Stamp, Visit};
 use super::tag;
 
-pub const CAPACITIES: [u8; 12] = [4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 176, 240];
+pub const SHORTEST: u8 = 4;
+pub const LONGEST: u8 = 240;
+const CAPACITIES: [u8; 12] = [SHORTEST, 8, 12, 16, 24, 32, 48, 64, 96, 128, 176, LONGEST];
 const TAGS_IN_CELL: usize = size_of::<Cell>() / size_of::<u16>();
 
-/// The default is a line that has only its region's blanket.
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(8))]
-pub struct Line {
-    /// Where the summary is.
+pub struct List {
+    /// Where the entries end and the tags start.
     middle: u32,
     length: u8,
     capacity: u8,
@@ -33,15 +34,6 @@ pub enum Sharing {
     Concurrent,
     /// And the last thorough check found them so. Only a hint.
     Contended,
-}
-
-#[derive(Clone, Copy)]
-pub struct Summary {
-    /// A recent access, with its thread's number.
-    pub last: Stamp,
-    /// Bytes that are not freed and whose every entry is ordered before `last`. A thread that follows
-    /// `last` cannot race on them, so most accesses need one comparison and look at no entry.
-    pub settled: u64,
 }
 
 /// An entry as it is stored. One that has lost its bytes keeps its place for the next access like it.
@@ -60,11 +52,10 @@ impl Slot {
 }
 
 fn cells_for(capacity: usize) -> usize {
-    capacity + 1 + 2 * capacity / TAGS_IN_CELL
+    capacity + 2 * capacity / TAGS_IN_CELL
 }
 
-impl Line {
-    /// An empty list, whose summary is stale.
+impl List {
     pub fn new(arena: &mut Arena, capacity: u8) -> Self {
         let middle = arena.allocate(cells_for(capacity.into())) + usize::from(capacity);
         Self { middle: middle as u32, capacity, ..Self::default() }
@@ -94,37 +85,12 @@ impl Line {
         self.length == self.capacity
     }
 
-    pub fn truncate(&mut self, length: usize) {
-        self.length = length as u8;
-    }
-
     #[inline(always)]
     pub fn prefetch(self, cells: &[Cell]) {
         let middle = self.middle as usize;
-        for cell in [middle + 2, middle.wrapping_sub(2), middle.wrapping_sub(6)] {
+        for cell in [middle + 1, middle.wrapping_sub(3), middle.wrapping_sub(7)] {
             prefetch(cells, cell);
         }
-    }
-
-    #[inline(always)]
-    pub fn summary(self, cells: &[Cell]) -> Summary {
-        let [last, settled] = cells[self.middle as usize];
-        Summary { last: Stamp(last), settled }
-    }
-
-    #[inline(always)]
-    pub fn set_summary(self, cells: &mut [Cell], Summary { last, settled }: Summary) {
-        cells[self.middle as usize] = [last.0, settled];
-    }
-
-    #[inline(always)]
-    pub fn set_last(self, cells: &mut [Cell], last: Stamp) {
-        cells[self.middle as usize][0] = last.0;
-    }
-
-    #[inline(always)]
-    pub fn unsettle(self, cells: &mut [Cell], bytes: u64) {
-        cells[self.middle as usize][1] &= !bytes;
     }
 
     #[inline(always)]
@@ -156,7 +122,7 @@ impl Line {
 
     #[inline(always)]
     fn span_at(self, index: usize) -> usize {
-        (self.middle as usize + 1) * TAGS_IN_CELL + index
+        self.middle as usize * TAGS_IN_CELL + index
     }
 
     #[inline(always)]
@@ -175,6 +141,11 @@ impl Line {
     }
 
     #[inline(always)]
+    pub fn owner(self, cells: &[Cell], index: usize) -> u16 {
+        cast_slice(cells)[self.owner_at(index)]
+    }
+
+    #[inline(always)]
     pub fn set_owner(self, cells: &mut [Cell], index: usize, owner: u16) {
         cast_slice_mut(cells)[self.owner_at(index)] = owner;
     }
@@ -186,6 +157,43 @@ impl Line {
         self.set_span(cells, self.len(), span);
         self.set_owner(cells, self.len(), owner);
         self.length += 1;
+    }
+
+    /// Leaves each entry the bytes that `keep` returns for it and its span, and drops those with none.
+    #[inline(always)]
+    pub fn retain(&mut self, cells: &mut [Cell], keep: impl Fn(Slot, u16) -> u64) {
+        let (length, capacity) = (self.len(), self.capacity());
+        let (slots, tags) = cells.split_at_mut(self.middle as usize);
+        let (spans, owners) = cast_slice_mut::<_, u16>(tags).split_at_mut(capacity);
+        let (first, mut kept) = (slots.len() - length, 0);
+        let (slots, spans, owners) = (&mut slots[first..], &mut spans[..length], &mut owners[..length]);
+        for index in 0..length {
+            let [bytes, stamp] = slots[length - 1 - index];
+            let bytes = keep(Slot { bytes, stamp: Stamp(stamp) }, spans[index]);
+            // Always so. Saying it saves the bounds checks.
+            let place = kept.min(index);
+            (slots[length - 1 - place], spans[place], owners[place]) =
+                ([bytes, stamp], spans[index], owners[index]);
+            kept += usize::from(bytes != 0);
+        }
+        self.length = kept as u8;
+    }
+
+    /// Moves the entries to a block with room for `needed`, or to the largest.
+    #[inline(always)]
+    pub fn grow(&mut self, arena: &mut Arena, needed: usize) {
+        let capacity = CAPACITIES.into_iter().find(|&capacity| usize::from(capacity) >= needed);
+        let old = *self;
+        *self = Self {
+            crowded: old.crowded,
+            sharing: old.sharing,
+            ..Self::new(arena, capacity.unwrap_or(LONGEST))
+        };
+        let cells = &mut arena.cells[..];
+        for index in 0..old.len() {
+            self.push(cells, old.slot(cells, index), old.span(cells, index), old.owner(cells, index));
+        }
+        old.release(arena);
     }
 
     /// Shows `visit` each entry that the search finds, until it returns true, and returns that one.

@@ -14,8 +14,11 @@ mod arena;
 mod blocks;
 mod check;
 mod crowd;
+mod draft;
+mod drafting;
 mod entry;
 mod judge;
+mod line;
 mod linker;
 mod list;
 mod shadow;
@@ -27,26 +30,52 @@ mod tidy;
 mod turns;
 
 use librace_os::{Avx2, Portable, Scanner};
+use librace_trace::Process;
 
 use super::predict::Native;
 use super::{Detector, Detectors, Evidence, Warning};
-use crate::model::Script;
+use crate::model::{POSITION_BITS, Position, Script};
 use check::{Checker, State};
+use entry::Stamp;
 use judge::Labels;
 use linker::Links;
 use shadow::LineId;
 
-/// A detector that was not chosen has no label. `predict` needs both of the others' work.
-pub fn new(hb: Detectors, lockset: Detectors, predict: Detectors) -> Box<dyn Detector> {
-    let labels = Labels { hb, lockset };
-    Avx2::detect()
-        .map_or_else(|| with_scanner(Portable, labels, predict), |avx2| with_scanner(avx2, labels, predict))
+/// A draft blurs an access's position within its segment. Text traces name accesses by position, and so
+/// does `race show`, so those and short runs do without.
+pub fn first_draft(process: &Process) -> Position {
+    if process.text || process.exact { 1 << (POSITION_BITS - 1) } else { 1 << 16 }
 }
 
-fn with_scanner<S: Scanner>(scanner: S, labels: Labels, predict: Detectors) -> Box<dyn Detector> {
+/// A detector that was not chosen has no label. `predict` needs both of the others' work.
+pub fn new(
+    hb: Detectors,
+    lockset: Detectors,
+    predict: Detectors,
+    first_draft: Position,
+) -> Box<dyn Detector> {
+    let labels = Labels { hb, lockset };
+    Avx2::detect().map_or_else(
+        || with_scanner(Portable, labels, predict, first_draft),
+        |avx2| with_scanner(avx2, labels, predict, first_draft),
+    )
+}
+
+fn with_scanner<S: Scanner>(
+    scanner: S,
+    labels: Labels,
+    predict: Detectors,
+    first_draft: Position,
+) -> Box<dyn Detector> {
     let predictor = (predict != Detectors::NONE).then(|| (predict, Native::new(predict)));
-    let (state, ids) =
-        (State { links: predictor.as_ref().map(|_| Links::default()), ..State::default() }, Vec::new());
+    let (state, ids) = (
+        State {
+            links: predictor.as_ref().map(|_| Links::default()),
+            drafts_from: Stamp::at(first_draft),
+            ..State::default()
+        },
+        Vec::new(),
+    );
     match (labels.hb, labels.lockset, predict) {
         (_, Detectors::NONE, Detectors::NONE) => {
             Box::new(Adaptive::<S, true, false> { scanner, labels, state, ids, predictor })
@@ -71,8 +100,15 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, H
     fn analyze(&mut self, script: Script, warnings: &mut Vec<Warning>) {
         let first = warnings.len();
         let Self { scanner, labels, ref mut state, ref mut ids, .. } = *self;
-        Checker::<S, HB, LOCKSET> { scanner, labels, state, locksets: script.locksets, warnings }
-            .play(script, ids);
+        Checker::<S, HB, LOCKSET> {
+            scanner,
+            labels,
+            state,
+            locksets: script.locksets,
+            warnings,
+            is_long_turn: false,
+        }
+        .play(script, ids);
         let (Some((label, predictor)), Some(links)) = (&mut self.predictor, &mut self.state.links) else {
             return;
         };

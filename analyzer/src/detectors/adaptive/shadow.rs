@@ -7,8 +7,10 @@ use super::actor::Actors;
 use super::arena::Arena;
 use super::boxed_array;
 use super::crowd::Crowd;
+use super::draft::Drafts;
 use super::entry::{Entry, Stamp, Visit};
-use super::list::{CAPACITIES, Line, Summary};
+use super::line::Line;
+use super::list::{List, SHORTEST};
 use super::tidy::Workspace;
 use crate::detectors::lines::LINE;
 
@@ -26,6 +28,7 @@ pub struct Shadow {
     pub lines: Vec<Line>,
     pub arena: Arena,
     pub actors: Actors,
+    pub drafts: Drafts,
     pub workspace: Workspace,
     pub crowds: FxHashMap<LineId, Crowd>,
     free_regions: Vec<LineId>,
@@ -37,12 +40,14 @@ pub struct Shadow {
 
 impl Default for Shadow {
     fn default() -> Self {
-        let (arena, actors, workspace, crowds, free_regions, dropped_regions, blankets) = Default::default();
+        let (arena, actors, drafts, workspace, crowds, free_regions, dropped_regions, blankets) =
+            Default::default();
         Self {
             tables: boxed_array(None),
             lines: vec![Line::default(); LINES_IN_REGION],
             arena,
             actors,
+            drafts,
             workspace,
             crowds,
             free_regions,
@@ -67,8 +72,8 @@ impl Shadow {
         let cells = &self.arena.cells;
         if self.actors.should_collect(cells.len()) {
             let slots = |line: &Line| {
-                let line = *line;
-                (0..line.len()).map(move |index| line.slot(cells, index))
+                let list = line.list;
+                (0..list.len()).map(move |index| list.slot(cells, index))
             };
             self.actors.collect(self.lines.iter().flat_map(slots).map(|slot| slot.stamp.number()));
         }
@@ -84,7 +89,7 @@ impl Shadow {
     #[inline(always)]
     pub fn line(&mut self, address: u64) -> LineId {
         let id = self.peek(address);
-        if self.lines[id as usize].is_touched() { id } else { self.first_touch(address) }
+        if self.lines[id as usize].list.is_touched() { id } else { self.first_touch(address) }
     }
 
     /// The first line of the address's region, which is made if it is new.
@@ -109,15 +114,15 @@ impl Shadow {
     #[inline(never)]
     fn first_touch(&mut self, address: u64) -> LineId {
         let id = self.region(address) + place(address).2;
-        let mut line = Line::new(&mut self.arena, CAPACITIES[0]);
-        let mut summary = Summary { last: Stamp::default(), settled: u64::MAX };
+        let mut line =
+            Line { settled: u64::MAX, list: List::new(&mut self.arena, SHORTEST), ..Line::default() };
         if let Some(Entry { bytes, position, actor }) = self.blanket(address) {
             let visit = Visit::new(self.actors.intern(actor), Stamp::at(position), bytes);
-            line.push(&mut self.arena.cells, (&visit).into(), visit.span, visit.owner);
-            summary.last = visit.time.by(actor.thread().0);
-            summary.settled = if actor.is(AccessKind::Free) { 0 } else { u64::MAX };
+            line.list.push(&mut self.arena.cells, (&visit).into(), visit.span, visit.owner);
+            line.last = visit.time.by(actor.thread().0);
+            line.settled = if actor.is(AccessKind::Free) { 0 } else { u64::MAX };
         }
-        line.set_summary(&mut self.arena.cells, summary);
+
         self.lines[id as usize] = line;
         id
     }
@@ -128,7 +133,7 @@ impl Shadow {
 
     #[inline]
     pub fn is_touched(&self, address: u64) -> bool {
-        self.lines[self.peek(address) as usize].is_touched()
+        self.lines[self.peek(address) as usize].list.is_touched()
     }
 
     pub fn has_lines(&self, address: u64) -> bool {
@@ -147,10 +152,11 @@ impl Shadow {
         let first = std::mem::take(&mut table[region]);
         // Backwards, so that the room is handed out again in rising order.
         for id in (first..first + LINES_IN_REGION as u32).rev() {
-            if self.lines[id as usize].is_touched() {
+            if self.lines[id as usize].list.is_touched() {
                 let line = std::mem::take(&mut self.lines[id as usize]);
-                line.release(&mut self.arena);
-                if line.crowded {
+                line.list.release(&mut self.arena);
+                self.drafts.release(line.drafts);
+                if line.list.crowded {
                     self.crowds.remove(&id);
                 }
             }

@@ -6,7 +6,7 @@ use librace_trace::{AccessKind, ThreadId};
 use super::check::Checker;
 use super::entry::{Stamp, Visit};
 use super::judge::covers;
-use super::list::{Line, Search, Slot};
+use super::list::{List, Search, Slot};
 use super::shadow::{LineId, Shadow};
 use super::tag;
 
@@ -29,41 +29,35 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     /// Checks an access and remembers it. `id` may be what `Shadow::peek` said at the start of the batch.
     #[inline(always)]
     pub fn record(&mut self, who: Accessor, id: LineId, address: u64, visit: Visit, shape: Shape) {
-        let shadow = &self.state.shadow;
-        let line = shadow.lines[id as usize];
-        let summary = line.summary(&shadow.arena.cells);
-        if visit.bytes & !summary.settled != 0 || !self.follows(who.thread, summary.last) {
+        let line = &self.state.shadow.lines[id as usize];
+        if visit.bytes & !line.settled != 0 || !self.follows(who.thread, line.last) {
             let Visit { bytes, time, number, .. } = visit;
             return self.scanner.run(
                 #[inline(always)]
                 move || self.check(address, bytes, time, number),
             );
         }
-        self.remember(who, id, line, visit, shape, summary.last > who.segment);
+        self.remember(who, id, visit, shape);
     }
 
-    /// For an access that follows every entry on its bytes. `is_revisit` says that it may have a twin.
+    /// For an access that follows every entry on its bytes.
     #[inline(always)]
-    pub fn remember(
-        &mut self,
-        who: Accessor,
-        id: LineId,
-        line: Line,
-        visit: Visit,
-        shape: Shape,
-        is_revisit: bool,
-    ) {
-        let Shadow { arena, actors, .. } = &mut self.state.shadow;
-        let cells = &mut arena.cells[..];
-        line.set_last(cells, visit.time.by(who.thread.0));
+    pub fn remember(&mut self, who: Accessor, id: LineId, visit: Visit, shape: Shape) {
+        if self.try_draft(who, id, &visit) {
+            return;
+        }
+        let Shadow { lines, arena, actors, .. } = &mut self.state.shadow;
+        let (line, cells) = (&mut lines[id as usize], &mut arena.cells[..]);
+        let may_have_twin = std::mem::replace(&mut line.last, visit.time.by(who.thread.0)) > who.segment;
+        let list = line.list;
         let covers_its_class = !LOCKSET || visit.actor.locks().is_empty() && !visit.actor.is(AccessKind::Use);
-        let replaced = line.find(
+        let replaced = list.find(
             self.scanner,
             cells,
             Search::Span(visit.span),
             #[inline(always)]
             |cells, index| {
-                let old = || line.slot(cells, index);
+                let old = || list.slot(cells, index);
                 (shape == Shape::Solid || old().bytes & !visit.bytes == 0)
                     && (covers_its_class
                         || old().bytes == 0
@@ -71,23 +65,23 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             },
         );
         match replaced {
-            Some(index) => line.set_slot(cells, index, Slot::from(&visit)),
-            None if is_revisit && self.merge(who, line, &visit) => {}
+            Some(index) => list.set_slot(cells, index, Slot::from(&visit)),
+            None if may_have_twin && self.merge(who, list, &visit) => {}
             None => self.append(id, &visit),
         }
     }
 
     /// Adds the access to its twin, if it has one: an entry of this segment that differs at most in size.
     #[inline(always)]
-    pub fn merge(&mut self, who: Accessor, line: Line, visit: &Visit) -> bool {
+    pub fn merge(&mut self, who: Accessor, list: List, visit: &Visit) -> bool {
         let Shadow { arena, actors, .. } = &mut self.state.shadow;
-        let twin = line.find(
+        let twin = list.find(
             self.scanner,
             &mut arena.cells,
             Search::Owner(visit.owner),
             #[inline(always)]
             |cells, index| {
-                let (old, mut number) = (line.slot(cells, index), visit.number);
+                let (old, mut number) = (list.slot(cells, index), visit.number);
                 if old.stamp <= who.segment {
                     return false;
                 }
@@ -96,8 +90,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                     number = common;
                 }
                 let bytes = old.bytes | visit.bytes;
-                line.set_slot(cells, index, Slot { bytes, stamp: visit.time.by(number) });
-                line.set_span(cells, index, tag::span(tag::class_of(visit.span), bytes));
+                list.set_slot(cells, index, Slot { bytes, stamp: visit.time.by(number) });
+                list.set_span(cells, index, tag::span(tag::class_of(visit.span), bytes));
                 true
             },
         );
@@ -107,13 +101,13 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     pub fn append(&mut self, id: LineId, visit: &Visit) {
         let shadow = &mut self.state.shadow;
-        if shadow.lines[id as usize].is_full() {
+        if shadow.lines[id as usize].list.is_full() {
             let (locksets, bytes) = (self.locksets, visit.bytes);
             self.scanner.run(
                 #[inline(always)]
                 || shadow.make_room::<LOCKSET>(id, bytes, locksets),
             );
         }
-        shadow.lines[id as usize].push(&mut shadow.arena.cells, visit.into(), visit.span, visit.owner);
+        shadow.lines[id as usize].list.push(&mut shadow.arena.cells, visit.into(), visit.span, visit.owner);
     }
 }

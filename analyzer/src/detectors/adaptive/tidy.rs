@@ -4,9 +4,8 @@ use librace_trace::{AccessKind, ThreadId};
 
 use super::actor::Actor;
 use super::entry::Stamp;
-use super::list::{CAPACITIES, Line, Sharing};
+use super::list::{LONGEST, List, Sharing};
 use super::shadow::{LineId, Shadow};
-use super::tag;
 use crate::model::{LocksetId, Locksets};
 
 /// When this many entries stay on one byte, they move to the line's crowd.
@@ -51,28 +50,36 @@ impl Shadow {
     /// Leaves room for an entry on these bytes.
     #[inline(always)]
     pub fn make_room<const LOCKSET: bool>(&mut self, id: LineId, bytes: u64, locksets: &Locksets) {
-        let line = self.lines[id as usize];
-        let mut live = self.prune::<LOCKSET>(line);
-        if line.sharing != Sharing::Ordered && live >= CROWDED {
+        let list = self.lines[id as usize].list;
+        let mut live = self.prune::<LOCKSET>(list);
+        if list.sharing != Sharing::Ordered && live >= CROWDED {
             let byte = bytes & bytes.wrapping_neg();
             let on_byte =
-                (0..line.len()).filter(|&index| line.slot(&self.arena.cells, index).bytes & byte != 0);
+                (0..list.len()).filter(|&index| list.slot(&self.arena.cells, index).bytes & byte != 0);
             if on_byte.count() >= CROWDED {
                 live -= self.crowd_out(id, byte, locksets);
             }
         }
-        let most = usize::from(CAPACITIES[CAPACITIES.len() - 1]);
-        if live + live / 8 >= most {
+        if live + live / 8 >= LONGEST.into() {
             live -= self.crowd_out(id, u64::MAX, locksets);
         }
         let mut needed = live + live / 8 + 1;
-        if self.is_tidied_often(id) && line.capacity() < ROOMY {
-            needed = needed.max(line.capacity() + 1);
-        } else if needed > line.capacity() {
+        if self.is_tidied_often(id) && list.capacity() < ROOMY {
+            needed = needed.max(list.capacity() + 1);
+        } else if needed > list.capacity() {
             // The lines of an array go the same way, so this saves growing step by step.
-            needed = needed.max(self.lines[id as usize - 1].len().min(2 * CROWDED / 3));
+            needed = needed.max(self.lines[id as usize - 1].list.len().min(2 * CROWDED / 3));
         }
-        self.repack(id, needed);
+        self.lines[id as usize].list.retain(&mut self.arena.cells, |slot, _| slot.bytes);
+        self.reserve(id, needed - live);
+    }
+
+    #[inline(always)]
+    pub fn reserve(&mut self, id: LineId, more: usize) {
+        let list = &mut self.lines[id as usize].list;
+        if list.len() + more > list.capacity() {
+            list.grow(&mut self.arena, list.len() + more);
+        }
     }
 
     fn is_tidied_often(&mut self, id: LineId) -> bool {
@@ -83,20 +90,20 @@ impl Shadow {
 
     /// Takes from each entry the bytes that later ones cover, and says how many entries keep any.
     #[inline(always)]
-    fn prune<const LOCKSET: bool>(&mut self, line: Line) -> usize {
+    fn prune<const LOCKSET: bool>(&mut self, list: List) -> usize {
         let (cells, Workspace { order, covers, .. }) = (&mut self.arena.cells[..], &mut self.workspace);
         order.clear();
-        order.extend((0..line.len()).filter_map(|index| {
-            let slot = line.slot(cells, index);
+        order.extend((0..list.len()).filter_map(|index| {
+            let slot = list.slot(cells, index);
             (slot.bytes != 0).then(|| Stamp::at(slot.stamp.position()).by(index as u32))
         }));
         order.sort_unstable();
         covers.clear();
         // What is in order with everything and holds no lock covers the other groups too.
         let mut common = Cover { group: Default::default(), bytes: [0; 4] };
-        let (mut live, is_concurrent) = (0, line.sharing != Sharing::Ordered);
+        let (mut live, is_concurrent) = (0, list.sharing != Sharing::Ordered);
         for index in order.iter().rev().map(|stamp| stamp.number() as usize) {
-            let slot = line.slot(cells, index);
+            let slot = list.slot(cells, index);
             let actor = self.actors.get(slot.stamp.number());
             let locks = if LOCKSET { actor.locks() } else { LocksetId::EMPTY };
             let mut covered = common.bytes[actor.kind_number() % 4];
@@ -116,7 +123,7 @@ impl Shadow {
             }
             // A free stays until the memory is allocated again, to catch each use of it.
             let bytes = if actor.is(AccessKind::Free) { slot.bytes } else { slot.bytes & !covered };
-            line.set_bytes(cells, index, bytes);
+            list.set_bytes(cells, index, bytes);
             live += usize::from(bytes != 0);
         }
         live
@@ -125,42 +132,19 @@ impl Shadow {
     /// Moves the entries on these bytes to the line's crowd, and says how many there were.
     #[cold]
     pub fn crowd_out(&mut self, id: LineId, bytes: u64, locksets: &Locksets) -> usize {
-        let line = self.lines[id as usize];
+        let list = self.lines[id as usize].list;
         let mut moved = 0;
-        for index in 0..line.len() {
-            let entry = line.slot(&self.arena.cells, index).entry(&self.actors);
+        for index in 0..list.len() {
+            let entry = list.slot(&self.arena.cells, index).entry(&self.actors);
             if entry.bytes & bytes != 0 {
                 self.crowds.entry(id).or_default().add(entry, locksets);
-                line.set_bytes(&mut self.arena.cells, index, 0);
+                list.set_bytes(&mut self.arena.cells, index, 0);
                 moved += 1;
             }
         }
         // A crowd is looked at by every access to its line.
-        self.lines[id as usize].crowded = true;
-        line.unsettle(&mut self.arena.cells, u64::MAX);
+        let line = &mut self.lines[id as usize];
+        (line.list.crowded, line.settled) = (true, 0);
         moved
-    }
-
-    /// Drops the entries without bytes, into a larger block if this one has too little room.
-    #[inline(always)]
-    fn repack(&mut self, id: LineId, needed: usize) {
-        let old = self.lines[id as usize];
-        let larger = CAPACITIES.into_iter().find(|&capacity| usize::from(capacity) >= needed);
-        let larger = larger.filter(|_| needed > old.capacity());
-        let mut new = larger.map_or(old, |capacity| Line::new(&mut self.arena, capacity));
-        let cells = &mut self.arena.cells[..];
-        (new.crowded, new.sharing) = (old.crowded, old.sharing);
-        new.set_summary(cells, old.summary(cells));
-        new.truncate(0);
-        for index in 0..old.len() {
-            let (slot, span) = (old.slot(cells, index), old.span(cells, index));
-            if slot.bytes != 0 {
-                new.push(cells, slot, span, tag::owner(self.actors.get(slot.stamp.number())));
-            }
-        }
-        if larger.is_some() {
-            old.release(&mut self.arena);
-        }
-        self.lines[id as usize] = new;
     }
 }

@@ -1,33 +1,33 @@
 //! Playing a script: each access goes to the lines that it touches, and each action to the clocks.
 
+use std::hint::select_unpredictable;
+
 use librace_os::{Scanner, prefetch};
 use librace_trace::{Access, AccessKind};
 
 use super::actor::Actor;
-use super::check::Checker;
+use super::check::{Checker, State};
 use super::entry::{Stamp, Visit};
+use super::list::List;
 use super::shadow::{LineId, REGION};
 use super::shortcut::{Accessor, Shape};
 use crate::detectors::grown;
 use crate::detectors::lines::{self, LINE, Lines};
 use crate::model::{Action, Script, Turn};
 
-/// How many accesses ahead, and how many lines ahead of a run, a list is fetched.
-const LOOKAHEAD: usize = 12;
+/// How many accesses ahead a line is fetched. Its list is fetched half as far ahead.
+pub const LOOKAHEAD: usize = 24;
 const RUN_LOOKAHEAD: LineId = 8;
+const LONG_TURN: usize = 128;
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     /// `ids` is room for the first line of each access.
     pub fn play(mut self, script: Script, ids: &mut Vec<LineId>) {
         let shadow = &mut self.state.shadow;
         shadow.start_batch();
-        // This loop has many cache misses in flight at once; the checks would meet them one by one.
         ids.clear();
-        ids.extend(script.accesses.iter().map(|access| {
-            let id = shadow.peek(access.address);
-            prefetch(&shadow.lines, id as usize);
-            id
-        }));
+        ids.extend(script.accesses.iter().map(|access| shadow.peek(access.address)));
+        ids.iter().take(LOOKAHEAD).for_each(|&id| prefetch(&shadow.lines, id as usize));
         ids.extend([0; LOOKAHEAD]);
         self.scanner.run(
             #[inline(always)]
@@ -48,18 +48,31 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     fn look_ahead(&self, id: LineId) {
         let shadow = &self.state.shadow;
-        shadow.lines.get(id as usize).inspect(|line| line.prefetch(&shadow.arena.cells));
+        if let Some(line) = shadow.lines.get(id as usize) {
+            select_unpredictable(line.drafts.is_empty(), line.list, List::default())
+                .prefetch(&shadow.arena.cells);
+        }
     }
 
     #[inline(always)]
     fn accesses(&mut self, turn: &Turn, accesses: &[Access], ids: &[LineId]) {
-        let (who, mut time) = (self.accessor(turn.thread), Stamp::at(turn.first_position()));
-        for (access, ids) in accesses.iter().zip(ids.windows(LOOKAHEAD + 1)) {
-            self.look_ahead(ids[LOOKAHEAD]);
+        let (who, mut done) = (self.accessor(turn.thread), 0);
+        self.is_long_turn = accesses.len() >= LONG_TURN;
+        while done < accesses.len() {
+            let time = move |done: usize| Stamp::at(turn.first_position() + done as u64);
+            if !self.state.shadow.lines[ids[done] as usize].drafts.is_empty() {
+                done += self.scanner.run(
+                    #[inline(always)]
+                    || self.draw_run(who, turn.locks, &accesses[done..], &ids[done..], time(done)),
+                );
+            }
+            let Some(access) = accesses.get(done) else { return };
+            prefetch(&self.state.shadow.lines, ids[done + LOOKAHEAD] as usize);
+            self.look_ahead(ids[done + LOOKAHEAD / 2]);
             let actor = Actor::new(turn.thread, turn.locks, access.stack, access.kind, access.size.into());
-            let known = self.state.shadow.actors.intern(actor);
+            let (known, time) = (self.state.shadow.actors.intern(actor), time(done));
             match Visit::within_line(known, time, access.address % LINE).filter(|_| access.count == 1) {
-                Some(visit) => self.record(who, ids[0], access.address, visit, Shape::Solid),
+                Some(visit) => self.record(who, ids[done], access.address, visit, Shape::Solid),
                 None => {
                     let (this, number) = (&mut *self, known.number);
                     this.scanner.run(
@@ -68,7 +81,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                     );
                 }
             }
-            time = time.next();
+            done += 1;
         }
     }
 
@@ -99,7 +112,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 || self.forget(address, size),
             ),
             _ => {
-                *grown(&mut self.state.segments, turn.thread.0) = Stamp::end_of(turn.position);
+                self.end_segment(turn);
                 if HB {
                     self.state.happens_before.apply(turn);
                 }
@@ -107,6 +120,17 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                     self.state.hard_order.apply(turn);
                 }
             }
+        }
+    }
+
+    /// A thread that takes back a lock before anyone else has also takes back its release, but for `predict`.
+    #[inline(always)]
+    fn end_segment(&mut self, turn: &Turn) {
+        let State { segments, happens_before, links, .. } = &mut *self.state;
+        let [latest, before] = grown(segments, turn.thread.0);
+        match turn.action {
+            Action::Lock { lock, shared: false, .. } if HB && links.is_none() && happens_before.is_untaken_since(lock, latest.position()) => *latest = *before,
+            _ => *before = std::mem::replace(latest, Stamp::end_of(turn.position)),
         }
     }
 

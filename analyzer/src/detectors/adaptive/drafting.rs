@@ -1,0 +1,226 @@
+//! When a line's accesses go to its drafts, and when those are *filed* in its list.
+
+use librace_os::{LANES, Scanner, prefetch};
+use librace_trace::{Access, AccessKind};
+
+use super::check::Checker;
+use super::draft::BURST;
+use super::entry::{Stamp, Visit};
+use super::judge::covers;
+use super::line::DraftPair;
+use super::shadow::{LineId, Shadow};
+use super::shortcut::Accessor;
+use super::tag;
+use super::turns::LOOKAHEAD;
+use crate::detectors::lines::LINE;
+use crate::model::LocksetId;
+
+/// Filing costs as much as several accesses to a list. So a line waits for this many accesses that
+/// cannot race when it has passed between threads that synchronise often, or had to be filed.
+const WAIT_AFTER_HAND_OVER: u32 = 24;
+const WAIT_AFTER_FILING: u32 = 48;
+/// A line that is used in larger pieces has few entries anyway.
+const MOST_BYTES_TO_START: u32 = 24;
+
+impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
+    /// Draws accesses for as long as each is short and its thread's own draft awaits it. Says how many.
+    #[inline(always)]
+    pub fn draw_run(
+        &mut self,
+        who: Accessor,
+        locks: LocksetId,
+        accesses: &[Access],
+        ids: &[LineId],
+        time: Stamp,
+    ) -> usize {
+        let Shadow { lines, drafts, .. } = &mut self.state.shadow;
+        if drafts.is_exhausted() {
+            return 0;
+        }
+        let (lines, accesses) = (&mut lines[..], &accesses[..accesses.len().min(BURST)]);
+        drafts.with_pen(
+            self.scanner,
+            (who.thread, who.segment),
+            #[inline(always)]
+            |pen| {
+                let mut now = time;
+                for (access, ids) in accesses.iter().zip(ids.windows(LOOKAHEAD + 1)) {
+                    prefetch(lines, ids[LOOKAHEAD] as usize);
+                    let Access { address, stack, size, count, kind, .. } = *access;
+                    let (line, offset) = (&mut lines[ids[0] as usize], (address % LINE) as u32);
+                    let draft = line.drafts.of(kind);
+                    if count != 1
+                        || kind > AccessKind::Write
+                        || size > LANES as u32
+                        // Bytes past the end of the line shift in as unsettled.
+                        || !(line.settled >> offset) & ((1 << size) - 1) != 0
+                        || line.last.number() != who.thread.0
+                        || draft == 0
+                        || line.drafts.locks() != locks
+                    {
+                        break;
+                    }
+                    line.last = now.by(who.thread.0);
+                    let mark = pen.mark(stack, size, kind, now);
+                    pen.draw_short(draft, mark, offset, size);
+                    now = now.next();
+                }
+                (now.position() - time.position()) as usize
+            },
+        )
+    }
+
+    /// Draws an access that follows every entry on its bytes, or else readies the line's list for it.
+    #[inline(always)]
+    pub fn try_draft(&mut self, who: Accessor, id: LineId, visit: &Visit) -> bool {
+        let line = &mut self.state.shadow.lines[id as usize];
+        if line.drafts.is_empty() {
+            if line.last.number() != who.thread.0 && !self.is_long_turn {
+                line.drafts = DraftPair::none(line.drafts.wait().max(WAIT_AFTER_HAND_OVER));
+            }
+            if line.drafts.wait() != 0 {
+                line.drafts = DraftPair::none(line.drafts.wait() - 1);
+                return false;
+            }
+            if !visit.actor.is_plain()
+                || visit.bytes.count_ones() > MOST_BYTES_TO_START
+                || visit.time < self.state.drafts_from
+            {
+                return false;
+            }
+        }
+        let visit = *visit;
+        self.scanner.run(
+            #[inline(always)]
+            move || self.draft(who, id, &visit),
+        )
+    }
+
+    #[inline(always)]
+    fn draft(&mut self, who: Accessor, id: LineId, visit: &Visit) -> bool {
+        if self.state.shadow.drafts.is_exhausted() {
+            self.file_all();
+        }
+        let (actor, Shadow { lines, drafts, .. }) = (visit.actor, &mut self.state.shadow);
+        let line = &mut lines[id as usize];
+        // Reports name the locks, so even `hb` keeps accesses under different ones apart.
+        if !actor.is_plain() || !line.drafts.is_empty() && line.drafts.locks() != actor.locks() {
+            self.file_for_now(id);
+            return false;
+        }
+        if visit.bytes == u64::MAX && actor.writes() {
+            drafts.release(std::mem::take(&mut line.drafts));
+            return false;
+        }
+        let kind = if actor.writes() { AccessKind::Write } else { AccessKind::Read };
+        let is_new = line.drafts.of(kind) == 0;
+        if is_new {
+            line.drafts = line.drafts.with(kind, drafts.allocate(id), actor.locks());
+        }
+        let draft = line.drafts.of(kind);
+        line.last = visit.time.by(who.thread.0);
+        drafts.with_pen(
+            self.scanner,
+            (who.thread, who.segment),
+            #[inline(always)]
+            |pen| {
+                if is_new {
+                    pen.draw(draft, 0, u64::MAX);
+                }
+                let mark = pen.mark(actor.stack(), actor.size().unwrap_or(0) as u32, kind, visit.time);
+                pen.draw(draft, mark, visit.bytes);
+            },
+        );
+        true
+    }
+
+    /// Takes these bytes from the line's drafts.
+    #[inline(always)]
+    pub fn erase_drafts(&mut self, id: LineId, bytes: u64) {
+        let Shadow { lines, drafts, .. } = &mut self.state.shadow;
+        let pair = &mut lines[id as usize].drafts;
+        if pair.is_empty() {
+        } else if bytes == u64::MAX {
+            drafts.release(std::mem::take(pair));
+        } else {
+            drafts.with_pen(
+                self.scanner,
+                Default::default(),
+                #[inline(always)]
+                |pen| {
+                    // Erasing leaves draft zero as blank as it must be.
+                    pair.both().into_iter().for_each(|draft| pen.draw(draft, 0, bytes));
+                },
+            );
+        }
+    }
+
+    /// Makes the list say all that is known of the line, and keeps it so for a while.
+    #[inline(always)]
+    pub fn file_for_now(&mut self, id: LineId) {
+        if !self.state.shadow.lines[id as usize].drafts.is_empty() {
+            self.scanner.run(
+                #[inline(always)]
+                || self.file(id),
+            );
+        }
+        self.state.shadow.lines[id as usize].drafts = DraftPair::none(WAIT_AFTER_FILING);
+    }
+
+    #[inline(always)]
+    fn file_all(&mut self) {
+        const AHEAD: u32 = 4;
+        self.scanner.run(
+            #[inline(always)]
+            || {
+                for draft in 1..self.state.shadow.drafts.count() {
+                    let Shadow { lines, drafts, arena, .. } = &self.state.shadow;
+                    prefetch(lines, drafts.line_of(draft + 2 * AHEAD) as usize);
+                    let ahead = &lines[drafts.line_of(draft + AHEAD) as usize];
+                    ahead.list.prefetch(&arena.cells);
+                    ahead.drafts.both().into_iter().for_each(|draft| drafts.prefetch(draft));
+                    if let id @ 1.. = drafts.line_of(draft) {
+                        self.file(id);
+                    }
+                }
+            },
+        );
+        self.state.shadow.drafts.restart();
+    }
+
+    #[inline(always)]
+    fn file(&mut self, id: LineId) {
+        let mut entries = std::mem::take(&mut self.state.filed);
+        let Shadow { lines, drafts, arena, actors, .. } = &mut self.state.shadow;
+        let (line, cells) = (&mut lines[id as usize], &mut arena.cells[..]);
+        let pair = std::mem::take(&mut line.drafts);
+        let [read, written] = drafts.take(self.scanner, pair, &mut entries);
+        // What is in the list came first, and the bytes of a free are in no draft.
+        line.list.retain(
+            cells,
+            #[inline(always)]
+            |slot, span| {
+                let covered = if span & tag::READS == 0 { written } else { read | written };
+                let by_locks =
+                    |writer| covers::<LOCKSET>(writer, actors.get(slot.stamp.number()), self.locksets);
+                let is_kept = LOCKSET
+                    && !pair.locks().is_empty()
+                    && slot.bytes & covered != 0
+                    && !by_locks(super::actor::Actor::new(
+                        Default::default(),
+                        pair.locks(),
+                        Default::default(),
+                        AccessKind::Write,
+                        0,
+                    ));
+                if is_kept { slot.bytes } else { slot.bytes & !covered }
+            },
+        );
+        self.state.shadow.reserve(id, entries.len());
+        for entry in entries.drain(..) {
+            let known = self.state.shadow.actors.intern(entry.actor);
+            self.append(id, &Visit::new(known, Stamp::at(entry.position), entry.bytes));
+        }
+        self.state.filed = entries;
+    }
+}
