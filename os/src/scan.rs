@@ -20,7 +20,7 @@ pub trait Scanner: Copy + 'static {
     fn fill(self, tags: &mut [u16; LANES], lanes: u16, value: u16);
 
     /// One bit for each tag that is the wanted one.
-    fn matching(self, tags: &[u16; 64], wanted: u16) -> u64;
+    fn matching(self, tags: &[[u16; LANES]; 4], wanted: u16) -> u64;
 
     /// Runs `work` as a function of its own, compiled for this scanner's instructions. Mark the closure
     /// `#[inline(always)]`, or it is compiled without them.
@@ -52,8 +52,8 @@ impl Scanner for Portable {
     }
 
     #[inline(always)]
-    fn matching(self, tags: &[u16; 64], wanted: u16) -> u64 {
-        tags.iter().rfold(0, |bits, &tag| bits << 1 | u64::from(tag == wanted))
+    fn matching(self, tags: &[[u16; LANES]; 4], wanted: u16) -> u64 {
+        tags.as_flattened().iter().rfold(0, |bits, &tag| bits << 1 | u64::from(tag == wanted))
     }
 
     #[inline(never)]
@@ -114,9 +114,9 @@ impl Scanner for Avx2 {
     }
 
     #[inline(always)]
-    fn matching(self, tags: &[u16; 64], wanted: u16) -> u64 {
+    fn matching(self, tags: &[[u16; LANES]; 4], wanted: u16) -> u64 {
         let mut bits = 0;
-        for (half, tags) in tags.as_chunks::<LANES>().0.chunks_exact(2).enumerate() {
+        for (half, tags) in tags.chunks_exact(2).enumerate() {
             // SAFETY: `self` proves AVX2.
             let found = unsafe {
                 let wanted = _mm256_set1_epi16(wanted as i16);

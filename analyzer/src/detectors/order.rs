@@ -103,7 +103,9 @@ impl<const LOCKS: bool> Order<LOCKS> {
     /// Whether no one has taken the lock since the unlock at this position.
     #[inline(always)]
     pub fn is_untaken_since(&self, lock: LockId, position: Position) -> bool {
-        self.locks.get(lock.0 as usize).is_some_and(|stamps| stamps.writer.time == position && stamps.readers.time == 0)
+        self.locks
+            .get(lock.0 as usize)
+            .is_some_and(|stamps| stamps.writer.time == position && stamps.readers.time == 0)
     }
 
     #[inline(always)]

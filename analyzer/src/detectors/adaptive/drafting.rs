@@ -3,11 +3,12 @@
 use librace_os::{LANES, Scanner, prefetch};
 use librace_trace::{Access, AccessKind};
 
+use super::actor::Actor;
 use super::check::Checker;
-use super::draft::BURST;
 use super::entry::{Stamp, Visit};
 use super::judge::covers;
-use super::line::DraftPair;
+use super::line::{DraftId, DraftPair};
+use super::pen::{BURST, is_whole_words};
 use super::shadow::{LineId, Shadow};
 use super::shortcut::Accessor;
 use super::tag;
@@ -40,7 +41,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let (lines, accesses) = (&mut lines[..], &accesses[..accesses.len().min(BURST)]);
         drafts.with_pen(
             self.scanner,
-            (who.thread, who.segment),
+            who,
             #[inline(always)]
             |pen| {
                 let mut now = time;
@@ -49,20 +50,21 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                     let Access { address, stack, size, count, kind, .. } = *access;
                     let (line, offset) = (&mut lines[ids[0] as usize], (address % LINE) as u32);
                     let draft = line.drafts.of(kind);
+                    let grain = if draft.is_fine() { 0 } else { 2 };
                     if count != 1
                         || kind > AccessKind::Write
                         || size > LANES as u32
                         // Bytes past the end of the line shift in as unsettled.
                         || !(line.settled >> offset) & ((1 << size) - 1) != 0
                         || line.last.number() != who.thread.0
-                        || draft == 0
+                        || draft == DraftId::NONE || (offset | size) & ((1 << grain) - 1) != 0
                         || line.drafts.locks() != locks
                     {
                         break;
                     }
                     line.last = now.by(who.thread.0);
                     let mark = pen.mark(stack, size, kind, now);
-                    pen.draw_short(draft, mark, offset, size);
+                    pen.draw_short(draft, mark, offset >> grain, size >> grain);
                     now = now.next();
                 }
                 (now.position() - time.position()) as usize
@@ -85,6 +87,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             if !visit.actor.is_plain()
                 || visit.bytes.count_ones() > MOST_BYTES_TO_START
                 || visit.time < self.state.drafts_from
+                || !DraftPair::has_room_for(visit.actor.locks())
             {
                 return false;
             }
@@ -109,19 +112,22 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             return false;
         }
         if visit.bytes == u64::MAX && actor.writes() {
-            drafts.release(std::mem::take(&mut line.drafts));
+            drafts.release_both(std::mem::take(&mut line.drafts));
             return false;
         }
         let kind = if actor.writes() { AccessKind::Write } else { AccessKind::Read };
-        let is_new = line.drafts.of(kind) == 0;
+        let (mut draft, needs_fine) = (line.drafts.of(kind), !is_whole_words(visit.bytes));
+        let is_new = draft == DraftId::NONE;
         if is_new {
-            line.drafts = line.drafts.with(kind, drafts.allocate(id), actor.locks());
+            draft = drafts.allocate(id, needs_fine);
+        } else if needs_fine && !draft.is_fine() {
+            draft = drafts.refine(self.scanner, draft);
         }
-        let draft = line.drafts.of(kind);
+        line.drafts = line.drafts.with(kind, draft, actor.locks());
         line.last = visit.time.by(who.thread.0);
         drafts.with_pen(
             self.scanner,
-            (who.thread, who.segment),
+            who,
             #[inline(always)]
             |pen| {
                 if is_new {
@@ -141,14 +147,17 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let pair = &mut lines[id as usize].drafts;
         if pair.is_empty() {
         } else if bytes == u64::MAX {
-            drafts.release(std::mem::take(pair));
+            drafts.release_both(std::mem::take(pair));
+        } else if !is_whole_words(bytes)
+            && pair.both().iter().any(|&draft| draft != DraftId::NONE && !draft.is_fine())
+        {
+            self.file_for_now(id);
         } else {
             drafts.with_pen(
                 self.scanner,
                 Default::default(),
                 #[inline(always)]
                 |pen| {
-                    // Erasing leaves draft zero as blank as it must be.
                     pair.both().into_iter().for_each(|draft| pen.draw(draft, 0, bytes));
                 },
             );
@@ -169,17 +178,17 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     #[inline(always)]
     fn file_all(&mut self) {
-        const AHEAD: u32 = 4;
+        const AHEAD: u32 = 8;
         self.scanner.run(
             #[inline(always)]
             || {
-                for draft in 1..self.state.shadow.drafts.count() {
+                for sheet in 0..self.state.shadow.drafts.sheet_count() {
                     let Shadow { lines, drafts, arena, .. } = &self.state.shadow;
-                    prefetch(lines, drafts.line_of(draft + 2 * AHEAD) as usize);
-                    let ahead = &lines[drafts.line_of(draft + AHEAD) as usize];
+                    prefetch(lines, drafts.line_at(sheet + 2 * AHEAD) as usize);
+                    let ahead = &lines[drafts.line_at(sheet + AHEAD) as usize];
                     ahead.list.prefetch(&arena.cells);
-                    ahead.drafts.both().into_iter().for_each(|draft| drafts.prefetch(draft));
-                    if let id @ 1.. = drafts.line_of(draft) {
+                    drafts.prefetch(ahead.drafts);
+                    if let id @ 1.. = drafts.line_at(sheet) {
                         self.file(id);
                     }
                 }
@@ -206,7 +215,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 let is_kept = LOCKSET
                     && !pair.locks().is_empty()
                     && slot.bytes & covered != 0
-                    && !by_locks(super::actor::Actor::new(
+                    && !by_locks(Actor::new(
                         Default::default(),
                         pair.locks(),
                         Default::default(),

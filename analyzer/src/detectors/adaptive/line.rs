@@ -19,12 +19,35 @@ pub struct Line {
     pub drafts: DraftPair,
 }
 
-/// Zero stands for none.
-pub type DraftId = u32;
-pub const DRAFT_BITS: u32 = 19;
+const DRAFT_BITS: u32 = 22;
 const LOCKS_SHIFT: u32 = 2 * DRAFT_BITS;
 
-const _: () = assert!(size_of::<Line>() == 32 && LocksetId::LIMIT as u64 <= 1 << (64 - LOCKS_SHIFT));
+const _: () = assert!(size_of::<Line>() == 32);
+
+/// Where a draft's first sheet is, and a low bit that is set if it is fine.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct DraftId(u32);
+
+impl DraftId {
+    /// It is coarse, and has a sheet that stays blank.
+    pub const NONE: Self = Self(0);
+    pub const MOST_SHEETS: usize = 1 << (DRAFT_BITS - 1);
+
+    #[inline(always)]
+    pub fn new(sheet: u32, is_fine: bool) -> Self {
+        Self(sheet << 1 | u32::from(is_fine))
+    }
+
+    #[inline(always)]
+    pub fn sheet(self) -> u32 {
+        self.0 >> 1
+    }
+
+    #[inline(always)]
+    pub fn is_fine(self) -> bool {
+        self.0 & 1 != 0
+    }
+}
 
 /// A line's drafts of reads and of writes, and above them the locks that those accesses held. A line
 /// with neither keeps there how many accesses must pass before it gets one.
@@ -38,6 +61,11 @@ impl DraftPair {
     }
 
     #[inline(always)]
+    pub fn has_room_for(locks: LocksetId) -> bool {
+        Self::none(locks.0).locks() == locks
+    }
+
+    #[inline(always)]
     pub fn is_empty(self) -> bool {
         self.0 << (64 - LOCKS_SHIFT) == 0
     }
@@ -45,7 +73,7 @@ impl DraftPair {
     /// The kind must be a plain read or write.
     #[inline(always)]
     pub fn of(self, kind: AccessKind) -> DraftId {
-        (self.0 >> (kind as u32 * DRAFT_BITS % 64)) as u32 % (1 << DRAFT_BITS)
+        DraftId((self.0 >> (kind as u32 * DRAFT_BITS % 64)) as u32 % (1 << DRAFT_BITS))
     }
 
     #[inline(always)]
@@ -55,11 +83,8 @@ impl DraftPair {
 
     #[inline(always)]
     pub fn with(self, kind: AccessKind, draft: DraftId, locks: LocksetId) -> Self {
-        Self(
-            self.0 % (1 << LOCKS_SHIFT)
-                | u64::from(draft) << (kind as u32 * DRAFT_BITS)
-                | Self::none(locks.0).0,
-        )
+        let change = u64::from(self.of(kind).0 ^ draft.0) << (kind as u32 * DRAFT_BITS);
+        Self((self.0 ^ change) % (1 << LOCKS_SHIFT) | Self::none(locks.0).0)
     }
 
     #[inline(always)]

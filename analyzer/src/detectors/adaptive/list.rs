@@ -10,9 +10,9 @@ use super::arena::{Arena, Cell};
 use super::entry::{Entry, Stamp, Visit};
 use super::tag;
 
-pub const SHORTEST: u8 = 4;
+pub const SHORTEST: u8 = 2;
 pub const LONGEST: u8 = 240;
-const CAPACITIES: [u8; 12] = [SHORTEST, 8, 12, 16, 24, 32, 48, 64, 96, 128, 176, LONGEST];
+const CAPACITIES: [u8; 13] = [SHORTEST, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 176, LONGEST];
 const TAGS_IN_CELL: usize = size_of::<Cell>() / size_of::<u16>();
 
 #[derive(Clone, Copy, Default)]
@@ -52,7 +52,7 @@ impl Slot {
 }
 
 fn cells_for(capacity: usize) -> usize {
-    capacity + 2 * capacity / TAGS_IN_CELL
+    capacity + (2 * capacity).div_ceil(TAGS_IN_CELL)
 }
 
 impl List {
@@ -113,9 +113,9 @@ impl List {
     #[inline(always)]
     pub fn erase(self, cells: &mut [Cell], bytes: u64) {
         let mut rest = &mut cells[..self.middle as usize];
-        for _ in 0..self.len().div_ceil(4) {
-            let Some((before, four)) = rest.split_last_chunk_mut::<4>() else { return };
-            four.iter_mut().for_each(|cell| cell[0] &= !bytes);
+        for _ in 0..self.len().div_ceil(2) {
+            let Some((before, two)) = rest.split_last_chunk_mut::<2>() else { return };
+            two.iter_mut().for_each(|cell| cell[0] &= !bytes);
             rest = before;
         }
     }

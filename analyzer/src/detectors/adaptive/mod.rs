@@ -21,6 +21,7 @@ mod judge;
 mod line;
 mod linker;
 mod list;
+mod pen;
 mod shadow;
 mod shortcut;
 mod tag;

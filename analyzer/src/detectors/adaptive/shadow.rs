@@ -155,7 +155,7 @@ impl Shadow {
             if self.lines[id as usize].list.is_touched() {
                 let line = std::mem::take(&mut self.lines[id as usize]);
                 line.list.release(&mut self.arena);
-                self.drafts.release(line.drafts);
+                self.drafts.release_both(line.drafts);
                 if line.list.crowded {
                     self.crowds.remove(&id);
                 }

@@ -11,7 +11,7 @@ use super::shadow::{LineId, Shadow};
 use super::tag;
 
 /// The thread whose turn it is.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Accessor {
     pub thread: ThreadId,
     /// Its entries with later stamps are from after its latest synchronisation, and may merge.

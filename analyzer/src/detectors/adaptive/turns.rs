@@ -129,7 +129,11 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let State { segments, happens_before, links, .. } = &mut *self.state;
         let [latest, before] = grown(segments, turn.thread.0);
         match turn.action {
-            Action::Lock { lock, shared: false, .. } if HB && links.is_none() && happens_before.is_untaken_since(lock, latest.position()) => *latest = *before,
+            Action::Lock { lock, shared: false, .. }
+                if HB && links.is_none() && happens_before.is_untaken_since(lock, latest.position()) =>
+            {
+                *latest = *before
+            }
             _ => *before = std::mem::replace(latest, Stamp::end_of(turn.position)),
         }
     }
