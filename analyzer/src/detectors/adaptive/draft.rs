@@ -8,6 +8,7 @@ use super::line::{DraftId, DraftPair};
 use super::pen::{FINE_SHEETS, Ink, Pen, Sheet};
 use super::shadow::LineId;
 use super::shortcut::Accessor;
+use crate::model::Position;
 
 const GROUP: usize = FINE_SHEETS as usize;
 
@@ -20,12 +21,13 @@ pub struct Drafts {
     /// Coarse ones, then fine ones.
     unused: [Vec<DraftId>; 2],
     ink: Ink,
+    last_exhausted: Position,
 }
 
 impl Default for Drafts {
     fn default() -> Self {
         let (unused, ink) = Default::default();
-        Self { sheets: vec![Sheet::default(); GROUP], lines: vec![0; GROUP], unused, ink }
+        Self { sheets: vec![Sheet::default(); GROUP], lines: vec![0; GROUP], unused, ink, last_exhausted: 0 }
     }
 }
 
@@ -33,7 +35,23 @@ impl Drafts {
     /// Whether marks or sheets may run out before the next look.
     #[inline(always)]
     pub fn is_exhausted(&self) -> bool {
-        self.ink.is_exhausted() || self.lines.len() + 2 * GROUP > DraftId::MOST_SHEETS
+        self.ink.is_exhausted() || self.is_out_of_sheets()
+    }
+
+    #[inline(always)]
+    fn is_out_of_sheets(&self) -> bool {
+        self.lines.len() + 2 * GROUP > DraftId::MOST_SHEETS
+    }
+
+    /// Tries to end the exhaustion without filing, if enough events have passed to pay for a look at every sheet.
+    #[inline(always)]
+    pub fn recover(&mut self, scanner: impl Scanner, now: Position) -> bool {
+        const EVENTS_FOR_A_SHEET: u64 = 2;
+        let events = now - std::mem::replace(&mut self.last_exhausted, now);
+        self.ink.catch_up(scanner, &mut self.sheets);
+        !self.is_out_of_sheets()
+            && events >= self.lines.len() as u64 * EVENTS_FOR_A_SHEET
+            && self.ink.collect(&mut self.sheets[..self.lines.len()])
     }
 
     #[inline(always)]

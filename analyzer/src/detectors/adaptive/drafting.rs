@@ -101,7 +101,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     #[inline(always)]
     fn draft(&mut self, who: Accessor, id: LineId, visit: &Visit) -> bool {
-        if self.state.shadow.drafts.is_exhausted() {
+        let drafts = &mut self.state.shadow.drafts;
+        if drafts.is_exhausted() && !drafts.recover(self.scanner, visit.time.position()) {
             self.file_all();
         }
         let (actor, Shadow { lines, drafts, .. }) = (visit.actor, &mut self.state.shadow);
@@ -148,19 +149,20 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         if pair.is_empty() {
         } else if bytes == u64::MAX {
             drafts.release_both(std::mem::take(pair));
-        } else if !is_whole_words(bytes)
-            && pair.both().iter().any(|&draft| draft != DraftId::NONE && !draft.is_fine())
-        {
-            self.file_for_now(id);
         } else {
-            drafts.with_pen(
-                self.scanner,
-                Default::default(),
-                #[inline(always)]
-                |pen| {
-                    pair.both().into_iter().for_each(|draft| pen.draw(draft, 0, bytes));
-                },
-            );
+            for kind in [AccessKind::Read, AccessKind::Write] {
+                let mut draft = pair.of(kind);
+                if draft != DraftId::NONE && !draft.is_fine() && !is_whole_words(bytes) {
+                    draft = drafts.refine(self.scanner, draft);
+                    *pair = pair.with(kind, draft, pair.locks());
+                }
+                drafts.with_pen(
+                    self.scanner,
+                    Accessor::default(),
+                    #[inline(always)]
+                    |pen| pen.draw(draft, 0, bytes),
+                );
+            }
         }
     }
 

@@ -19,7 +19,7 @@ pub struct Line {
     pub drafts: DraftPair,
 }
 
-const DRAFT_BITS: u32 = 22;
+const DRAFT_BITS: u32 = 23;
 const LOCKS_SHIFT: u32 = 2 * DRAFT_BITS;
 
 const _: () = assert!(size_of::<Line>() == 32);

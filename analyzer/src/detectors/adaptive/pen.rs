@@ -71,6 +71,21 @@ impl Ink {
         (self.marks_used, self.strokes_waiting) = (1, 0);
     }
 
+    /// Gives up the marks that no sheet has, and says whether that left at least half free. The rest keep their order.
+    pub fn collect(&mut self, sheets: &mut [Sheet]) -> bool {
+        let mut renamed: Box<[u16; MARKS]> = boxed_array(0);
+        sheets.iter().for_each(|sheet| sheet.0.iter().for_each(|&mark| renamed[usize::from(mark)] = 1));
+        (renamed[0], self.marks_used) = (0, 1);
+        for (mark, name) in renamed.iter_mut().enumerate().filter(|(_, is_kept)| **is_kept != 0) {
+            (self.marks[self.marks_used], *name) = (self.marks[mark], self.marks_used as u16);
+            self.marks_used += 1;
+        }
+        let rename = |mark: &mut u16| *mark = renamed[usize::from(*mark)];
+        sheets.iter_mut().for_each(|sheet| sheet.0.iter_mut().for_each(rename));
+        self.hints.iter_mut().for_each(rename);
+        self.marks_used < MARKS / 2
+    }
+
     #[inline(always)]
     pub fn with_pen<T>(
         &mut self,
