@@ -68,11 +68,13 @@ impl Access {
     /// Whether a recorder could have written this. Anything else could take for ever to analyse.
     #[inline]
     pub fn is_possible(&self) -> bool {
-        let last = self.address.wrapping_add_signed(i64::from(self.stride) * (i64::from(self.count) - 1));
-        (self.address | last) <= ADDRESS_MASK >> 1
+        const END: u64 = 1 << 47;
+        const LONGEST_RUN: u64 = (Access::MAX_STRIDE as u64) << u16::BITS;
+        let last = || self.address.wrapping_add_signed(i64::from(self.stride) * (i64::from(self.count) - 1));
+        ((LONGEST_RUN..END - LONGEST_RUN).contains(&self.address) || self.address | last() < END)
             && u64::from(self.size.wrapping_sub(1)) < MAX_ACCESS_SIZE
             && self.count != 0
-            && self.stride.unsigned_abs() <= Self::MAX_STRIDE
+            && (self.stride as u16).wrapping_add(Self::MAX_STRIDE) <= 2 * Self::MAX_STRIDE
             && self.kind <= AccessKind::AtomicRead
     }
 

@@ -27,7 +27,42 @@ pub struct Clock {
     height: u32,
 }
 
+/// What a thread follows, ready for many questions.
+#[derive(Clone, Copy)]
+pub struct Past<'a> {
+    thread: ThreadId,
+    clock: &'a Clock,
+    /// The clock's entries for the first threads.
+    first: &'a [Position; WIDTH],
+}
+
+impl Past<'_> {
+    #[inline(always)]
+    pub fn thread(&self) -> ThreadId {
+        self.thread
+    }
+
+    #[inline(always)]
+    pub fn has(&self, thread: ThreadId, position: Position) -> bool {
+        let known = self.first.get(thread.index()).copied().unwrap_or_else(|| self.clock.get(thread));
+        (thread == self.thread) | (position <= known)
+    }
+}
+
 impl Clock {
+    /// The clock must be this thread's.
+    #[inline(always)]
+    pub fn past_of(&self, thread: ThreadId) -> Past<'_> {
+        let mut link = &self.root;
+        loop {
+            match link.as_deref() {
+                None => return Past { thread, clock: self, first: &[0; WIDTH] },
+                Some(Node::Leaf(first)) => return Past { thread, clock: self, first },
+                Some(Node::Branch(children)) => link = &children[0],
+            }
+        }
+    }
+
     #[inline]
     pub fn get(&self, thread: ThreadId) -> Position {
         if thread.0 >> (BITS * (self.height + 1)) != 0 {

@@ -68,6 +68,13 @@ pub struct Lines {
     shifts: bool,
 }
 
+impl Lines {
+    #[inline(always)]
+    pub fn reaches(&self, address: u64) -> bool {
+        address < self.end
+    }
+}
+
 impl Iterator for Lines {
     type Item = (u64, u64);
 

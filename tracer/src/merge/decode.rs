@@ -65,7 +65,9 @@ pub fn read(
             Tag::Control(control) => obey(ring, control, record, stream, sink)?,
             Tag::Access(_) => {
                 let access = access(&ring.sites, record).ok_or(Damage::SCRIBBLED)?;
-                ring.open_runs.push((ring.cursor, access));
+                if ring.cursor >= ring.sealed {
+                    ring.open_runs.push((ring.cursor, access));
+                }
                 stream.batch.accesses.push(access);
             }
         }
@@ -98,13 +100,16 @@ fn access(sites: &[StackId], record: Record) -> Option<Access> {
 /// Most records are these, so they have a loop of their own.
 #[inline(always)]
 fn read_sealed_accesses(ring: &mut Ring, slots: &[Slot], stream: &mut Stream) {
-    let end = ring.end.min(ring.sealed).min(ring.cursor + stream.room());
-    let mut cursor = ring.cursor;
-    while let Some(access) = (cursor < end).then(|| access(&ring.sites, load(slots, cursor))).flatten() {
-        stream.batch.accesses.push(access);
-        cursor += 1;
+    let wanted = ring.end.min(ring.sealed).saturating_sub(ring.cursor).min(stream.room());
+    let slots = &slots[ring.cursor as usize & (slots.len() - 1)..];
+    let (sites, mut accesses) = (&ring.sites[..], std::mem::take(&mut stream.batch.accesses));
+    let before = accesses.len();
+    for slot in slots.iter().take(wanted as usize) {
+        let Some(access) = access(sites, slot.load()) else { break };
+        accesses.push(access);
     }
-    ring.cursor = cursor;
+    ring.cursor += (accesses.len() - before) as u64;
+    stream.batch.accesses = accesses;
 }
 
 /// Delivers what runs have grown by since they were last read.

@@ -1,6 +1,6 @@
 //! Who made an access, and how. Many accesses share an actor, so shadow memory keeps only its number.
 
-use librace_trace::{AccessKind, StackId, ThreadId};
+use librace_trace::{Access, AccessKind, StackId, ThreadId};
 
 use super::tag;
 use crate::model::{LocksetId, POSITION_BITS};
@@ -89,6 +89,18 @@ impl Actor {
         self.holder & (HIGH_SIZE | 15) <= 1
     }
 
+    /// Whether, even for `lockset`, it makes redundant any earlier access of its class that it follows.
+    #[inline(always)]
+    pub fn covers_its_class(self) -> bool {
+        self.locks().is_empty() && !self.is(AccessKind::Use)
+    }
+
+    /// A quick test that may miss, for two of one class.
+    #[inline(always)]
+    pub fn is_covered_by(self, later: Self, by_locks: bool) -> bool {
+        self.thread() == later.thread() && (!by_locks || later.covers_its_class())
+    }
+
     pub fn with_locks(self, locks: LocksetId) -> Self {
         Self { holder: self.holder ^ u64::from(self.locks().0 ^ locks.0) << LOCKS_SHIFT, ..self }
     }
@@ -100,10 +112,24 @@ impl Actor {
 
     /// Code that runs together has consecutive stacks, which this keeps together.
     #[inline(always)]
-    fn hash(self) -> usize {
+    fn place(self, holder: Holder) -> usize {
         const SITE: u64 = 1 << 32 | 0x9d5;
-        const HOLDER: u64 = 0x9e37_79b9_7f4a_7c15;
-        ((self.site.wrapping_mul(SITE) >> 32) + (self.holder.wrapping_mul(HOLDER) >> 50)) as usize
+        ((self.site.wrapping_mul(SITE) >> 32) as usize * 2 + self.kind_number() + holder.hash) % RECENT
+    }
+}
+
+/// A thread and its locks: the part of an actor that a whole turn shares.
+#[derive(Clone, Copy)]
+pub struct Holder {
+    bits: u64,
+    hash: usize,
+}
+
+impl Holder {
+    #[inline(always)]
+    pub fn new(thread: ThreadId, locks: LocksetId) -> Self {
+        let bits = Actor::new(thread, locks, StackId::EMPTY, AccessKind::Read, 0).holder;
+        Self { bits, hash: (bits.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 49) as usize }
     }
 }
 
@@ -154,12 +180,23 @@ impl Actors {
 
     #[inline(always)]
     pub fn intern(&mut self, actor: Actor) -> Known {
-        let mut place = actor.hash() % RECENT;
+        let mut place = actor.place(Holder::new(actor.thread(), actor.locks()));
         let known = self.recent[place].actor;
         if known.site != actor.site || known.holder != actor.holder {
             place = self.find_or_add(place, actor);
         }
         self.recent[place]
+    }
+
+    #[inline(always)]
+    pub fn find(&self, holder: Holder, access: &Access) -> Option<&Known> {
+        let site = u64::from(access.stack.0) | u64::from(access.size) << 32;
+        let actor = Actor { site, holder: holder.bits | access.kind as u64 };
+        let is_it = |known: &&Known| known.actor.site == site && known.actor.holder == actor.holder;
+        let home = actor.place(holder);
+        Some(&self.recent[home])
+            .filter(is_it)
+            .or_else(|| Some(&self.recent[home ^ (RECENT / 2)]).filter(is_it))
     }
 
     #[cold]

@@ -50,7 +50,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             let Shadow { lines, arena, .. } = &mut self.state.shadow;
             let (line, cells) = (&mut lines[id as usize], &mut arena.cells[..]);
             (line.last, line.settled) = (time.by(thread.0), settled);
-            match line.list.find(self.scanner, cells, Search::Span(visit.span), |_, _| true) {
+            match line.list.first(self.scanner, cells, Search::Span(visit.span)) {
                 Some(index) => line.list.set_slot(cells, index, (&visit).into()),
                 None => self.append(id, &visit),
             }

@@ -1,7 +1,7 @@
 //! Checking an access against each entry on its bytes.
 
 use librace_os::Scanner;
-use librace_trace::{AccessKind, ThreadId};
+use librace_trace::ThreadId;
 
 use super::actor::Actor;
 use super::entry::{Entry, Stamp, Visit};
@@ -56,10 +56,10 @@ pub struct Verdict {
     vacancy: Option<usize>,
 }
 
-/// True for one time in 32, in no pattern that a loop could fall in with.
+/// True for one time in 64, in no pattern that a loop could fall in with.
 #[inline(always)]
-fn is_now_and_then(time: Stamp) -> bool {
-    time.position().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 59 == 0
+pub fn is_now_and_then(time: Stamp) -> bool {
+    time.position().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58 == 0
 }
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
@@ -71,7 +71,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     /// Whether the thread comes after a line's last access in every order that is being checked.
     #[inline(always)]
     pub fn follows(&self, thread: ThreadId, last: Stamp) -> bool {
-        let (other, State { happens_before, hard_order, .. }) = (ThreadId(last.number()), &*self.state);
+        let (other, State { happens_before, hard_order, .. }) = (last.thread(), &*self.state);
         other == thread
             || last.position()
                 <= if LOCKSET { hard_order.known(thread, other) } else { happens_before.known(thread, other) }
@@ -90,7 +90,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         }
         self.file_for_now(id);
         if list.sharing == Sharing::Contended && !is_now_and_then(time) {
-            let ignored = self.harmless_classes(&visit);
+            let ignored = visit.span & self.harmless_classes();
             if ignored != 0 {
                 return self.check_contended(who, id, address, &visit, ignored);
             }
@@ -109,11 +109,10 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         self.place(who, id, &visit, verdict);
     }
 
-    /// The classes of entry that can neither race with the access nor matter to `predict`.
+    /// The classes in which one access can neither race with another nor matter to `predict`.
     #[inline(always)]
-    fn harmless_classes(&self, visit: &Visit) -> u16 {
-        let is_linked = LOCKSET && self.state.links.is_some() && !visit.actor.is(AccessKind::Use);
-        tag::class_of(visit.span) & if is_linked { tag::READS } else { u16::MAX }
+    pub fn harmless_classes(&self) -> u16 {
+        if LOCKSET && self.state.links.is_some() { tag::READS } else { tag::class_of(u16::MAX) }
     }
 
     /// Readers of shared data need not look at each other, nor atomics at atomics.

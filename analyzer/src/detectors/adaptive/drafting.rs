@@ -16,10 +16,6 @@ use super::turns::LOOKAHEAD;
 use crate::detectors::lines::LINE;
 use crate::model::LocksetId;
 
-/// Filing costs as much as several accesses to a list. So a line waits for this many accesses that
-/// cannot race when it has passed between threads that synchronise often, or had to be filed.
-const WAIT_AFTER_HAND_OVER: u32 = 24;
-const WAIT_AFTER_FILING: u32 = 48;
 /// A line that is used in larger pieces has few entries anyway.
 const MOST_BYTES_TO_START: u32 = 24;
 
@@ -56,7 +52,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                         || size > LANES as u32
                         // Bytes past the end of the line shift in as unsettled.
                         || !(line.settled >> offset) & ((1 << size) - 1) != 0
-                        || line.last.number() != who.thread.0
+                        || line.last.thread() != who.thread
                         || draft == DraftId::NONE || (offset | size) & ((1 << grain) - 1) != 0
                         || line.drafts.locks() != locks
                     {
@@ -76,19 +72,19 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     pub fn try_draft(&mut self, who: Accessor, id: LineId, visit: &Visit) -> bool {
         let line = &mut self.state.shadow.lines[id as usize];
+        if let Some(waiting) =
+            line.drafts.after_waiting(line.last.thread() != who.thread && !self.is_long_turn)
+        {
+            line.drafts = waiting;
+            return false;
+        }
         if line.drafts.is_empty() {
-            if line.last.number() != who.thread.0 && !self.is_long_turn {
-                line.drafts = DraftPair::none(line.drafts.wait().max(WAIT_AFTER_HAND_OVER));
-            }
-            if line.drafts.wait() != 0 {
-                line.drafts = DraftPair::none(line.drafts.wait() - 1);
+            let is_too_early = visit.time < self.state.drafts_from;
+            if !visit.actor.is_plain() || is_too_early || !DraftPair::has_room_for(visit.actor.locks()) {
+                line.drafts = DraftPair::FILED;
                 return false;
             }
-            if !visit.actor.is_plain()
-                || visit.bytes.count_ones() > MOST_BYTES_TO_START
-                || visit.time < self.state.drafts_from
-                || !DraftPair::has_room_for(visit.actor.locks())
-            {
+            if visit.bytes.count_ones() > MOST_BYTES_TO_START {
                 return false;
             }
         }
@@ -175,7 +171,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 || self.file(id),
             );
         }
-        self.state.shadow.lines[id as usize].drafts = DraftPair::none(WAIT_AFTER_FILING);
+        self.state.shadow.lines[id as usize].drafts = DraftPair::FILED;
     }
 
     #[inline(always)]

@@ -39,6 +39,12 @@ impl Stamp {
         self.0 >> NUMBER_BITS
     }
 
+    /// For a stamp whose number is a thread's.
+    #[inline(always)]
+    pub fn thread(self) -> ThreadId {
+        ThreadId(self.number())
+    }
+
     #[inline(always)]
     pub fn number(self) -> u32 {
         self.0 as u32 % (1 << NUMBER_BITS)

@@ -22,6 +22,11 @@ pub struct Line {
 const DRAFT_BITS: u32 = 23;
 const LOCKS_SHIFT: u32 = 2 * DRAFT_BITS;
 
+/// Filing costs as much as several accesses to a list. So a line waits for this many accesses that
+/// cannot race when it has passed between threads that synchronise often, or had to be filed.
+const WAIT_AFTER_HAND_OVER: u32 = 24;
+const WAIT_AFTER_FILING: u32 = 48;
+
 const _: () = assert!(size_of::<Line>() == 32);
 
 /// Where a draft's first sheet is, and a low bit that is set if it is fine.
@@ -55,9 +60,18 @@ impl DraftId {
 pub struct DraftPair(u64);
 
 impl DraftPair {
+    pub const FILED: Self = Self::none(WAIT_AFTER_FILING);
+
     #[inline(always)]
-    pub fn none(wait: u32) -> Self {
-        Self(u64::from(wait) << LOCKS_SHIFT)
+    const fn none(wait: u32) -> Self {
+        Self((wait as u64) << LOCKS_SHIFT)
+    }
+
+    /// What the pair becomes if an access that cannot race is still to go to the list.
+    #[inline(always)]
+    pub fn after_waiting(self, is_handed_over: bool) -> Option<Self> {
+        let wait = self.wait().max(u32::from(is_handed_over) * WAIT_AFTER_HAND_OVER);
+        (self.is_empty() && wait != 0).then(|| Self::none(wait - 1))
     }
 
     #[inline(always)]
@@ -93,7 +107,7 @@ impl DraftPair {
     }
 
     #[inline(always)]
-    pub fn wait(self) -> u32 {
+    fn wait(self) -> u32 {
         (self.0 >> LOCKS_SHIFT) as u32
     }
 }

@@ -112,11 +112,12 @@ impl List {
     /// Takes these bytes from every entry.
     #[inline(always)]
     pub fn erase(self, cells: &mut [Cell], bytes: u64) {
-        let mut rest = &mut cells[..self.middle as usize];
-        for _ in 0..self.len().div_ceil(2) {
-            let Some((before, two)) = rest.split_last_chunk_mut::<2>() else { return };
-            two.iter_mut().for_each(|cell| cell[0] &= !bytes);
-            rest = before;
+        // Capacities are even.
+        let (middle, length) = (self.middle as usize, self.len().next_multiple_of(2));
+        let mut rest = cast_slice_mut::<_, u64>(&mut cells[middle - length..middle]);
+        while let Some((two, after)) = rest.split_first_chunk_mut::<4>() {
+            two.iter_mut().zip([!bytes, u64::MAX, !bytes, u64::MAX]).for_each(|(word, kept)| *word &= kept);
+            rest = after;
         }
     }
 
@@ -196,6 +197,34 @@ impl List {
         old.release(arena);
     }
 
+    #[inline(always)]
+    fn search(self, scanner: impl Scanner, cells: &[Cell], search: Search, first: usize) -> u32 {
+        let (spans, owners) = (self.span_at(first), self.owner_at(first));
+        match search {
+            Search::Span(span) => scanner.equal(tags(cells, spans), u16::MAX, span),
+            Search::Owner(owner) => scanner.equal(tags(cells, owners), u16::MAX, owner),
+            Search::SpanOfThread { span, owner } => {
+                scanner.equal(tags(cells, spans), u16::MAX, span)
+                    & scanner.equal(tags(cells, owners), tag::THREAD_OF_OWNER, owner & tag::THREAD_OF_OWNER)
+            }
+            Search::Meeting { span, ignored } => {
+                let (mask, limits) = tag::meeting(span, ignored);
+                scanner.at_most(tags(cells, spans), mask, limits)
+            }
+        }
+    }
+
+    /// The first entry that the search finds.
+    #[inline(always)]
+    pub fn first(self, scanner: impl Scanner, cells: &[Cell], search: Search) -> Option<usize> {
+        let (mut first, mut found) = (0, self.search(scanner, cells, search, 0));
+        while found == 0 && first + LANES < self.len() {
+            first += LANES;
+            found = self.search(scanner, cells, search, first);
+        }
+        Some(first + found.trailing_zeros() as usize / 2).filter(|&index| index < self.len())
+    }
+
     /// Shows `visit` each entry that the search finds, until it returns true, and returns that one.
     #[inline(always)]
     pub fn find(
@@ -207,23 +236,7 @@ impl List {
     ) -> Option<usize> {
         let mut first = 0;
         loop {
-            let (spans, owners) = (self.span_at(first), self.owner_at(first));
-            let mut found = match search {
-                Search::Span(span) => scanner.equal(tags(cells, spans), u16::MAX, span),
-                Search::Owner(owner) => scanner.equal(tags(cells, owners), u16::MAX, owner),
-                Search::SpanOfThread { span, owner } => {
-                    scanner.equal(tags(cells, spans), u16::MAX, span)
-                        & scanner.equal(
-                            tags(cells, owners),
-                            tag::THREAD_OF_OWNER,
-                            owner & tag::THREAD_OF_OWNER,
-                        )
-                }
-                Search::Meeting { span, ignored } => {
-                    let (mask, limits) = tag::meeting(span, ignored);
-                    scanner.at_most(tags(cells, spans), mask, limits)
-                }
-            };
+            let mut found = self.search(scanner, cells, search, first);
             while found != 0 {
                 let index = first + found.trailing_zeros() as usize / 2;
                 if index >= self.len() {

@@ -22,6 +22,7 @@ mod line;
 mod linker;
 mod list;
 mod pen;
+mod repeat;
 mod shadow;
 mod shortcut;
 mod tag;

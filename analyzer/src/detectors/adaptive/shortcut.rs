@@ -1,7 +1,7 @@
 //! The common case of an access: it cannot race, and only has to be remembered.
 
 use librace_os::Scanner;
-use librace_trace::{AccessKind, ThreadId};
+use librace_trace::ThreadId;
 
 use super::check::Checker;
 use super::entry::{Stamp, Visit};
@@ -50,7 +50,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let (line, cells) = (&mut lines[id as usize], &mut arena.cells[..]);
         let may_have_twin = std::mem::replace(&mut line.last, visit.time.by(who.thread.0)) > who.segment;
         let list = line.list;
-        let covers_its_class = !LOCKSET || visit.actor.locks().is_empty() && !visit.actor.is(AccessKind::Use);
+        let covers_its_class = !LOCKSET || visit.actor.covers_its_class();
         let replaced = list.find(
             self.scanner,
             cells,

@@ -5,7 +5,7 @@ use std::hint::select_unpredictable;
 use librace_os::{Scanner, prefetch};
 use librace_trace::{Access, AccessKind};
 
-use super::actor::Actor;
+use super::actor::{Actor, Holder, Known};
 use super::check::{Checker, State};
 use super::entry::{Stamp, Visit};
 use super::list::List;
@@ -56,47 +56,58 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     #[inline(always)]
     fn accesses(&mut self, turn: &Turn, accesses: &[Access], ids: &[LineId]) {
-        let (who, mut done) = (self.accessor(turn.thread), 0);
         self.is_long_turn = accesses.len() >= LONG_TURN;
+        let is_drafted =
+            |this: &Self, index: usize| !this.state.shadow.lines[ids[index] as usize].drafts.is_empty();
+        let mut done = 0;
         while done < accesses.len() {
-            let time = move |done: usize| Stamp::at(turn.first_position() + done as u64);
-            if !self.state.shadow.lines[ids[done] as usize].drafts.is_empty() {
-                done += self.scanner.run(
+            let (time, drafted) = (Stamp::at(turn.first_position() + done as u64), is_drafted(self, done));
+            let (rest, rest_ids) = (&accesses[done..], &ids[done..]);
+            let quick = if drafted {
+                let this = &mut *self;
+                this.scanner.run(
                     #[inline(always)]
-                    || self.draw_run(who, turn.locks, &accesses[done..], &ids[done..], time(done)),
+                    move || this.draw_run(this.accessor(turn.thread), turn.locks, rest, rest_ids, time),
+                )
+            } else {
+                self.repeater(turn).run(Holder::new(turn.thread, turn.locks), rest, rest_ids, time)
+            };
+            done += quick;
+            if done < accesses.len() && (quick == 0 || is_drafted(self, done) == drafted) {
+                let (this, access, id) = (&mut *self, &accesses[done], ids[done]);
+                let time = Stamp::at(turn.first_position() + done as u64);
+                this.scanner.run(
+                    #[inline(always)]
+                    move || this.access(turn, access, id, time),
                 );
+                done += 1;
             }
-            let Some(access) = accesses.get(done) else { return };
-            prefetch(&self.state.shadow.lines, ids[done + LOOKAHEAD] as usize);
-            self.look_ahead(ids[done + LOOKAHEAD / 2]);
-            let actor = Actor::new(turn.thread, turn.locks, access.stack, access.kind, access.size.into());
-            let (known, time) = (self.state.shadow.actors.intern(actor), time(done));
-            match Visit::within_line(known, time, access.address % LINE).filter(|_| access.count == 1) {
-                Some(visit) => self.record(who, ids[done], access.address, visit, Shape::Solid),
-                None => {
-                    let (this, number) = (&mut *self, known.number);
-                    this.scanner.run(
-                        #[inline(always)]
-                        move || this.record_lines(lines::of_run(access), number, time),
-                    );
-                }
-            }
-            done += 1;
         }
     }
 
     #[inline(always)]
-    fn record_lines(&mut self, lines: Lines, number: u32, time: Stamp) {
-        let known = self.state.shadow.actors.known(number);
+    fn access(&mut self, turn: &Turn, access: &Access, id: LineId, time: Stamp) {
+        let actor = Actor::new(turn.thread, turn.locks, access.stack, access.kind, access.size.into());
+        let known = self.state.shadow.actors.intern(actor);
+        match Visit::within_line(known, time, access.address % LINE).filter(|_| access.count == 1) {
+            Some(visit) => self.record(self.accessor(turn.thread), id, access.address, visit, Shape::Solid),
+            None => self.record_lines(lines::of_run(access), known, time),
+        }
+    }
+
+    #[inline(always)]
+    fn record_lines(&mut self, mut lines: Lines, known: Known, time: Stamp) {
         let who: Accessor = self.accessor(known.actor.thread());
         // Lines of one region have consecutive numbers.
         let (mut region, mut first) = (u64::MAX, 0);
-        for (address, bytes) in lines {
+        while let Some((address, bytes)) = lines.next() {
             if address / REGION != region {
                 (region, first) = (address / REGION, self.state.shadow.region(address));
             }
             let id = first + (address % REGION / LINE) as LineId;
-            self.look_ahead(id + RUN_LOOKAHEAD);
+            if lines.reaches(address + u64::from(RUN_LOOKAHEAD) * LINE) {
+                self.look_ahead(id + RUN_LOOKAHEAD);
+            }
             self.record(who, id, address, Visit::new(known, time, bytes), Shape::Any);
         }
     }
@@ -148,18 +159,19 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 #[inline(always)]
                 move || self.replace(address, size, self.state.shadow.actors.known(number), time),
             );
-        } else if let Some(visit) = Visit::within_line(known, time, address % LINE) {
-            self.record(
-                self.accessor(turn.thread),
-                self.state.shadow.peek(address),
-                address,
-                visit,
-                Shape::Solid,
-            );
-        } else {
+        } else if !{
+            let id = self.state.shadow.peek(address);
+            self.repeater(turn).repeat(id, known, time, address % LINE)
+        } {
             self.scanner.run(
                 #[inline(always)]
-                move || self.record_lines(lines::of_range(address, size), number, time),
+                move || {
+                    self.record_lines(
+                        lines::of_range(address, size),
+                        self.state.shadow.actors.known(number),
+                        time,
+                    )
+                },
             );
         }
     }

@@ -1,0 +1,125 @@
+//! The commonest access to a line without drafts: it takes the place of an entry with the same span.
+//! Everything here has a general form elsewhere; this one does no more than that case needs.
+
+use librace_os::{Scanner, prefetch};
+use librace_trace::{Access, AccessKind};
+
+use super::actor::{Actors, Holder, Known};
+use super::arena::Cell;
+use super::check::{Checker, State, is_now_and_then};
+use super::entry::{Stamp, Visit};
+use super::line::Line;
+use super::list::{Search, Sharing, Slot};
+use super::shadow::{LineId, Shadow};
+use super::turns::LOOKAHEAD;
+use crate::detectors::clock::Past;
+use crate::detectors::lines::LINE;
+use crate::model::Turn;
+
+/// Shadow memory as one thread sees it during a turn.
+pub struct Repeater<'a, S, const LOCKSET: bool> {
+    scanner: S,
+    lines: &'a mut [Line],
+    cells: &'a mut [Cell],
+    actors: &'a mut Actors,
+    /// In the strictest order that is being checked.
+    past: Past<'a>,
+    is_long_turn: bool,
+    /// The classes of entry that need no look from an access of the same class.
+    harmless: u16,
+}
+
+impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
+    #[inline(always)]
+    pub fn repeater(&mut self, turn: &Turn) -> Repeater<'_, S, LOCKSET> {
+        let harmless = self.harmless_classes();
+        let State { shadow: Shadow { lines, arena, actors, .. }, happens_before, hard_order, .. } =
+            &mut *self.state;
+        let clock = if LOCKSET { hard_order.past(turn.thread) } else { happens_before.past(turn.thread) };
+        let (scanner, is_long_turn, past) = (self.scanner, self.is_long_turn, clock.past_of(turn.thread));
+        Repeater { scanner, lines, cells: &mut arena.cells, actors, past, is_long_turn, harmless }
+    }
+}
+
+impl<S: Scanner, const LOCKSET: bool> Repeater<'_, S, LOCKSET> {
+    /// Remembers accesses for as long as each is a repeat, and says how many.
+    #[inline(always)]
+    pub fn run(mut self, holder: Holder, accesses: &[Access], ids: &[LineId], start: Stamp) -> usize {
+        let mut time = start;
+        for (access, ids) in accesses.iter().zip(ids.windows(LOOKAHEAD + 1)) {
+            prefetch(self.lines, ids[LOOKAHEAD] as usize);
+            self.lines.get(ids[LOOKAHEAD / 2] as usize).inspect(|line| line.list.prefetch(self.cells));
+            let Some(&known) = self.actors.find(holder, access).filter(|_| access.count == 1) else { break };
+            if !self.repeat(ids[0], known, time, access.address % LINE) {
+                break;
+            }
+            time = time.next();
+        }
+        (time.position() - start.position()) as usize
+    }
+
+    /// Changes nothing unless it succeeds.
+    #[inline(always)]
+    pub fn repeat(&mut self, id: LineId, known: Known, time: Stamp, offset: u64) -> bool {
+        let Some(visit) = Visit::within_line(known, time, offset) else { return false };
+        let (line, thread) = (&mut self.lines[id as usize], self.past.thread());
+        let (list, stamp) = (line.list, time.by(known.number));
+        if visit.bytes & !line.settled != 0 || !self.past.has(line.last.thread(), line.last.position()) {
+            return list.sharing == Sharing::Contended && self.repeat_among_rivals(id, &visit);
+        }
+        let Some(waiting) = line.drafts.after_waiting(line.last.thread() != thread && !self.is_long_turn)
+        else {
+            return false;
+        };
+        let Some(index) = list.first(self.scanner, self.cells, Search::Span(visit.span)) else {
+            return false;
+        };
+        let old = || list.slot(self.cells, index);
+        if LOCKSET
+            && !visit.actor.covers_its_class()
+            && old().stamp.number() != known.number
+            && old().bytes != 0
+        {
+            return false;
+        }
+        list.set_slot(self.cells, index, Slot { bytes: visit.bytes, stamp });
+        (line.last, line.drafts) = (time.by(thread.0), waiting);
+        true
+    }
+
+    /// For a read of shared data, or an atomic among atomics, whose thread has made the same before.
+    #[inline(always)]
+    fn repeat_among_rivals(&mut self, id: LineId, visit: &Visit) -> bool {
+        let (line, ignored) = (&mut self.lines[id as usize], visit.span & self.harmless);
+        let list = line.list;
+        if ignored == 0 || list.crowded || !line.drafts.is_empty() || is_now_and_then(visit.time) {
+            return false;
+        }
+        let doubt = list.find(
+            self.scanner,
+            self.cells,
+            Search::Meeting { span: visit.span, ignored },
+            #[inline(always)]
+            |cells, index| {
+                let old = list.slot(cells, index);
+                old.bytes & visit.bytes != 0 && {
+                    let actor = self.actors.get(old.stamp.number());
+                    actor.is(AccessKind::Free) || !self.past.has(actor.thread(), old.stamp.position())
+                }
+            },
+        );
+        let own = list.first(
+            self.scanner,
+            self.cells,
+            Search::SpanOfThread { span: visit.span, owner: visit.owner },
+        );
+        let is_same = |&index: &usize| {
+            let number = list.slot(self.cells, index).stamp.number();
+            number == visit.number || self.actors.get(number).is_covered_by(visit.actor, LOCKSET)
+        };
+        let Some(index) = own.filter(|_| doubt.is_none()).filter(is_same) else { return false };
+        list.set_slot(self.cells, index, visit.into());
+        line.settled &= !visit.bytes;
+        true
+    }
+}
