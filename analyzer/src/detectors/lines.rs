@@ -69,9 +69,15 @@ pub struct Lines {
 }
 
 impl Lines {
+    /// How many of the next lines are sure to be touched in the same bytes, and those bytes.
     #[inline(always)]
-    pub fn reaches(&self, address: u64) -> bool {
-        address < self.end
+    pub fn alike_ahead(&self) -> (u64, u64) {
+        (if self.shifts { 0 } else { self.end.saturating_sub(self.at) / LINE }, self.pattern)
+    }
+
+    #[inline(always)]
+    pub fn skip_alike(&mut self, count: u32) {
+        self.at += u64::from(count) * LINE;
     }
 }
 

@@ -9,7 +9,7 @@ use librace_events::{AccessKind, Object, Op};
 
 use super::filter::Line;
 use super::local::local;
-use super::stack::extend;
+use super::stack::{Run, Site, extend};
 use super::{Event, Gate, Thread, record};
 use crate::loader::modules;
 use crate::process;
@@ -51,11 +51,12 @@ fn record_new<const SIZE: u64, const WRITES: bool>(address: u64, code: u64, mark
     let key = extend(hot.context.get(), code);
     let home = thread.sites.home(key);
     let index = home ^ u16::from(thread.sites.at(home).key.get() != key);
-    if thread.sites.at(index).key.get() != key || !thread.ring.has_room() {
+    let site = thread.sites.at(index);
+    if site.key.get() != key || !thread.ring.has_room() {
         return unprepared(address, code, SIZE, kind);
     }
     mark(thread);
-    thread.append::<true>(Record::access(kind, address, SIZE, index));
+    thread.append::<true>(site, Record::access(kind, address, SIZE, index));
     thread.leave();
 }
 
@@ -117,12 +118,10 @@ impl Thread {
         let mut offset = 0;
         while offset < size {
             self.reserve();
-            self.append::<false>(Record::access(
-                kind,
-                address + offset,
-                (size - offset).min(MAX_ACCESS_SIZE),
-                site,
-            ));
+            self.append::<false>(
+                self.sites.at(site),
+                Record::access(kind, address + offset, (size - offset).min(MAX_ACCESS_SIZE), site),
+            );
             offset += MAX_ACCESS_SIZE;
         }
         self.keep_exact_order();
@@ -142,24 +141,24 @@ impl Thread {
 
     /// Needs room in the ring. `FIXED` promises that the site always has the same kind and size.
     #[inline(always)]
-    pub(super) fn append<const FIXED: bool>(&self, access: Record) {
-        let site = self.sites.at(access.site());
-        let (position, mut stride) = (site.latest.get() >> 16, site.latest.get() as i16);
-        if self.ring.is_open(position) {
-            let slot = self.ring.slot(position);
-            let run = slot.load();
-            let distance = access.low.wrapping_sub(run.low) as i64;
-            // Only a distance seen twice starts a run: a pair made by chance costs more than two records.
-            if distance == i64::from(stride) * i64::from(run.count())
-                && (FIXED || run.high as u32 == access.high as u32)
-                && let Some(longer) = run.with_stride(stride).high.checked_add(ONE_MORE)
-            {
-                return slot.high.store(longer, Relaxed);
-            }
-            let is_near = distance.wrapping_add(NEAR as i64) as u64 <= 2 * NEAR;
-            stride = select_unpredictable(is_near & (run.count() == 1), distance as i16, stride);
+    fn append<const FIXED: bool>(&self, site: &Site, access: Record) {
+        let Run { next, position, record } = site.run.get();
+        let run = Record { low: access.low, high: record };
+        let stride = i64::from(run.stride());
+        if access.low == next
+            && self.ring.is_open(position)
+            && (FIXED || record as u32 == access.high as u32)
+            && let Some(record) = record.checked_add(ONE_MORE)
+        {
+            site.run.set(Run { next: next.wrapping_add_signed(stride), position, record });
+            return self.ring.slot(position).high.store(record, Relaxed);
         }
-        site.latest.set(self.ring.head() << 16 | u64::from(stride as u16));
+        // Only a distance seen twice starts a run: a pair made by chance costs more than two records.
+        let distance = (access.low.wrapping_sub(next) as i64).wrapping_add(stride);
+        let is_near = distance.wrapping_add(NEAR as i64) as u64 <= 2 * NEAR;
+        let stride = select_unpredictable(is_near & (run.count() == 1), distance, stride);
+        let (next, record) = (access.low.wrapping_add_signed(stride), access.with_stride(stride as i16).high);
+        site.run.set(Run { next, position: self.ring.head(), record });
         self.ring.put(access);
     }
 }

@@ -39,12 +39,21 @@ pub struct Frame {
     stack_pointer: Cell<u64>,
 }
 
-#[repr(C)]
+#[repr(C, align(32))]
 pub struct Site {
     pub key: Cell<u64>,
-    /// The position of the site's latest access in the ring, shifted left, and then how far that access
-    /// lay from the one before.
-    pub latest: Cell<u64>,
+    pub run: Cell<Run>,
+}
+
+/// A site's latest record, which its next access may lengthen.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Run {
+    /// The low word that such an access would have.
+    pub next: u64,
+    pub position: u64,
+    /// The high word, with the stride that is expected.
+    pub record: u64,
 }
 
 #[repr(C)]
@@ -242,7 +251,7 @@ impl Thread {
         };
         sites.at(index).key.set(0);
         self.push(Record::control(Control::Site, code, index, parent));
-        sites.at(index).latest.set(0);
+        sites.at(index).run.set(Run::default());
         sites.at(index).key.set(key);
         index
     }

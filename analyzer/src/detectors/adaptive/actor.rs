@@ -2,6 +2,8 @@
 
 use librace_trace::{Access, AccessKind, StackId, ThreadId};
 
+use rustc_hash::FxHashMap;
+
 use super::tag;
 use crate::model::{LocksetId, POSITION_BITS};
 
@@ -19,7 +21,7 @@ const MOST: usize = 12_000_000;
 
 const _: () = assert!(ThreadId::LIMIT <= 1 << NUMBER_BITS && LocksetId::LIMIT <= 1 << (32 - LOCKS_SHIFT));
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Actor {
     /// The stack, then the low half of the size. Size zero stands for several sizes.
     site: u64,
@@ -146,7 +148,7 @@ pub struct Known {
 
 pub struct Actors {
     table: Vec<Actor>,
-    /// An actor that has dropped out of here gets a second number, which does no harm.
+    numbers: FxHashMap<Actor, u32>,
     recent: Box<[Known; RECENT]>,
     unused: Vec<u32>,
     in_use_after_collection: usize,
@@ -159,6 +161,7 @@ impl Default for Actors {
         Self {
             table: vec![nobody.actor],
             recent: super::boxed_array(nobody),
+            numbers: FxHashMap::default(),
             unused: Vec::new(),
             in_use_after_collection: 0,
         }
@@ -208,9 +211,11 @@ impl Actors {
         }
         // The one that was at home gets a second chance.
         self.recent[other] = self.recent[home];
-        let number = self.unused.pop().unwrap_or_else(|| {
-            self.table.push(actor);
-            self.table.len() as u32 - 1
+        let number = *self.numbers.entry(actor).or_insert_with(|| {
+            self.unused.pop().unwrap_or_else(|| {
+                self.table.push(actor);
+                self.table.len() as u32 - 1
+            })
         });
         self.table[number as usize] = actor;
         self.recent[home] = self.known(number);
@@ -221,7 +226,7 @@ impl Actors {
     #[inline(never)]
     pub fn common(&mut self, one: u32, other: u32) -> Option<u32> {
         let (first, second) = (self.get(one), self.get(other));
-        if first == second || first == second.of_any_size() {
+        if first == second.of_any_size() {
             return Some(one);
         }
         (first.of_any_size() == second.of_any_size()).then(|| self.intern(first.of_any_size()).number)
@@ -245,6 +250,7 @@ impl Actors {
         let mut is_needed = vec![false; self.table.len()];
         let recent = self.recent.iter().map(|known| known.number);
         needed.chain(recent).for_each(|number| is_needed[number as usize] = true);
+        self.numbers.retain(|_, number| is_needed[*number as usize]);
         self.unused.clear();
         self.unused.extend((1..self.table.len() as u32).rev().filter(|&number| !is_needed[number as usize]));
         self.in_use_after_collection = self.in_use();

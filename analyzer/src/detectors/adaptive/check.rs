@@ -6,7 +6,7 @@ use librace_trace::ThreadId;
 use super::actor::Actor;
 use super::entry::{Entry, Stamp, Visit};
 use super::judge::{Judge, Labels, covers};
-use super::line::Line;
+use super::line::{DraftPair, Line};
 use super::linker::{Linker, Links};
 use super::list::{Search, Sharing};
 use super::shadow::{LineId, Shadow};
@@ -14,6 +14,7 @@ use super::shortcut::{Accessor, Shape};
 use super::tag;
 use super::tidy::CROWDED;
 use crate::detectors::Warning;
+use crate::detectors::clock::Past;
 use crate::detectors::lines::LINE;
 use crate::detectors::order::{HappensBefore, HardOrder};
 use crate::model::Locksets;
@@ -52,6 +53,7 @@ pub struct Verdict {
     pub unsettled: u64,
     /// How many entries that is.
     rivals: usize,
+    is_handed_over: bool,
     /// An entry with the access's span, which has no bytes left.
     vacancy: Option<usize>,
 }
@@ -81,7 +83,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     pub fn check(&mut self, address: u64, bytes: u64, time: Stamp, number: u32) {
         let shadow = &mut self.state.shadow;
         let (id, visit) = (shadow.line(address), Visit::new(shadow.actors.known(number), time, bytes));
-        let Line { last, settled, list, .. } = shadow.lines[id as usize];
+        let Line { last, settled, .. } = shadow.lines[id as usize];
         let who = self.accessor(visit.actor.thread());
         let follows_last = self.follows(who.thread, last);
         // The line is new, or the batch made its region.
@@ -89,6 +91,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             return self.remember(who, id, visit, Shape::Any);
         }
         self.file_for_now(id);
+        let list = self.state.shadow.lines[id as usize].list;
         if list.sharing == Sharing::Contended && !is_now_and_then(time) {
             let ignored = visit.span & self.harmless_classes();
             if ignored != 0 {
@@ -96,17 +99,47 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             }
         }
         let verdict = self.examine(id, address, &visit, 0);
+        let still_settled = match (follows_last, LOCKSET && verdict.is_handed_over) {
+            (true, _) => u64::MAX,
+            (false, true) => self.handed_over_too(who.thread, id),
+            (false, false) => 0,
+        };
         let line = &mut self.state.shadow.lines[id as usize];
         if verdict.unsettled & bytes != 0 || line.list.crowded {
             // The rest of the line is still settled as of the access that `last` names.
             line.settled &= !bytes;
-            line.list.sharing = Sharing::Contended;
+            (line.list.sharing, line.drafts) = (Sharing::Contended, DraftPair::FILED);
         } else {
-            line.settled = if follows_last { line.settled | bytes } else { bytes };
+            line.settled = line.settled & still_settled | bytes;
             line.last = time.by(who.thread.0);
+            if line.settled == u64::MAX && (self.is_long_turn || bytes == u64::MAX) {
+                line.drafts = DraftPair::default();
+            }
             line.list.sharing = line.list.sharing.min(Sharing::Concurrent);
         }
         self.place(who, id, &visit, verdict);
+    }
+
+    /// The bytes that need no look after a well-known hand-off: those that came with it, from stacks that
+    /// are known to hand over.
+    #[inline(always)]
+    fn handed_over_too(&self, thread: ThreadId, id: LineId) -> u64 {
+        let State { links: Some(links), happens_before, hard_order, shadow, .. } = &*self.state else {
+            return 0;
+        };
+        let Line { last, list, .. } = shadow.lines[id as usize];
+        let follows_last = |past: Past| past.has(last.thread(), last.position());
+        if !follows_last(links.read_by(thread)) || !follows_last(happens_before.past(thread).past_of(thread))
+        {
+            return 0;
+        }
+        let past = hard_order.past(thread).past_of(thread);
+        let entries =
+            (0..list.len()).map(|index| list.slot(&shadow.arena.cells, index).entry(&shadow.actors));
+        let doubtful = entries.filter(|entry| {
+            !past.has(entry.thread(), entry.position) && !links.hands_over(entry.actor.stack())
+        });
+        doubtful.fold(u64::MAX, |bytes, entry| bytes & !entry.bytes)
     }
 
     /// The classes in which one access can neither race with another nor matter to `predict`.
@@ -189,7 +222,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             },
         );
         judge.finish(&access);
-        Verdict { unsettled: judge.unsettled, rivals: judge.rivals - rivals_in_crowd, vacancy }
+        Verdict {
+            unsettled: judge.unsettled,
+            rivals: judge.rivals - rivals_in_crowd,
+            is_handed_over: judge.is_handed_over,
+            vacancy,
+        }
     }
 
     #[inline(always)]
@@ -205,6 +243,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             address: address & !(LINE - 1),
             unsettled: 0,
             rivals: 0,
+            is_handed_over: false,
             linker: Linker::new(links.as_mut().filter(|_| LOCKSET)),
         };
         (shadow, judge)

@@ -17,7 +17,7 @@ use crate::detectors::lines::LINE;
 use crate::model::LocksetId;
 
 /// A line that is used in larger pieces has few entries anyway.
-const MOST_BYTES_TO_START: u32 = 24;
+pub const MOST_BYTES_TO_START: u32 = 24;
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     /// Draws accesses for as long as each is short and its thread's own draft awaits it. Says how many.
@@ -170,8 +170,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 #[inline(always)]
                 || self.file(id),
             );
+            self.state.shadow.lines[id as usize].drafts = DraftPair::FILED;
         }
-        self.state.shadow.lines[id as usize].drafts = DraftPair::FILED;
     }
 
     #[inline(always)]

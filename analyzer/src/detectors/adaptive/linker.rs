@@ -1,9 +1,9 @@
 //! Tells `predict` which other threads' accesses an access depends on.
 
-use librace_trace::{AccessKind, ThreadId};
+use librace_trace::{AccessKind, StackId, ThreadId};
 
 use super::entry::Entry;
-use crate::detectors::clock::Clock;
+use crate::detectors::clock::{Clock, Past};
 use crate::detectors::grown;
 use crate::detectors::predict::{Link, LinkKind};
 
@@ -17,17 +17,37 @@ pub struct Links {
     pub new: Vec<Link>,
     /// How far each thread has read from each other.
     reads: Vec<Clock>,
+    nothing: Clock,
     /// Recent pairs of stacks, and how often each has been warned of.
     pairs: Vec<(u64, u32)>,
+    /// Recent stacks that were the earlier of a well-known pair.
+    givers: Vec<Option<StackId>>,
 }
 
 impl Default for Links {
     fn default() -> Self {
-        Self { new: Vec::new(), reads: Vec::new(), pairs: vec![(0, 0); PAIRS] }
+        Self {
+            new: Vec::new(),
+            reads: Vec::new(),
+            nothing: Clock::default(),
+            pairs: vec![(0, 0); PAIRS],
+            givers: vec![None; PAIRS],
+        }
     }
 }
 
 impl Links {
+    /// What the thread depends on through what it has read.
+    #[inline(always)]
+    pub fn read_by(&self, thread: ThreadId) -> Past<'_> {
+        self.reads.get(thread.index()).unwrap_or(&self.nothing).past_of(thread)
+    }
+
+    #[inline(always)]
+    pub fn hands_over(&self, stack: StackId) -> bool {
+        self.givers[stack.0 as usize % PAIRS] == Some(stack)
+    }
+
     #[inline(always)]
     fn has_read(&self, thread: ThreadId, earlier: &Entry) -> bool {
         self.reads.get(thread.index()).is_some_and(|clock| earlier.position <= clock.get(earlier.thread()))
@@ -87,7 +107,11 @@ impl<'a> Linker<'a> {
         let key = u64::from(access.actor.stack().0) << 32 | u64::from(earlier.actor.stack().0);
         let pair = &mut links.pairs[(key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize % PAIRS];
         *pair = (key, if pair.0 == key { pair.1.saturating_add(1) } else { 1 });
-        pair.1 > ENOUGH_WARNINGS && links.has_read(access.thread(), earlier)
+        let is_old = pair.1 > ENOUGH_WARNINGS && links.has_read(access.thread(), earlier);
+        if is_old {
+            links.givers[earlier.actor.stack().0 as usize % PAIRS] = Some(earlier.actor.stack());
+        }
+        is_old
     }
 
     #[inline(always)]

@@ -87,10 +87,14 @@ impl List {
 
     #[inline(always)]
     pub fn prefetch(self, cells: &[Cell]) {
-        let middle = self.middle as usize;
-        for cell in [middle + 1, middle.wrapping_sub(3), middle.wrapping_sub(7)] {
-            prefetch(cells, cell);
-        }
+        // Of a long list, only the tags are sure to be needed.
+        let (middle, step) = (self.middle as usize + 1, if self.capacity() >= 2 * LANES { 4 } else { -4 });
+        (0..3).for_each(|index| prefetch(cells, middle.wrapping_add_signed(index * step)));
+    }
+
+    #[inline(always)]
+    pub fn prefetch_front(self, cells: &[Cell]) {
+        [0, 3, 7].into_iter().for_each(|back| prefetch(cells, (self.middle as usize).wrapping_sub(back)));
     }
 
     #[inline(always)]

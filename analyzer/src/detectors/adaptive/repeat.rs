@@ -1,20 +1,24 @@
 //! The commonest access to a line without drafts: it takes the place of an entry with the same span.
 //! Everything here has a general form elsewhere; this one does no more than that case needs.
 
+use std::ops::Range;
+
 use librace_os::{Scanner, prefetch};
-use librace_trace::{Access, AccessKind};
+use librace_trace::{Access, AccessKind, ThreadId};
 
 use super::actor::{Actors, Holder, Known};
 use super::arena::Cell;
 use super::check::{Checker, State, is_now_and_then};
+use super::drafting::MOST_BYTES_TO_START;
 use super::entry::{Stamp, Visit};
 use super::line::Line;
-use super::list::{Search, Sharing, Slot};
+use super::list::{Search, Sharing};
 use super::shadow::{LineId, Shadow};
-use super::turns::LOOKAHEAD;
+use super::shortcut::Shape;
+use super::turns::{LOOKAHEAD, RUN_LOOKAHEAD};
 use crate::detectors::clock::Past;
 use crate::detectors::lines::LINE;
-use crate::model::Turn;
+use crate::model::LocksetId;
 
 /// Shadow memory as one thread sees it during a turn.
 pub struct Repeater<'a, S, const LOCKSET: bool> {
@@ -27,17 +31,21 @@ pub struct Repeater<'a, S, const LOCKSET: bool> {
     is_long_turn: bool,
     /// The classes of entry that need no look from an access of the same class.
     harmless: u16,
+    /// If the thread holds a lock exclusively, what it needs no link to.
+    guarded: Option<Past<'a>>,
 }
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     #[inline(always)]
-    pub fn repeater(&mut self, turn: &Turn) -> Repeater<'_, S, LOCKSET> {
+    pub fn repeater(&mut self, thread: ThreadId, locks: LocksetId) -> Repeater<'_, S, LOCKSET> {
         let harmless = self.harmless_classes();
-        let State { shadow: Shadow { lines, arena, actors, .. }, happens_before, hard_order, .. } =
+        let State { shadow: Shadow { lines, arena, actors, .. }, happens_before, hard_order, links, .. } =
             &mut *self.state;
-        let clock = if LOCKSET { hard_order.past(turn.thread) } else { happens_before.past(turn.thread) };
-        let (scanner, is_long_turn, past) = (self.scanner, self.is_long_turn, clock.past_of(turn.thread));
-        Repeater { scanner, lines, cells: &mut arena.cells, actors, past, is_long_turn, harmless }
+        let clock = if LOCKSET { hard_order.past(thread) } else { happens_before.past(thread) };
+        let (scanner, is_long_turn, past) = (self.scanner, self.is_long_turn, clock.past_of(thread));
+        let is_guarded = || LOCKSET && self.locksets.exclude(locks, locks);
+        let guarded = links.as_ref().filter(|_| is_guarded()).map(|links| links.read_by(thread));
+        Repeater { scanner, lines, cells: &mut arena.cells, actors, past, is_long_turn, harmless, guarded }
     }
 }
 
@@ -58,41 +66,70 @@ impl<S: Scanner, const LOCKSET: bool> Repeater<'_, S, LOCKSET> {
         (time.position() - start.position()) as usize
     }
 
+    /// Remembers an access to the same bytes of each of these lines for as long as it is a repeat, and says to how many.
+    #[inline(always)]
+    pub fn sweep(mut self, ids: Range<LineId>, visit: Visit) -> u32 {
+        for id in ids.clone() {
+            self.lines.get(id as usize + RUN_LOOKAHEAD).inspect(|line| line.list.prefetch_front(self.cells));
+            if !self.replace(id, &visit, Shape::Any) {
+                return id - ids.start;
+            }
+        }
+        ids.len() as u32
+    }
+
     /// Changes nothing unless it succeeds.
     #[inline(always)]
     pub fn repeat(&mut self, id: LineId, known: Known, time: Stamp, offset: u64) -> bool {
-        let Some(visit) = Visit::within_line(known, time, offset) else { return false };
+        Visit::within_line(known, time, offset).is_some_and(
+            #[inline(always)]
+            |visit| self.replace(id, &visit, Shape::Solid),
+        )
+    }
+
+    #[inline(always)]
+    fn replace(&mut self, id: LineId, visit: &Visit, shape: Shape) -> bool {
         let (line, thread) = (&mut self.lines[id as usize], self.past.thread());
-        let (list, stamp) = (line.list, time.by(known.number));
+        let list = line.list;
         if visit.bytes & !line.settled != 0 || !self.past.has(line.last.thread(), line.last.position()) {
-            return list.sharing == Sharing::Contended && self.repeat_among_rivals(id, &visit);
+            return shape == Shape::Solid
+                && list.sharing == Sharing::Contended
+                && self.repeat_among_rivals(id, visit);
         }
-        let Some(waiting) = line.drafts.after_waiting(line.last.thread() != thread && !self.is_long_turn)
-        else {
-            return false;
+        let waiting = if shape == Shape::Any && visit.bytes.count_ones() > MOST_BYTES_TO_START {
+            Some(line.drafts).filter(|pair| pair.is_empty())
+        } else {
+            line.drafts.after_waiting(line.last.thread() != thread && !self.is_long_turn)
         };
+        let Some(waiting) = waiting else { return false };
         let Some(index) = list.first(self.scanner, self.cells, Search::Span(visit.span)) else {
             return false;
         };
         let old = || list.slot(self.cells, index);
-        if LOCKSET
-            && !visit.actor.covers_its_class()
-            && old().stamp.number() != known.number
-            && old().bytes != 0
+        if shape == Shape::Any && old().bytes & !visit.bytes != 0
+            || LOCKSET
+                && !visit.actor.covers_its_class()
+                && old().stamp.number() != visit.number
+                && old().bytes != 0
         {
             return false;
         }
-        list.set_slot(self.cells, index, Slot { bytes: visit.bytes, stamp });
-        (line.last, line.drafts) = (time.by(thread.0), waiting);
+        list.set_slot(self.cells, index, visit.into());
+        (line.last, line.drafts) = (visit.time.by(thread.0), waiting);
         true
     }
 
-    /// For a read of shared data, or an atomic among atomics, whose thread has made the same before.
+    /// For a read of shared data, an atomic among atomics or an access under the usual locks, whose thread has made the same before.
     #[inline(always)]
     fn repeat_among_rivals(&mut self, id: LineId, visit: &Visit) -> bool {
         let (line, ignored) = (&mut self.lines[id as usize], visit.span & self.harmless);
         let list = line.list;
-        if ignored == 0 || list.crowded || !line.drafts.is_empty() || is_now_and_then(visit.time) {
+        let guarded = self.guarded.filter(|_| LOCKSET && visit.actor.is_plain());
+        if ignored == 0 && guarded.is_none()
+            || list.crowded
+            || !line.drafts.is_empty()
+            || is_now_and_then(visit.time)
+        {
             return false;
         }
         let doubt = list.find(
@@ -104,7 +141,10 @@ impl<S: Scanner, const LOCKSET: bool> Repeater<'_, S, LOCKSET> {
                 let old = list.slot(cells, index);
                 old.bytes & visit.bytes != 0 && {
                     let actor = self.actors.get(old.stamp.number());
-                    actor.is(AccessKind::Free) || !self.past.has(actor.thread(), old.stamp.position())
+                    let has = |past: &Past| past.has(actor.thread(), old.stamp.position());
+                    let is_guarded =
+                        || actor.locks() == visit.actor.locks() && guarded.as_ref().is_some_and(has);
+                    actor.is(AccessKind::Free) || !(has(&self.past) || is_guarded())
                 }
             },
         );

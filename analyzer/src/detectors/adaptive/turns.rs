@@ -1,14 +1,11 @@
 //! Playing a script: each access goes to the lines that it touches, and each action to the clocks.
 
-use std::hint::select_unpredictable;
-
 use librace_os::{Scanner, prefetch};
 use librace_trace::{Access, AccessKind};
 
 use super::actor::{Actor, Holder, Known};
 use super::check::{Checker, State};
 use super::entry::{Stamp, Visit};
-use super::list::List;
 use super::shadow::{LineId, REGION};
 use super::shortcut::{Accessor, Shape};
 use crate::detectors::grown;
@@ -17,7 +14,7 @@ use crate::model::{Action, Script, Turn};
 
 /// How many accesses ahead a line is fetched. Its list is fetched half as far ahead.
 pub const LOOKAHEAD: usize = 24;
-const RUN_LOOKAHEAD: LineId = 8;
+pub const RUN_LOOKAHEAD: usize = 8;
 const LONG_TURN: usize = 128;
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
@@ -46,15 +43,6 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     }
 
     #[inline(always)]
-    fn look_ahead(&self, id: LineId) {
-        let shadow = &self.state.shadow;
-        if let Some(line) = shadow.lines.get(id as usize) {
-            select_unpredictable(line.drafts.is_empty(), line.list, List::default())
-                .prefetch(&shadow.arena.cells);
-        }
-    }
-
-    #[inline(always)]
     fn accesses(&mut self, turn: &Turn, accesses: &[Access], ids: &[LineId]) {
         self.is_long_turn = accesses.len() >= LONG_TURN;
         let is_drafted =
@@ -70,7 +58,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                     move || this.draw_run(this.accessor(turn.thread), turn.locks, rest, rest_ids, time),
                 )
             } else {
-                self.repeater(turn).run(Holder::new(turn.thread, turn.locks), rest, rest_ids, time)
+                self.repeater(turn.thread, turn.locks).run(
+                    Holder::new(turn.thread, turn.locks),
+                    rest,
+                    rest_ids,
+                    time,
+                )
             };
             done += quick;
             if done < accesses.len() && (quick == 0 || is_drafted(self, done) == drafted) {
@@ -105,10 +98,18 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 (region, first) = (address / REGION, self.state.shadow.region(address));
             }
             let id = first + (address % REGION / LINE) as LineId;
-            if lines.reaches(address + u64::from(RUN_LOOKAHEAD) * LINE) {
-                self.look_ahead(id + RUN_LOOKAHEAD);
-            }
             self.record(who, id, address, Visit::new(known, time, bytes), Shape::Any);
+            let (count, bytes) = lines.alike_ahead();
+            let count = count.min((REGION - LINE - address % REGION) / LINE) as LineId;
+            if count != 0 {
+                let (this, visit) = (&mut *self, Visit::new(known, time, bytes));
+                lines.skip_alike(this.scanner.run(
+                    #[inline(always)]
+                    move || {
+                        this.repeater(who.thread, known.actor.locks()).sweep(id + 1..id + 1 + count, visit)
+                    },
+                ));
+            }
         }
     }
 
@@ -161,7 +162,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             );
         } else if !{
             let id = self.state.shadow.peek(address);
-            self.repeater(turn).repeat(id, known, time, address % LINE)
+            self.repeater(turn.thread, turn.locks).repeat(id, known, time, address % LINE)
         } {
             self.scanner.run(
                 #[inline(always)]
