@@ -104,17 +104,23 @@ impl Hot {
     /// Marks a short range, and says whether any byte of it is new.
     #[inline]
     pub fn mark_range(&self, address: u64, size: u64, writes: bool) -> bool {
-        let (mut at, end, mut new) = (address, address + size, false);
-        while at < end {
-            let next = ((at | 63) + 1).min(end);
-            let bytes = (u64::MAX >> (64 - (next - at))) << (at & 63);
-            let (line, key) = (self.line(at), self.key(at));
-            let known = if writes { line.written.get() } else { line.seen.get() };
+        let mut new = false;
+        self.each_line(address, size, |line, at, bytes| {
+            let (key, known) = (self.key(at), if writes { line.written.get() } else { line.seen.get() });
             new |= line.key.get() != key || bytes & !known != 0;
             line.mark(key, bytes, writes);
+        });
+        new
+    }
+
+    #[inline(always)]
+    fn each_line(&self, address: u64, size: u64, mut visit: impl FnMut(&Line, u64, u64)) {
+        let (mut at, end) = (address, address + size);
+        while at < end {
+            let next = ((at | 63) + 1).min(end);
+            visit(self.line(at), at, (u64::MAX >> (64 - (next - at))) << (at & 63));
             at = next;
         }
-        new
     }
 
     /// Forgets memory whose history is about to end, so that its next use is recorded.
@@ -123,11 +129,11 @@ impl Hot {
         if size > 2048 {
             return self.start_segment();
         }
-        for number in address >> 6..=(address + size) >> 6 {
-            let line = self.line(number << 6);
-            // Under any tag, since a segment may be resumed.
-            line.key.set(if line.key.get() % NEXT_TAG == number { 0 } else { line.key.get() });
-        }
+        // Whatever the key: a segment may be resumed, and another line's loss costs only a record.
+        self.each_line(address, size, |line, _, bytes| {
+            line.seen.set(line.seen.get() & !bytes);
+            line.written.set(line.written.get() & !bytes);
+        });
     }
 
     /// Quadruples the table once it has lost as many live lines as it holds.

@@ -2,6 +2,7 @@
 
 use librace_events::record::{Control, MAX_MESSAGE, Message, ROOT_SITE, Record, STRIPES, Tag, stripe_of};
 use librace_events::shared::Slot;
+use librace_os::prefetch;
 use librace_trace::{Access, AccessKind, Op, Sink, StackId, Step, ThreadId};
 
 use super::ring::Ring;
@@ -104,7 +105,9 @@ fn read_sealed_accesses(ring: &mut Ring, slots: &[Slot], stream: &mut Stream) {
     let slots = &slots[ring.cursor as usize & (slots.len() - 1)..];
     let (sites, mut accesses) = (&ring.sites[..], std::mem::take(&mut stream.batch.accesses));
     let before = accesses.len();
-    for slot in slots.iter().take(wanted as usize) {
+    for (index, slot) in slots.iter().take(wanted as usize).enumerate() {
+        // The writer's core has these.
+        prefetch(slots, index + 48);
         let Some(access) = access(sites, slot.load()) else { break };
         accesses.push(access);
     }

@@ -116,7 +116,7 @@ impl Actor {
     #[inline(always)]
     fn place(self, holder: Holder) -> usize {
         const SITE: u64 = 1 << 32 | 0x9d5;
-        ((self.site.wrapping_mul(SITE) >> 32) as usize * 2 + self.kind_number() + holder.hash) % RECENT
+        ((self.site.wrapping_mul(SITE) >> 32) as usize + self.kind_number() * 0x1357 + holder.hash) % RECENT
     }
 }
 

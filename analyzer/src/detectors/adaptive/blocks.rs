@@ -64,6 +64,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             #[inline(always)]
             move || {
                 self.file_for_now(id);
+                self.state.shadow.open_list(id);
                 self.examine(id, address, &free, 0);
             },
         );
@@ -73,6 +74,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     fn erase(&mut self, id: LineId, bytes: u64) -> bool {
         self.erase_drafts(id, bytes);
+        self.state.shadow.open_list(id);
         let Shadow { lines, arena, crowds, .. } = &mut self.state.shadow;
         let list = &mut lines[id as usize].list;
         list.erase(&mut arena.cells, bytes);
@@ -95,8 +97,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             for address in (region..region + extent).step_by(LINE as usize) {
                 let shadow = &self.state.shadow;
                 let id = shadow.peek(address);
-                let Line { last, settled, list, .. } = shadow.lines[id as usize];
-                if !list.is_touched() {
+                let line @ Line { last, settled, .. } = shadow.lines[id as usize];
+                if !line.is_touched() {
                     if let Some(blanket) = blanket.take() {
                         self.judge(visit.actor.thread(), address).1.supersedes(&visit.entry(), &blanket);
                     }

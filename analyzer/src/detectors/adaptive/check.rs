@@ -91,7 +91,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             return self.remember(who, id, visit, Shape::Any);
         }
         self.file_for_now(id);
-        let list = self.state.shadow.lines[id as usize].list;
+        let list = self.state.shadow.open_list(id);
         if list.sharing == Sharing::Contended && !is_now_and_then(time) {
             let ignored = visit.span & self.harmless_classes();
             if ignored != 0 {

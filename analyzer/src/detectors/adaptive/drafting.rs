@@ -7,20 +7,49 @@ use super::actor::Actor;
 use super::check::Checker;
 use super::entry::{Stamp, Visit};
 use super::judge::covers;
-use super::line::{DraftId, DraftPair};
-use super::pen::{BURST, is_whole_words};
-use super::shadow::{LineId, Shadow};
+use super::line::{DraftId, DraftPair, Line};
+use super::pen::{BURST, Pen, is_whole_words};
+use super::shadow::{LineId, REGION, Shadow};
 use super::shortcut::Accessor;
 use super::tag;
 use super::turns::LOOKAHEAD;
-use crate::detectors::lines::LINE;
+use crate::detectors::lines::{self, LINE};
 use crate::model::LocksetId;
 
 /// A line that is used in larger pieces has few entries anyway.
 pub const MOST_BYTES_TO_START: u32 = 24;
 
+/// Draws a run, or an access that is long or spans two lines. If it fails part of the way, no harm is done.
+#[inline(always)]
+fn draw_lines(
+    pen: &mut Pen,
+    lines: &mut [Line],
+    access: &Access,
+    id: LineId,
+    last: Stamp,
+    is_ready: impl Fn(&Line) -> bool,
+) -> bool {
+    let mark = pen.mark(access.stack, access.size, access.kind, Stamp::at(last.position()));
+    for (address, bytes) in lines::of_run(access) {
+        if (address ^ access.address) >= REGION || !pen.has_spare_strokes() {
+            return false;
+        }
+        let line = &mut lines[(u64::from(id) + address / LINE - access.address / LINE) as usize];
+        let draft = line.drafts.of(access.kind);
+        let fits = draft != DraftId::NONE && (draft.is_fine() || is_whole_words(bytes));
+        // A write of the whole line is better off ending its drafts.
+        if !fits || !is_ready(line) || bytes & !line.settled != 0 || bytes == u64::MAX && access.kind.writes()
+        {
+            return false;
+        }
+        line.last = last;
+        pen.draw(draft, mark, bytes);
+    }
+    true
+}
+
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
-    /// Draws accesses for as long as each is short and its thread's own draft awaits it. Says how many.
+    /// Draws accesses for as long as each has its thread's own drafts waiting. Says how many.
     #[inline(always)]
     pub fn draw_run(
         &mut self,
@@ -46,21 +75,24 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                     let Access { address, stack, size, count, kind, .. } = *access;
                     let (line, offset) = (&mut lines[ids[0] as usize], (address % LINE) as u32);
                     let draft = line.drafts.of(kind);
-                    let grain = if draft.is_fine() { 0 } else { 2 };
-                    if count != 1
-                        || kind > AccessKind::Write
-                        || size > LANES as u32
-                        // Bytes past the end of the line shift in as unsettled.
-                        || !(line.settled >> offset) & ((1 << size) - 1) != 0
-                        || line.last.thread() != who.thread
-                        || draft == DraftId::NONE || (offset | size) & ((1 << grain) - 1) != 0
-                        || line.drafts.locks() != locks
-                    {
+                    let is_ready =
+                        |line: &Line| line.last.thread() == who.thread && line.drafts.locks() == locks;
+                    if kind > AccessKind::Write || draft == DraftId::NONE || !is_ready(line) {
                         break;
                     }
-                    line.last = now.by(who.thread.0);
-                    let mark = pen.mark(stack, size, kind, now);
-                    pen.draw_short(draft, mark, offset >> grain, size >> grain);
+                    let grain = if draft.is_fine() { 0 } else { 2 };
+                    if count == 1 && size <= LANES as u32 && offset + size <= LINE as u32 {
+                        if !(line.settled >> offset) & ((1 << size) - 1) != 0
+                            || (offset | size) & ((1 << grain) - 1) != 0
+                        {
+                            break;
+                        }
+                        line.last = now.by(who.thread.0);
+                        let mark = pen.mark(stack, size, kind, now);
+                        pen.draw_short(draft, mark, offset >> grain, size >> grain);
+                    } else if !draw_lines(pen, lines, access, ids[0], now.by(who.thread.0), is_ready) {
+                        break;
+                    }
                     now = now.next();
                 }
                 (now.position() - time.position()) as usize
@@ -198,6 +230,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     fn file(&mut self, id: LineId) {
         let mut entries = std::mem::take(&mut self.state.filed);
+        self.state.shadow.open_list(id);
         let Shadow { lines, drafts, arena, actors, .. } = &mut self.state.shadow;
         let (line, cells) = (&mut lines[id as usize], &mut arena.cells[..]);
         let pair = std::mem::take(&mut line.drafts);

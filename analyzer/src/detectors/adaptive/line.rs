@@ -19,6 +19,13 @@ pub struct Line {
     pub drafts: DraftPair,
 }
 
+impl Line {
+    #[inline(always)]
+    pub fn is_touched(&self) -> bool {
+        self.last.0 | self.settled != 0 || self.list.is_open()
+    }
+}
+
 const DRAFT_BITS: u32 = 23;
 const LOCKS_SHIFT: u32 = 2 * DRAFT_BITS;
 

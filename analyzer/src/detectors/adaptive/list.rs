@@ -12,9 +12,10 @@ use super::tag;
 
 pub const SHORTEST: u8 = 2;
 pub const LONGEST: u8 = 240;
-const CAPACITIES: [u8; 13] = [SHORTEST, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 176, LONGEST];
+const CAPACITIES: [u8; 17] = [SHORTEST, 4, 6, 8, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 176, LONGEST];
 const TAGS_IN_CELL: usize = size_of::<Cell>() / size_of::<u16>();
 
+/// The default is not *open*: it has no block, and stands for its region's blanket.
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(8))]
 pub struct List {
@@ -66,7 +67,7 @@ impl List {
     }
 
     #[inline(always)]
-    pub fn is_touched(self) -> bool {
+    pub fn is_open(self) -> bool {
         self.capacity != 0
     }
 

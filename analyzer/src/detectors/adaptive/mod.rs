@@ -15,6 +15,8 @@ mod blocks;
 mod check;
 mod crowd;
 mod draft;
+#[cfg(test)]
+mod draft_tests;
 mod drafting;
 mod entry;
 mod judge;

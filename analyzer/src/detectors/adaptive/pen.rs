@@ -14,7 +14,7 @@ use crate::model::LocksetId;
 
 const MARKS: usize = 1 << u16::BITS;
 const HINTS: usize = 1 << 15;
-const STROKES: usize = 1 << 10;
+const STROKES: usize = 1 << 11;
 /// How many accesses one pen may draw.
 pub const BURST: usize = 256;
 const WRITES: u32 = ThreadId::LIMIT;
@@ -62,7 +62,7 @@ impl Default for Ink {
 impl Ink {
     #[inline(always)]
     pub fn is_exhausted(&self) -> bool {
-        self.marks_used + BURST >= MARKS
+        self.marks_used + BURST + 1 >= MARKS
     }
 
     /// No draft may be in use.
@@ -94,7 +94,7 @@ impl Ink {
         who: Accessor,
         work: impl FnOnce(&mut Pen) -> T,
     ) -> T {
-        if self.strokes_waiting + 2 * BURST >= STROKES {
+        if self.strokes_waiting >= BURST {
             scanner.run(
                 #[inline(always)]
                 || self.catch_up(scanner, sheets),
@@ -164,6 +164,12 @@ impl Pen<'_> {
         self.marks_used += usize::from(is_new);
         self.marks[usize::from(*hint)] = Mark { site, stamp: time.by(author) };
         *hint
+    }
+
+    /// Whether there is room for a whole line besides a burst of short accesses.
+    #[inline(always)]
+    pub fn has_spare_strokes(&self) -> bool {
+        self.strokes_waiting + FINE_SHEETS as usize + 2 * BURST < STROKES
     }
 
     #[inline(always)]

@@ -12,6 +12,7 @@ use super::entry::{Entry, Stamp, Visit};
 use super::line::Line;
 use super::list::{List, SHORTEST};
 use super::tidy::Workspace;
+use crate::detectors::grown;
 use crate::detectors::lines::LINE;
 
 /// Lines are made a region at a time, so this bounds what one stray access costs.
@@ -33,9 +34,11 @@ pub struct Shadow {
     pub crowds: FxHashMap<LineId, Crowd>,
     free_regions: Vec<LineId>,
     dropped_regions: Vec<LineId>,
-    /// The allocation or free that covers a whole region. Its lines get a copy when first touched, so a
+    /// The allocation or free that covers a whole region. Its lines get a copy when they need a list, so a
     /// large block costs only what the program uses of it.
     blankets: FxHashMap<u64, Entry>,
+    /// The same for the regions that have lines, in their order.
+    region_blankets: Vec<Option<Entry>>,
 }
 
 impl Default for Shadow {
@@ -53,6 +56,7 @@ impl Default for Shadow {
             free_regions,
             dropped_regions,
             blankets,
+            region_blankets: vec![None],
         }
     }
 }
@@ -89,7 +93,7 @@ impl Shadow {
     #[inline(always)]
     pub fn line(&mut self, address: u64) -> LineId {
         let id = self.peek(address);
-        if self.lines[id as usize].list.is_touched() { id } else { self.first_touch(address) }
+        if self.lines[id as usize].is_touched() { id } else { self.first_touch(address) }
     }
 
     /// The first line of the address's region, which is made if it is new.
@@ -106,25 +110,43 @@ impl Shadow {
             u32::try_from(self.lines.len()).expect("shadow memory is limited to 256 GiB of the program's")
                 - LINES_IN_REGION as u32
         });
+        *grown(&mut self.region_blankets, first / LINES_IN_REGION as u32) = self.blanket(address);
         let (table, region, _) = place(address);
         self.tables[table].get_or_insert_with(|| boxed_array(0))[region] = first;
         first
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn first_touch(&mut self, address: u64) -> LineId {
         let id = self.region(address) + place(address).2;
-        let mut line =
-            Line { settled: u64::MAX, list: List::new(&mut self.arena, SHORTEST), ..Line::default() };
-        if let Some(Entry { bytes, position, actor }) = self.blanket(address) {
-            let visit = Visit::new(self.actors.intern(actor), Stamp::at(position), bytes);
-            line.list.push(&mut self.arena.cells, (&visit).into(), visit.span, visit.owner);
-            line.last = visit.time.by(actor.thread().0);
-            line.settled = if actor.is(AccessKind::Free) { 0 } else { u64::MAX };
-        }
-
-        self.lines[id as usize] = line;
+        let (last, settled) = match self.region_blankets[id as usize / LINES_IN_REGION] {
+            Some(Entry { position, actor, .. }) => (
+                Stamp::at(position).by(actor.thread().0),
+                if actor.is(AccessKind::Free) { 0 } else { u64::MAX },
+            ),
+            None => (Stamp::default(), u64::MAX),
+        };
+        self.lines[id as usize] = Line { last, settled, ..Line::default() };
         id
+    }
+
+    /// The list of a line that has been touched.
+    #[inline(always)]
+    pub fn open_list(&mut self, id: LineId) -> List {
+        if !self.lines[id as usize].list.is_open() {
+            self.copy_blanket(id);
+        }
+        self.lines[id as usize].list
+    }
+
+    #[inline(never)]
+    fn copy_blanket(&mut self, id: LineId) {
+        let mut list = List::new(&mut self.arena, SHORTEST);
+        if let Some(Entry { bytes, position, actor }) = self.region_blankets[id as usize / LINES_IN_REGION] {
+            let visit = Visit::new(self.actors.intern(actor), Stamp::at(position), bytes);
+            list.push(&mut self.arena.cells, (&visit).into(), visit.span, visit.owner);
+        }
+        self.lines[id as usize].list = list;
     }
 
     pub fn blanket(&self, address: u64) -> Option<Entry> {
@@ -133,7 +155,7 @@ impl Shadow {
 
     #[inline]
     pub fn is_touched(&self, address: u64) -> bool {
-        self.lines[self.peek(address) as usize].list.is_touched()
+        self.lines[self.peek(address) as usize].is_touched()
     }
 
     pub fn has_lines(&self, address: u64) -> bool {
@@ -152,9 +174,11 @@ impl Shadow {
         let first = std::mem::take(&mut table[region]);
         // Backwards, so that the room is handed out again in rising order.
         for id in (first..first + LINES_IN_REGION as u32).rev() {
-            if self.lines[id as usize].list.is_touched() {
+            if self.lines[id as usize].is_touched() {
                 let line = std::mem::take(&mut self.lines[id as usize]);
-                line.list.release(&mut self.arena);
+                if line.list.is_open() {
+                    line.list.release(&mut self.arena);
+                }
                 self.drafts.release_both(line.drafts);
                 if line.list.crowded {
                     self.crowds.remove(&id);

@@ -46,10 +46,10 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         if self.try_draft(who, id, &visit) {
             return;
         }
+        let list = self.state.shadow.open_list(id);
         let Shadow { lines, arena, actors, .. } = &mut self.state.shadow;
         let (line, cells) = (&mut lines[id as usize], &mut arena.cells[..]);
         let may_have_twin = std::mem::replace(&mut line.last, visit.time.by(who.thread.0)) > who.segment;
-        let list = line.list;
         let covers_its_class = !LOCKSET || visit.actor.covers_its_class();
         let replaced = list.find(
             self.scanner,

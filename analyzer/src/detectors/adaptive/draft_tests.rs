@@ -1,0 +1,86 @@
+//! Drafts against lists alone, on streams long enough to use up the marks.
+
+use std::collections::BTreeSet;
+
+use fastrand::Rng;
+use librace_trace::{Access, AccessKind, Batch, Object, Op, StackId, Step, ThreadId};
+use rustc_hash::FxHashSet;
+
+use crate::detectors::{Detectors, Warning};
+use crate::model::{Model, Position};
+
+const START: u64 = 1 << 20;
+const LOCK: u64 = 8;
+
+/// Threads take turns, and now and then one does not wait for its own.
+fn stream(seed: u64, lines: u64) -> Vec<Batch> {
+    let (mut random, mut thread) = (Rng::with_seed(seed), ThreadId(0));
+    let turn = |_| {
+        let mut batch = Batch::default();
+        let step = |thread, op, object, address| Step { object, address, ..Step::new(thread, op) };
+        batch.steps.push(step(thread, Op::Release, Object::Token, 0));
+        thread = ThreadId(random.u32(..3));
+        if random.u8(..100) != 0 {
+            batch.steps.push(step(thread, Op::Acquire, Object::Token, 0));
+        }
+        for _ in 0..4 {
+            let accesses = random.u32(..300);
+            batch.accesses.extend((0..accesses).map(|_| {
+                let (line, kind) =
+                    (random.u64(..lines), [AccessKind::Read, AccessKind::Write][random.usize(..2)]);
+                // Odd lines see only whole words, so that their drafts stay coarse.
+                let (size, grain) =
+                    if line % 2 == 1 { (4 << random.u8(..2), 4) } else { (random.u32(1..20), 1) };
+                let address = START + line * 64 + random.u64(..56) / grain * grain;
+                Access::single(kind, address, size, StackId(random.u32(..500)))
+            }));
+            // Taking the lock back must not hide the release of the token.
+            batch.steps.push(step(thread, Op::Lock, Object::OtherLock, LOCK + u64::from(thread.0)));
+            batch.steps.push(Step {
+                accesses,
+                ..step(thread, Op::Unlock, Object::OtherLock, LOCK + u64::from(thread.0))
+            });
+        }
+        batch
+    };
+    (0..500).map(turn).collect()
+}
+
+fn warnings(batches: &[Batch], lockset: Detectors, first_draft: Position) -> Vec<Warning> {
+    let mut detector = super::new(Detectors(1), lockset, Detectors::NONE, first_draft);
+    let (mut model, mut warnings) = (Model::default(), Vec::new());
+    for batch in batches {
+        model.lower(batch);
+        detector.analyze(model.script(batch), &mut warnings);
+    }
+    warnings
+}
+
+#[test]
+fn drafts_change_no_warning_and_name_real_accesses() {
+    // Few lines leave most marks to be collected, and many have to be filed.
+    for (seed, lines) in [(0, 8), (1, 500), (2, 6000)] {
+        let batches = stream(seed, lines);
+        let mut made = FxHashSet::default();
+        for (step, accesses) in batches.iter().flat_map(Batch::steps) {
+            for &Access { address, size, stack, kind, .. } in accesses {
+                made.extend(
+                    (address..address + u64::from(size)).map(|byte| (byte, step.thread, stack, kind as u8)),
+                );
+            }
+        }
+        for lockset in [Detectors::NONE, Detectors(2)] {
+            let [drafted, listed] = [0, 1 << 30].map(|first_draft| warnings(&batches, lockset, first_draft));
+            let positions = |warnings: &[Warning]| {
+                warnings.iter().map(|warning| warning.later.position).collect::<BTreeSet<_>>()
+            };
+            assert!(listed.len() > 50, "seed {seed} should race");
+            assert_eq!(positions(&drafted), positions(&listed), "seed {seed}");
+            for warning in &drafted {
+                let earlier = warning.earlier.unwrap();
+                let key = (warning.address, earlier.thread, earlier.stack, earlier.kind as u8);
+                assert!(made.contains(&key), "seed {seed}: no such access as {earlier:?}");
+            }
+        }
+    }
+}
