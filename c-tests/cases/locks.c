@@ -42,13 +42,14 @@ static void fail_to_lock(void) {
 CASE(failed_trylock_orders_nothing) { together(hold_across_step, fail_to_lock); } // races on the payload
 
 // A thread that takes a lock again may skip what it did before, but only if no one has been in between.
+static int is_written;
 static void write_before_and_after_visit(void) {
-    LOCK, write_payload(), UNLOCK, step();
+    LOCK, write_payload(), is_written = 1, UNLOCK, step();
     await_step(2), LOCK;
     if (racy) write_payload();
     UNLOCK, step();
 }
-static void visit_and_read(void) { await_step(1), LOCK, UNLOCK, step(), await_step(3), read_payload(); }
+static void visit_and_read(void) { await_step(1), LOCK, CHECK(is_written), UNLOCK, step(), await_step(3), read_payload(); }
 CASE(lock_taken_in_between) { together(write_before_and_after_visit, visit_and_read); } // races on the payload
 
 static void write_again_as_reader(void) {
