@@ -108,6 +108,7 @@ fn read_sealed_accesses(ring: &mut Ring, slots: &[Slot], stream: &mut Stream) {
     for (index, slot) in slots.iter().take(wanted as usize).enumerate() {
         // The writer's core has these.
         prefetch(slots, index + 48);
+        slots.get(index + 16).inspect(|ahead| prefetch(sites, ahead.load().site().into()));
         let Some(access) = access(sites, slot.load()) else { break };
         accesses.push(access);
     }

@@ -146,6 +146,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             {
                 *latest = *before
             }
+            // These neither publish the thread's past nor add to it.
+            Action::Merge { .. } | Action::Clear(_) | Action::Blocked { .. } | Action::Discard(_) => {}
             _ => *before = std::mem::replace(latest, Stamp::end_of(turn.position)),
         }
     }
