@@ -12,14 +12,14 @@ use super::list::{Search, Sharing};
 use super::shadow::{LineId, Shadow};
 use super::shortcut::{Accessor, Shape};
 use super::tag;
-use super::tidy::CROWDED;
 use crate::detectors::Warning;
 use crate::detectors::clock::Past;
 use crate::detectors::lines::LINE;
 use crate::detectors::order::{HappensBefore, HardOrder};
 use crate::model::Locksets;
 
-/// A line that already has a crowd sends entries there sooner.
+/// When an access has this many rivals in the list, they move to the line's crowd; sooner if it has one.
+const CROWDED: usize = 16;
 const JOINING_A_CROWD: usize = 4;
 
 #[derive(Default)]
@@ -202,6 +202,10 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             && let Some(crowd) = crowds.get_mut(&id)
         {
             judge.check_crowd(crowd, access);
+            if crowd.is_empty() {
+                crowds.remove(&id);
+                lines[id as usize].list.crowded = false;
+            }
         }
         let (mut vacancy, rivals_in_crowd) = (None, judge.rivals);
         list.find(

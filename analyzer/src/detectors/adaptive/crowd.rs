@@ -23,6 +23,8 @@ struct Group {
 pub struct Crowd {
     reads: Vec<Group>,
     writes: Vec<Group>,
+    /// Accesses until one looks at the groups that it cannot race with too, to drop what it follows.
+    patience: usize,
 }
 
 impl Group {
@@ -61,13 +63,19 @@ impl Crowd {
     /// makes redundant.
     pub fn check(&mut self, access: &Entry, locksets: &Locksets, mut judge: impl FnMut(&Entry) -> bool) {
         let kind = access.actor.kind();
-        for groups in [&mut self.writes].into_iter().chain(kind.writes().then_some(&mut self.reads)) {
+        let is_thorough = self.patience == 0;
+        for groups in
+            [&mut self.writes].into_iter().chain((kind.writes() || is_thorough).then_some(&mut self.reads))
+        {
             groups.retain_mut(|group| {
-                let could_race = group.bytes & access.bytes != 0 && kind.conflicts_with(group.kind);
-                if could_race
-                    && (group.kind == AccessKind::Free
-                        || !locksets.exclude(group.locks, access.actor.locks()))
-                {
+                let needs_a_look = || {
+                    if kind.conflicts_with(group.kind) {
+                        group.kind == AccessKind::Free || !locksets.exclude(group.locks, access.actor.locks())
+                    } else {
+                        is_thorough
+                    }
+                };
+                if group.bytes & access.bytes != 0 && needs_a_look() {
                     let covered = group.bytes & !access.bytes == 0;
                     group.members.retain(|member| !(judge(member) && covered));
                 } else if group.bytes & access.bytes != 0 && group.kind.writes() {
@@ -77,6 +85,9 @@ impl Crowd {
                 !group.members.is_empty()
             });
         }
+        let members =
+            || self.reads.iter().chain(&self.writes).map(|group| group.members.len()).sum::<usize>();
+        self.patience = if is_thorough { 4 * members() } else { self.patience - 1 };
     }
 
     /// Ends the history of some bytes, and says whether nothing is left.
@@ -88,6 +99,10 @@ impl Crowd {
             }
             groups.retain(|group| group.bytes != 0);
         }
+        self.is_empty()
+    }
+
+    pub fn is_empty(&self) -> bool {
         self.reads.is_empty() && self.writes.is_empty()
     }
 }

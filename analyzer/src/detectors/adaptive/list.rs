@@ -82,6 +82,11 @@ impl List {
     }
 
     #[inline(always)]
+    pub fn is_long(self) -> bool {
+        self.capacity() >= 2 * LANES
+    }
+
+    #[inline(always)]
     pub fn is_full(self) -> bool {
         self.length == self.capacity
     }
@@ -89,8 +94,14 @@ impl List {
     #[inline(always)]
     pub fn prefetch(self, cells: &[Cell]) {
         // Of a long list, only the tags are sure to be needed.
-        let (middle, step) = (self.middle as usize + 1, if self.capacity() >= 2 * LANES { 4 } else { -4 });
+        let (middle, step) = (self.middle as usize + 1, if self.is_long() { 4 } else { -4 });
         (0..3).for_each(|index| prefetch(cells, middle.wrapping_add_signed(index * step)));
+    }
+
+    #[inline(always)]
+    pub fn prefetch_tags(self, cells: &[Cell]) {
+        let end = self.middle as usize + cells_for(self.capacity()) - self.capacity();
+        (self.middle as usize..end + 3).step_by(4).for_each(|cell| prefetch(cells, cell));
     }
 
     #[inline(always)]

@@ -83,6 +83,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             |cells, index| {
                 let (old, mut number) = (list.slot(cells, index), visit.number);
                 if old.stamp <= who.segment {
+                    // It can be no one's twin again, so it need not be found again.
+                    list.set_owner(cells, index, visit.owner ^ !tag::THREAD_OF_OWNER);
                     return false;
                 }
                 if old.stamp.number() != number {
@@ -102,10 +104,10 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     pub fn append(&mut self, id: LineId, visit: &Visit) {
         let shadow = &mut self.state.shadow;
         if shadow.lines[id as usize].list.is_full() {
-            let (locksets, bytes) = (self.locksets, visit.bytes);
+            let locksets = self.locksets;
             self.scanner.run(
                 #[inline(always)]
-                || shadow.make_room::<LOCKSET>(id, bytes, locksets),
+                || shadow.make_room::<LOCKSET>(id, locksets),
             );
         }
         shadow.lines[id as usize].list.push(&mut shadow.arena.cells, visit.into(), visit.span, visit.owner);

@@ -8,10 +8,9 @@ use super::list::{LONGEST, List, Sharing};
 use super::shadow::{LineId, Shadow};
 use crate::model::{LocksetId, Locksets};
 
-/// When this many entries stay on one byte, they move to the line's crowd.
-pub const CROWDED: usize = 16;
 /// A line that is tidied this often is worth room for its redundant entries too, up to a point.
 const OFTEN: u8 = 4;
+const MOST_BY_EXAMPLE: usize = 10;
 const ROOMY: usize = 48;
 const WATCHED: usize = 2048;
 
@@ -47,19 +46,11 @@ impl Default for Workspace {
 }
 
 impl Shadow {
-    /// Leaves room for an entry on these bytes.
+    /// Leaves room for an entry.
     #[inline(always)]
-    pub fn make_room<const LOCKSET: bool>(&mut self, id: LineId, bytes: u64, locksets: &Locksets) {
+    pub fn make_room<const LOCKSET: bool>(&mut self, id: LineId, locksets: &Locksets) {
         let list = self.lines[id as usize].list;
         let mut live = self.prune::<LOCKSET>(list);
-        if list.sharing != Sharing::Ordered && live >= CROWDED {
-            let byte = bytes & bytes.wrapping_neg();
-            let on_byte =
-                (0..list.len()).filter(|&index| list.slot(&self.arena.cells, index).bytes & byte != 0);
-            if on_byte.count() >= CROWDED {
-                live -= self.crowd_out(id, byte, locksets);
-            }
-        }
         if live + live / 8 >= LONGEST.into() {
             live -= self.crowd_out(id, u64::MAX, locksets);
         }
@@ -68,7 +59,7 @@ impl Shadow {
             needed = needed.max(list.capacity() + 1);
         } else if needed > list.capacity() {
             // The lines of an array go the same way, so this saves growing step by step.
-            needed = needed.max(self.lines[id as usize - 1].list.len().min(2 * CROWDED / 3));
+            needed = needed.max(self.lines[id as usize - 1].list.len().min(MOST_BY_EXAMPLE));
         }
         self.lines[id as usize].list.retain(&mut self.arena.cells, |slot, _| slot.bytes);
         self.reserve(id, needed - live);

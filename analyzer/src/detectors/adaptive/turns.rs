@@ -15,6 +15,7 @@ use crate::model::{Action, Script, Turn};
 /// How many accesses ahead a line is fetched. Its list is fetched half as far ahead.
 pub const LOOKAHEAD: usize = 24;
 pub const RUN_LOOKAHEAD: usize = 8;
+const TURN_LOOKAHEAD: usize = 6;
 const LONG_TURN: usize = 128;
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
@@ -30,13 +31,13 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             #[inline(always)]
             move || {
                 let mut done = 0;
-                for turn in script.turns {
+                for (index, turn) in script.turns.iter().enumerate() {
                     if turn.accesses != 0 {
                         let end = done + turn.accesses as usize;
                         self.accesses(turn, &script.accesses[done..end], &ids[done..end + LOOKAHEAD]);
                         done = end;
                     }
-                    self.act(turn);
+                    self.act(turn, script.turns.get(index + TURN_LOOKAHEAD));
                 }
             },
         );
@@ -114,11 +115,11 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     }
 
     #[inline(always)]
-    fn act(&mut self, turn: &Turn) {
+    fn act(&mut self, turn: &Turn, ahead: Option<&Turn>) {
         match turn.action {
             Action::None => {}
             Action::Touch { kind: AccessKind::Use, .. } if !HB => {}
-            Action::Touch { address, size, kind } => self.touch(turn, address, size, kind),
+            Action::Touch { address, size, kind } => self.touch(turn, address, size, kind, ahead),
             Action::Fresh { address, size } => self.scanner.run(
                 #[inline(always)]
                 || self.forget(address, size),
@@ -153,19 +154,24 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     }
 
     #[inline(always)]
-    fn touch(&mut self, turn: &Turn, address: u64, size: u64, kind: AccessKind) {
+    fn touch(&mut self, turn: &Turn, address: u64, size: u64, kind: AccessKind, ahead: Option<&Turn>) {
         let known =
             self.state.shadow.actors.intern(Actor::new(turn.thread, turn.locks, turn.stack, kind, size));
         let (time, number) = (Stamp::at(turn.position), known.number);
         if matches!(kind, AccessKind::Allocate | AccessKind::Free) {
-            self.scanner.run(
+            return self.scanner.run(
                 #[inline(always)]
                 move || self.replace(address, size, self.state.shadow.actors.known(number), time),
             );
-        } else if !{
-            let id = self.state.shadow.peek(address);
-            self.repeater(turn.thread, turn.locks).repeat(id, known, time, address % LINE)
-        } {
+        }
+        let (shadow, id) = (&self.state.shadow, self.state.shadow.peek(address));
+        // A long list suggests an array of atomics, and so a cache miss for the next one too.
+        if shadow.lines[id as usize].list.is_long()
+            && let Some(&Turn { action: Action::Touch { address, .. }, .. }) = ahead
+        {
+            shadow.lines[shadow.peek(address) as usize].list.prefetch_tags(&shadow.arena.cells);
+        }
+        if !self.repeater(turn.thread, turn.locks).repeat(id, known, time, address % LINE) {
             self.scanner.run(
                 #[inline(always)]
                 move || {
