@@ -4,7 +4,7 @@ use librace_events::record::ModuleRole;
 use librace_trace::{Batch, Definition, ProcessId, Sink};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::detectors::{Choice, Detector, Kind, Warning};
+use crate::detectors::{Choice, Detector, Evidence, Kind, Warning};
 use crate::findings::{Collector, Describer, Finding, Memo, Outcome, Window};
 use crate::model::Model;
 use crate::report::NOTHING_INSTRUMENTED;
@@ -93,6 +93,13 @@ impl Analysis {
         // A finding can be made and strengthened in one batch.
         let (news, mut seen) = (std::mem::take(&mut self.collector.news), FxHashSet::default());
         news.into_iter().filter(|&index| seen.insert(index)).map(|index| self.finding(index)).collect()
+    }
+
+    pub fn has_observed_deadlock(&self) -> bool {
+        self.collector
+            .findings
+            .iter()
+            .any(|finding| finding.kind == Kind::Deadlock && finding.evidence == Evidence::Observed)
     }
 
     /// What is known so far.

@@ -1,10 +1,10 @@
-//! How cost grows with work, threads, heap and races, and what starting up and traces cost.
+//! How cost grows with work, threads, heap and races, and what starting up costs.
 
 use anyhow::Context;
 
 use crate::measure::{self, CommandLine};
-use crate::workloads::{Mode, NINE};
-use crate::{build, command_line, table};
+use crate::table;
+use crate::workloads::Mode;
 
 const PROGRAMS: [(&str, &str, &[&str]); 13] = [
     ("An empty program", "growth", &["nothing", "0"]),
@@ -44,30 +44,5 @@ pub fn measure(rounds: usize) -> anyhow::Result<()> {
     }
     let header = ["", "tsan, s", "hb, s", "default, s", "tsan, MiB", "hb, MiB", "default, MiB"];
     table::print("Growth, with the ratio to clang 19's ThreadSanitizer in brackets", &header, &rows);
-    Ok(())
-}
-
-pub fn measure_traces(rounds: usize) -> anyhow::Result<()> {
-    let (trace, mut rows) = (build::scratch().join("trace"), Vec::new());
-    for name in NINE {
-        measure::once(&Mode::Record.command(name)?)?;
-        let analyze = command_line![build::race(), "analyze", "--detector=hb", "--format=json", trace];
-        let runs = measure::interleaved(&[Mode::Tsan.command(name)?, analyze], rounds, |_, run| {
-            (run.status == Some(0)).then_some(()).context("the status is wrong")
-        })?;
-        let report: serde_json::Value = serde_json::from_str(&runs[1].stdout)?;
-        let (events, bytes) =
-            (report["events"].as_f64().context("no count of events")?, trace.metadata()?.len() as f64);
-        let figures =
-            [events / 1e6, bytes / events, events / 1e6 / runs[1].seconds, runs[1].seconds / runs[0].seconds];
-        rows.push(
-            [name.to_owned()].into_iter().chain(figures.map(|figure| format!("{figure:.2}"))).collect(),
-        );
-    }
-    table::print(
-        "Traces, and `race analyze --detector hb` on them",
-        &["program", "million events", "bytes an event", "million events a second", "ratio to tsan's run"],
-        &rows,
-    );
     Ok(())
 }

@@ -9,6 +9,7 @@ mod measure;
 mod racy;
 mod table;
 mod text_traces;
+mod traces;
 mod workloads;
 
 use clap::{Parser, ValueEnum};
@@ -50,7 +51,7 @@ fn main() -> anyhow::Result<()> {
         Suite::Workloads => workloads::compare(&options),
         Suite::Text => text_traces::measure(options.rounds),
         Suite::Growth => growth::measure(options.rounds),
-        Suite::Traces => growth::measure_traces(options.rounds),
+        Suite::Traces => traces::measure(options.rounds),
         Suite::Racy => racy::measure(options.rounds),
         Suite::Hidden => hidden::measure(),
     })

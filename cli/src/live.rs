@@ -5,7 +5,6 @@ use std::path::Path;
 
 use anyhow::Context;
 use librace_analyzer::detectors::Choice;
-use librace_analyzer::findings::{Evidence, Finding, Kind};
 use librace_analyzer::report::NOTHING_INSTRUMENTED;
 use librace_trace::{Batch, Op, ProcessId, Sink};
 use librace_tracer::{Consumer, Ending, Launch, Program, Recording, Session, Wish};
@@ -113,9 +112,7 @@ impl Consumer for Live {
 
     fn idle(&mut self) {
         if let Some(reporter) = self.reporter.as_ref().filter(|_| std::mem::take(&mut self.has_news)) {
-            let is_real =
-                |finding: &Finding| finding.kind == Kind::Deadlock && finding.evidence == Evidence::Observed;
-            self.has_deadlock = reporter.analysis.outcome().findings.iter().any(is_real);
+            self.has_deadlock = reporter.analysis.has_observed_deadlock();
         }
         self.recorder.iter_mut().for_each(Recorder::flush);
         self.check_recorder();

@@ -1,7 +1,7 @@
 //! The suspects, and what to try next for each.
 
 use librace_analyzer::findings::{Access, Evidence, Finding, Kind, Outcome};
-use librace_analyzer::symbols::is_library;
+use librace_analyzer::symbols::own_frame;
 use librace_tracer::{MOST_SUSPECTS, Target, strategy};
 
 /// Threads held for one suspect can get in the way of another's, so those that resist in company are
@@ -26,7 +26,7 @@ fn is_suspect(finding: &Finding) -> bool {
 /// The source lines by which a finding is merged.
 fn places(finding: &Finding) -> Vec<(Option<String>, Option<u32>, Option<u64>)> {
     let place = |access: &Access| {
-        let frame = access.stack.iter().find(|frame| !is_library(frame)).or(access.stack.first())?;
+        let frame = own_frame(&access.stack)?;
         Some((frame.file.clone(), frame.line, frame.offset.filter(|_| frame.line.is_none())))
     };
     let mut places: Vec<_> = finding.accesses.iter().filter_map(place).collect();

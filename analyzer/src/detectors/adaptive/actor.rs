@@ -1,5 +1,6 @@
 //! Who made an access, and how. Many accesses share an actor, so shadow memory keeps only its number.
 
+use bytemuck::{Zeroable, zeroed_box};
 use librace_trace::{Access, AccessKind, StackId, ThreadId};
 
 use rustc_hash::FxHashMap;
@@ -21,7 +22,7 @@ const MOST: usize = 12_000_000;
 
 const _: () = assert!(ThreadId::LIMIT <= 1 << NUMBER_BITS && LocksetId::LIMIT <= 1 << (32 - LOCKS_SHIFT));
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Zeroable)]
 pub struct Actor {
     /// The stack, then the low half of the size. Size zero stands for several sizes.
     site: u64,
@@ -136,7 +137,7 @@ impl Holder {
 }
 
 /// An actor with its number, and what follows from it for an access at the start of a line.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Zeroable)]
 #[repr(C, align(32))]
 pub struct Known {
     pub actor: Actor,
@@ -156,11 +157,10 @@ pub struct Actors {
 
 impl Default for Actors {
     fn default() -> Self {
-        // No actor has every bit set, so none matches an empty place.
-        let nobody = Known { actor: Actor { site: 0, holder: u64::MAX }, ..Known::default() };
+        // An empty place says that the actor of all zeros has number zero.
         Self {
-            table: vec![nobody.actor],
-            recent: super::boxed_array(nobody),
+            table: vec![Actor::default()],
+            recent: zeroed_box(),
             numbers: FxHashMap::default(),
             unused: Vec::new(),
             in_use_after_collection: 0,

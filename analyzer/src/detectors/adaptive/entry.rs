@@ -1,5 +1,6 @@
 //! What shadow memory remembers of an access.
 
+use bytemuck::Zeroable;
 use librace_trace::ThreadId;
 
 use super::actor::{Actor, Known, NUMBER_BITS};
@@ -8,7 +9,7 @@ use crate::detectors::Side;
 use crate::model::Position;
 
 /// A position, and below it the number of an actor or a thread.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Zeroable)]
 pub struct Stamp(pub u64);
 
 impl Stamp {

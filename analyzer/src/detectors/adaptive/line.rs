@@ -105,7 +105,7 @@ impl DraftPair {
     #[inline(always)]
     pub fn with(self, kind: AccessKind, draft: DraftId, locks: LocksetId) -> Self {
         let change = u64::from(self.of(kind).0 ^ draft.0) << (kind as u32 * DRAFT_BITS);
-        Self((self.0 ^ change) % (1 << LOCKS_SHIFT) | Self::none(locks.0).0)
+        Self(((self.0 ^ change) % (1 << LOCKS_SHIFT)) | Self::none(locks.0).0)
     }
 
     #[inline(always)]

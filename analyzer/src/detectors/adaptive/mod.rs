@@ -142,8 +142,3 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, H
         self.predictor.as_ref()?.1.note()
     }
 }
-
-/// Made on the heap, where zeros cost nothing until they are used.
-fn boxed_array<T: Clone, const N: usize>(item: T) -> Box<[T; N]> {
-    vec![item; N].try_into().unwrap_or_else(|_| unreachable!("made with that length"))
-}

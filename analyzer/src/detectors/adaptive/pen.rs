@@ -2,11 +2,11 @@
 
 use std::hint::select_unpredictable;
 
+use bytemuck::{Zeroable, zeroed_box};
 use librace_os::{LANES, Scanner, prefetch};
 use librace_trace::{AccessKind, StackId, ThreadId};
 
 use super::actor::Actor;
-use super::boxed_array;
 use super::entry::{Entry, Stamp};
 use super::line::DraftId;
 use super::shortcut::Accessor;
@@ -27,7 +27,7 @@ const FIRST_BYTES_OF_WORDS: u64 = 0x1111_1111_1111_1111;
 pub struct Sheet(pub [u16; LANES]);
 
 /// Stands for the accesses of one kind and size that a thread made from one stack in one segment.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Zeroable)]
 struct Mark {
     /// The stack, then the size.
     site: u64,
@@ -36,7 +36,7 @@ struct Mark {
 }
 
 /// A store that has yet to be made. They are made many at a time, so that no access waits for its own.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Zeroable)]
 struct Stroke {
     sheet: u32,
     mark: u16,
@@ -54,8 +54,13 @@ pub struct Ink {
 
 impl Default for Ink {
     fn default() -> Self {
-        let (marks, strokes) = (boxed_array(Mark::default()), boxed_array(Stroke::default()));
-        Self { marks, hints: boxed_array(0), strokes, marks_used: 1, strokes_waiting: 0 }
+        Self {
+            marks: zeroed_box(),
+            hints: zeroed_box(),
+            strokes: zeroed_box(),
+            marks_used: 1,
+            strokes_waiting: 0,
+        }
     }
 }
 
@@ -73,7 +78,7 @@ impl Ink {
 
     /// Gives up the marks that no sheet has, and says whether that left at least half free. The rest keep their order.
     pub fn collect(&mut self, sheets: &mut [Sheet]) -> bool {
-        let mut renamed: Box<[u16; MARKS]> = boxed_array(0);
+        let mut renamed: Box<[u16; MARKS]> = zeroed_box();
         sheets.iter().for_each(|sheet| sheet.0.iter().for_each(|&mark| renamed[usize::from(mark)] = 1));
         (renamed[0], self.marks_used) = (0, 1);
         for (mark, name) in renamed.iter_mut().enumerate().filter(|(_, is_kept)| **is_kept != 0) {

@@ -1,11 +1,11 @@
 //! Shadow memory: what is remembered of each 64-byte line that the program has touched.
 
+use bytemuck::zeroed_box;
 use librace_trace::AccessKind;
 use rustc_hash::FxHashMap;
 
 use super::actor::Actors;
 use super::arena::Arena;
-use super::boxed_array;
 use super::crowd::Crowd;
 use super::draft::Drafts;
 use super::entry::{Entry, Stamp, Visit};
@@ -46,7 +46,7 @@ impl Default for Shadow {
         let (arena, actors, drafts, workspace, crowds, free_regions, dropped_regions, blankets) =
             Default::default();
         Self {
-            tables: boxed_array(None),
+            tables: zeroed_box(),
             lines: vec![Line::default(); LINES_IN_REGION],
             arena,
             actors,
@@ -112,7 +112,7 @@ impl Shadow {
         });
         *grown(&mut self.region_blankets, first / LINES_IN_REGION as u32) = self.blanket(address);
         let (table, region, _) = place(address);
-        self.tables[table].get_or_insert_with(|| boxed_array(0))[region] = first;
+        self.tables[table].get_or_insert_with(zeroed_box)[region] = first;
         first
     }
 

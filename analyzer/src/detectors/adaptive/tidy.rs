@@ -41,7 +41,7 @@ pub struct Workspace {
 
 impl Default for Workspace {
     fn default() -> Self {
-        Self { order: Vec::new(), covers: Vec::new(), tidied: super::boxed_array((0, 0)) }
+        Self { order: Vec::new(), covers: Vec::new(), tidied: bytemuck::zeroed_box() }
     }
 }
 
