@@ -105,6 +105,11 @@ impl List {
     }
 
     #[inline(always)]
+    pub fn prefetch_slot(self, cells: &[Cell], index: usize) {
+        prefetch(cells, self.middle as usize - 1 - index);
+    }
+
+    #[inline(always)]
     pub fn prefetch_front(self, cells: &[Cell]) {
         [0, 3, 7].into_iter().for_each(|back| prefetch(cells, (self.middle as usize).wrapping_sub(back)));
     }

@@ -1,13 +1,15 @@
 //! Playing a script: each access goes to the lines that it touches, and each action to the clocks.
 
 use librace_os::{Scanner, prefetch};
-use librace_trace::{Access, AccessKind};
+use librace_trace::{Access, AccessKind, ThreadId};
 
 use super::actor::{Actor, Holder, Known};
 use super::check::{Checker, State};
 use super::entry::{Stamp, Visit};
-use super::shadow::{LineId, REGION};
+use super::list::Search;
+use super::shadow::{LineId, REGION, Shadow};
 use super::shortcut::{Accessor, Shape};
+use super::tag;
 use crate::detectors::grown;
 use crate::detectors::lines::{self, LINE, Lines};
 use crate::model::{Action, Script, Turn};
@@ -46,6 +48,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     fn accesses(&mut self, turn: &Turn, accesses: &[Access], ids: &[LineId]) {
         self.is_long_turn = accesses.len() >= LONG_TURN;
+        if LOCKSET && !turn.locks.is_empty() && accesses.len() < LOOKAHEAD {
+            self.prefetch_section(turn.thread, accesses, ids);
+        }
         let is_drafted =
             |this: &Self, index: usize| !this.state.shadow.lines[ids[index] as usize].drafts.is_empty();
         let mut done = 0;
@@ -75,6 +80,31 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                     move || this.access(turn, access, id, time),
                 );
                 done += 1;
+            }
+        }
+    }
+
+    /// Data under a lock has an entry for each thread. Fetched together, their cache misses overlap.
+    #[inline(always)]
+    fn prefetch_section(&mut self, thread: ThreadId, accesses: &[Access], ids: &[LineId]) {
+        let Shadow { lines, arena, .. } = &mut self.state.shadow;
+        for (access, &id) in accesses.iter().zip(ids) {
+            let (list, offset) = (lines[id as usize].list, access.address % LINE);
+            if list.is_long() {
+                let span = tag::span(0, lines::bytes(offset, (offset + u64::from(access.size)).min(LINE)));
+                let own = Search::SpanOfThread { span: span | tag::READS, owner: thread.0 as u16 };
+                list.first(self.scanner, &arena.cells, own)
+                    .inspect(|&index| list.prefetch_slot(&arena.cells, index));
+                let ignored = if access.kind.writes() { 0 } else { tag::READS };
+                list.find(
+                    self.scanner,
+                    &mut arena.cells,
+                    Search::Meeting { span, ignored },
+                    |cells, index| {
+                        list.prefetch_slot(cells, index);
+                        false
+                    },
+                );
             }
         }
     }
