@@ -100,7 +100,8 @@ impl<const LOCKS: bool> Order<LOCKS> {
         self.threads.get(thread.index()).map_or(0, |clock| clock.get(other))
     }
 
-    /// Whether no one has taken the lock since the unlock at this position.
+    /// For a lock that is being taken exclusively, whether no one has taken it since the unlock at this
+    /// position. Whoever did has unlocked it, or the model has for them.
     #[inline(always)]
     pub fn is_untaken_since(&self, lock: LockId, position: Position) -> bool {
         self.locks

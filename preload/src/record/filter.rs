@@ -1,6 +1,6 @@
 //! Remembers which bytes a thread has recorded in its current segment, so that the hooks can return
-//! at once for the rest. No release lies between two accesses of a segment, so the second can
-//! race with nothing that the first does not.
+//! at once for the rest. No release that anyone can acquire lies between two accesses of a segment,
+//! so the second can race with nothing that the first does not.
 
 use core::cell::Cell;
 

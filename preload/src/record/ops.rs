@@ -123,14 +123,14 @@ impl Thread {
     }
 
     /// Records synchronisation. Taking a lock does not end the segment: an access before it races with
-    /// all that the same access after it would.
+    /// all that the same access after it would. It may even resume the one that its unlock ended.
     #[inline(always)]
     pub fn sync(&self, event: Event, caller: u64) {
         let version = self.op(event, caller);
         match event.op {
             Op::Lock if !event.flags.has(Flags::SHARED) => self.resume_segment(event.address, version),
             Op::Lock | Op::Blocked | Op::Wait => {}
-            Op::Unlock => self.suspend_segment(event.address, version),
+            Op::Unlock => self.end_segment_at_unlock(event.address, version),
             _ => local().hot.start_segment(),
         }
     }

@@ -38,7 +38,7 @@ impl Unlocks {
 
 impl Thread {
     #[inline(always)]
-    pub(super) fn suspend_segment(&self, lock: u64, version: u64) {
+    pub(super) fn end_segment_at_unlock(&self, lock: u64, version: u64) {
         let hot = &local().hot;
         let tag_before = hot.tag.get();
         hot.start_segment();

@@ -236,7 +236,7 @@ impl Actors {
         self.table.len() - self.unused.len()
     }
 
-    pub fn is_exhausted(&self) -> bool {
+    pub fn is_past_limit(&self) -> bool {
         self.in_use_after_collection > MOST
     }
 

@@ -26,7 +26,8 @@ const JOINING_A_CROWD: usize = 4;
 pub struct State {
     pub happens_before: HappensBefore,
     pub hard_order: HardOrder,
-    /// The ends of each thread's latest synchronisation and of the one before.
+    /// Where each thread's current *segment* starts, and the one before. No other thread can be ordered
+    /// between two accesses of a segment.
     pub segments: Vec<[Stamp; 2]>,
     pub shadow: Shadow,
     /// For `predict`, if it runs.
@@ -108,7 +109,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         if verdict.unsettled & bytes != 0 || line.list.crowded {
             // The rest of the line is still settled as of the access that `last` names.
             line.settled &= !bytes;
-            (line.list.sharing, line.drafts) = (Sharing::Contended, DraftPair::FILED);
+            (line.list.sharing, line.drafts) = (Sharing::Contended, DraftPair::NOT_SOON);
         } else {
             line.settled = line.settled & still_settled | bytes;
             line.last = time.by(who.thread.0);

@@ -32,14 +32,15 @@ impl Default for Drafts {
 }
 
 impl Drafts {
-    /// Whether marks or sheets may run out before the next look.
+    /// Whether a pen might run out of marks, or a line of sheets.
     #[inline(always)]
     pub fn is_exhausted(&self) -> bool {
         self.ink.is_exhausted() || self.is_out_of_sheets()
     }
 
+    /// Whether a line might not get two fine drafts.
     #[inline(always)]
-    fn is_out_of_sheets(&self) -> bool {
+    pub fn is_out_of_sheets(&self) -> bool {
         self.lines.len() + 2 * GROUP > DraftId::MOST_SHEETS
     }
 
@@ -70,6 +71,7 @@ impl Drafts {
         let unused = &mut self.unused[usize::from(is_fine)];
         let draft = unused.pop().unwrap_or_else(|| {
             let first = self.lines.len() as u32;
+            assert!(self.lines.len() < DraftId::MOST_SHEETS, "callers look for room first");
             self.lines.extend([0; GROUP]);
             if self.sheets.len() < self.lines.len() {
                 self.sheets.resize(self.sheets.len() + 16 * GROUP, Sheet::default());

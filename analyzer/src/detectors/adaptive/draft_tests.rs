@@ -6,6 +6,7 @@ use fastrand::Rng;
 use librace_trace::{Access, AccessKind, Batch, Object, Op, StackId, Step, ThreadId};
 use rustc_hash::FxHashSet;
 
+use super::line::DraftId;
 use crate::detectors::{Detectors, Warning};
 use crate::model::{Model, Position};
 
@@ -83,4 +84,52 @@ fn drafts_change_no_warning_and_name_real_accesses() {
             }
         }
     }
+}
+
+fn step(thread: u32, op: Op, address: u64, value: u64) -> Step {
+    let object = if matches!(op, Op::Lock | Op::Unlock) { Object::OtherLock } else { Object::None };
+    Step { object, address, value, ..Step::new(ThreadId(thread), op) }
+}
+
+fn touch(batch: &mut Batch, thread: u32, kind: AccessKind, address: u64, stack: u32) {
+    batch.accesses.push(Access::single(kind, address, 4, StackId(stack)));
+    batch.steps.push(Step { accesses: 1, ..step(thread, Op::None, 0, 0) });
+}
+
+#[test]
+fn erasing_odd_sizes_can_use_up_the_sheets() {
+    // Each erasure makes two coarse drafts fine.
+    let lines = || (0..DraftId::MOST_SHEETS as u64 / 9).map(|line| START + line * 64);
+    let mut batches = vec![Batch::default(); 3];
+    for line in lines() {
+        touch(&mut batches[0], 0, AccessKind::Read, line + 4, 1);
+        touch(&mut batches[0], 0, AccessKind::Write, line, 2);
+        batches[1].steps.push(step(0, Op::Fresh, line + 32, 13));
+        touch(&mut batches[2], 1, AccessKind::Read, line, 3);
+    }
+    let found = warnings(&batches, Detectors::NONE, 0);
+    assert!(found.iter().map(|warning| warning.address).eq(lines()));
+}
+
+#[test]
+fn a_lockset_too_high_for_a_draft_is_kept_whole() {
+    const LOCKS: u64 = 1 << 18;
+    let mut locks = Batch::default();
+    locks
+        .steps
+        .extend((1..=LOCKS + 7).flat_map(|lock| [Op::Lock, Op::Unlock].map(|op| step(0, op, 8 * lock, 0))));
+    // Too many marks stay in use for collecting to help.
+    (0..40_000)
+        .for_each(|line| touch(&mut locks, 0, AccessKind::Write, (START << 12) + line * 64, line as u32));
+    // Each locked write meets a draft, and one of them is the first to find the marks used up.
+    let mut batch = Batch::default();
+    for line in (0..30_000).map(|line| (START << 8) + line * 64) {
+        touch(&mut batch, 0, AccessKind::Write, line + 8, 1);
+        for thread in [0, 1] {
+            batch.steps.push(step(thread, Op::Lock, 8 * (LOCKS + 7), 0));
+            touch(&mut batch, thread, AccessKind::Write, line, 2);
+            batch.steps.push(step(thread, Op::Unlock, 8 * (LOCKS + 7), 0));
+        }
+    }
+    assert_eq!(warnings(&[locks, batch], Detectors(2), 0).len(), 0);
 }

@@ -51,7 +51,7 @@ fn draw_lines(
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     /// Draws accesses for as long as each has its thread's own drafts waiting. Says how many.
     #[inline(always)]
-    pub fn draw_run(
+    pub fn draw_while_ready(
         &mut self,
         who: Accessor,
         locks: LocksetId,
@@ -113,7 +113,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         if line.drafts.is_empty() {
             let is_too_early = visit.time < self.state.drafts_from;
             if !visit.actor.is_plain() || is_too_early || !DraftPair::has_room_for(visit.actor.locks()) {
-                line.drafts = DraftPair::FILED;
+                line.drafts = DraftPair::NOT_SOON;
                 return false;
             }
             if visit.bytes.count_ones() > MOST_BYTES_TO_START {
@@ -132,6 +132,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let drafts = &mut self.state.shadow.drafts;
         if drafts.is_exhausted() && !drafts.recover(self.scanner, visit.time.position()) {
             self.file_all();
+            return false;
         }
         let (actor, Shadow { lines, drafts, .. }) = (visit.actor, &mut self.state.shadow);
         let line = &mut lines[id as usize];
@@ -177,6 +178,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         if pair.is_empty() {
         } else if bytes == u64::MAX {
             drafts.release_both(std::mem::take(pair));
+        } else if drafts.is_out_of_sheets() {
+            self.file_for_now(id);
         } else {
             for kind in [AccessKind::Read, AccessKind::Write] {
                 let mut draft = pair.of(kind);
@@ -202,7 +205,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 #[inline(always)]
                 || self.file(id),
             );
-            self.state.shadow.lines[id as usize].drafts = DraftPair::FILED;
+            self.state.shadow.lines[id as usize].drafts = DraftPair::NOT_SOON;
         }
     }
 

@@ -52,12 +52,12 @@ impl Stamp {
     }
 }
 
-/// Accesses that one thread made to one line, from one stack, with no synchronisation between them.
+/// Accesses that one thread made to one line, from one stack, in one segment.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry {
     /// The bytes for which no later access has made this one redundant.
     pub bytes: u64,
-    /// That of the latest of the accesses.
+    /// That of the latest of the accesses or, if they were drafted, of a later one in their segment.
     pub position: Position,
     pub actor: Actor,
 }

@@ -30,9 +30,10 @@ const DRAFT_BITS: u32 = 23;
 const LOCKS_SHIFT: u32 = 2 * DRAFT_BITS;
 
 /// Filing costs as much as several accesses to a list. So a line waits for this many accesses that
-/// cannot race when it has passed between threads that synchronise often, or had to be filed.
+/// cannot race when it has passed between threads that synchronise often, and longer when
+/// it has had an access that no draft could take.
 const WAIT_AFTER_HAND_OVER: u32 = 24;
-const WAIT_AFTER_FILING: u32 = 48;
+const LONG_WAIT: u32 = 48;
 
 const _: () = assert!(size_of::<Line>() == 32);
 
@@ -67,7 +68,7 @@ impl DraftId {
 pub struct DraftPair(u64);
 
 impl DraftPair {
-    pub const FILED: Self = Self::none(WAIT_AFTER_FILING);
+    pub const NOT_SOON: Self = Self::none(LONG_WAIT);
 
     #[inline(always)]
     const fn none(wait: u32) -> Self {
@@ -77,7 +78,7 @@ impl DraftPair {
     /// What the pair becomes if an access that cannot race is still to go to the list.
     #[inline(always)]
     pub fn after_waiting(self, is_handed_over: bool) -> Option<Self> {
-        let wait = self.wait().max(u32::from(is_handed_over) * WAIT_AFTER_HAND_OVER);
+        let wait = self.top().max(u32::from(is_handed_over) * WAIT_AFTER_HAND_OVER);
         (self.is_empty() && wait != 0).then(|| Self::none(wait - 1))
     }
 
@@ -110,11 +111,11 @@ impl DraftPair {
 
     #[inline(always)]
     pub fn locks(self) -> LocksetId {
-        LocksetId(self.wait())
+        LocksetId(self.top())
     }
 
     #[inline(always)]
-    fn wait(self) -> u32 {
+    fn top(self) -> u32 {
         (self.0 >> LOCKS_SHIFT) as u32
     }
 }

@@ -134,7 +134,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, H
         self.state
             .shadow
             .actors
-            .is_exhausted()
+            .is_past_limit()
             .then(|| format!("checking stopped: a process passed the limit of {limit}"))
     }
 

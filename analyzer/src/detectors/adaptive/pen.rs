@@ -6,7 +6,7 @@ use bytemuck::{Zeroable, zeroed_box};
 use librace_os::{LANES, Scanner, prefetch};
 use librace_trace::{AccessKind, StackId, ThreadId};
 
-use super::actor::Actor;
+use super::actor::{Actor, NUMBER_BITS};
 use super::entry::{Entry, Stamp};
 use super::line::DraftId;
 use super::shortcut::Accessor;
@@ -18,6 +18,7 @@ const STROKES: usize = 1 << 11;
 /// How many accesses one pen may draw.
 pub const BURST: usize = 256;
 const WRITES: u32 = ThreadId::LIMIT;
+const _: () = assert!(2 * WRITES <= 1 << NUMBER_BITS);
 pub const FINE_SHEETS: u32 = 4;
 const FIRST_BYTES_OF_WORDS: u64 = 0x1111_1111_1111_1111;
 

@@ -52,7 +52,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 impl<S: Scanner, const LOCKSET: bool> Repeater<'_, S, LOCKSET> {
     /// Remembers accesses for as long as each is a repeat, and says how many.
     #[inline(always)]
-    pub fn run(mut self, holder: Holder, accesses: &[Access], ids: &[LineId], start: Stamp) -> usize {
+    pub fn repeat_all(mut self, holder: Holder, accesses: &[Access], ids: &[LineId], start: Stamp) -> usize {
         let mut time = start;
         for (access, ids) in accesses.iter().zip(ids.windows(LOOKAHEAD + 1)) {
             prefetch(self.lines, ids[LOOKAHEAD] as usize);
@@ -71,7 +71,7 @@ impl<S: Scanner, const LOCKSET: bool> Repeater<'_, S, LOCKSET> {
     pub fn sweep(mut self, ids: Range<LineId>, visit: Visit) -> u32 {
         for id in ids.clone() {
             self.lines.get(id as usize + RUN_LOOKAHEAD).inspect(|line| line.list.prefetch_front(self.cells));
-            if !self.replace(id, &visit, Shape::Any) {
+            if !self.overwrite(id, &visit, Shape::Any) {
                 return id - ids.start;
             }
         }
@@ -83,12 +83,12 @@ impl<S: Scanner, const LOCKSET: bool> Repeater<'_, S, LOCKSET> {
     pub fn repeat(&mut self, id: LineId, known: Known, time: Stamp, offset: u64) -> bool {
         Visit::within_line(known, time, offset).is_some_and(
             #[inline(always)]
-            |visit| self.replace(id, &visit, Shape::Solid),
+            |visit| self.overwrite(id, &visit, Shape::Solid),
         )
     }
 
     #[inline(always)]
-    fn replace(&mut self, id: LineId, visit: &Visit, shape: Shape) -> bool {
+    fn overwrite(&mut self, id: LineId, visit: &Visit, shape: Shape) -> bool {
         let (line, thread) = (&mut self.lines[id as usize], self.past.thread());
         let list = line.list;
         if visit.bytes & !line.settled != 0 || !self.past.has(line.last.thread(), line.last.position()) {

@@ -14,7 +14,7 @@ use super::tag;
 #[derive(Clone, Copy, Default)]
 pub struct Accessor {
     pub thread: ThreadId,
-    /// Its entries with later stamps are from after its latest synchronisation, and may merge.
+    /// Its entries with later stamps are of its current segment, and may merge.
     pub segment: Stamp,
 }
 

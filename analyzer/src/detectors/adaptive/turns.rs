@@ -61,10 +61,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 let this = &mut *self;
                 this.scanner.run(
                     #[inline(always)]
-                    move || this.draw_run(this.accessor(turn.thread), turn.locks, rest, rest_ids, time),
+                    move || {
+                        this.draw_while_ready(this.accessor(turn.thread), turn.locks, rest, rest_ids, time)
+                    },
                 )
             } else {
-                self.repeater(turn.thread, turn.locks).run(
+                self.repeater(turn.thread, turn.locks).repeat_all(
                     Holder::new(turn.thread, turn.locks),
                     rest,
                     rest_ids,
@@ -166,7 +168,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         }
     }
 
-    /// A thread that takes back a lock before anyone else has also takes back its release, but for `predict`.
+    /// A thread that takes a lock again before anyone else has goes back to its old segment. That needs
+    /// `hb`'s clocks, and `predict` must be able to tell the critical sections apart.
     #[inline(always)]
     fn end_segment(&mut self, turn: &Turn) {
         let State { segments, happens_before, links, .. } = &mut *self.state;
