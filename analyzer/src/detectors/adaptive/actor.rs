@@ -1,6 +1,7 @@
 //! Who made an access, and how. Many accesses share an actor, so shadow memory keeps only its number.
 
 use bytemuck::{Zeroable, zeroed_box};
+use librace_os::prefetch;
 use librace_trace::{Access, AccessKind, StackId, ThreadId};
 
 use rustc_hash::FxHashMap;
@@ -134,6 +135,14 @@ impl Holder {
         let bits = Actor::new(thread, locks, StackId::EMPTY, AccessKind::Read, 0).holder;
         Self { bits, hash: (bits.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 49) as usize }
     }
+
+    #[inline(always)]
+    fn actor(self, access: &Access) -> Actor {
+        Actor {
+            site: u64::from(access.stack.0) | u64::from(access.size) << 32,
+            holder: self.bits | access.kind as u64,
+        }
+    }
 }
 
 /// An actor with its number, and what follows from it for an access at the start of a line.
@@ -192,10 +201,14 @@ impl Actors {
     }
 
     #[inline(always)]
+    pub fn prefetch(&self, holder: Holder, access: &Access) {
+        prefetch(&self.recent[..], holder.actor(access).place(holder));
+    }
+
+    #[inline(always)]
     pub fn find(&self, holder: Holder, access: &Access) -> Option<&Known> {
-        let site = u64::from(access.stack.0) | u64::from(access.size) << 32;
-        let actor = Actor { site, holder: holder.bits | access.kind as u64 };
-        let is_it = |known: &&Known| known.actor.site == site && known.actor.holder == actor.holder;
+        let actor = holder.actor(access);
+        let is_it = |known: &&Known| known.actor.site == actor.site && known.actor.holder == actor.holder;
         let home = actor.place(holder);
         Some(&self.recent[home])
             .filter(is_it)

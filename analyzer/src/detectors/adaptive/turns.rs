@@ -1,7 +1,7 @@
 //! Playing a script: each access goes to the lines that it touches, and each action to the clocks.
 
 use librace_os::{Scanner, prefetch};
-use librace_trace::{Access, AccessKind, ThreadId};
+use librace_trace::{Access, AccessKind};
 
 use super::actor::{Actor, Holder, Known};
 use super::check::{Checker, State};
@@ -48,8 +48,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     fn accesses(&mut self, turn: &Turn, accesses: &[Access], ids: &[LineId]) {
         self.is_long_turn = accesses.len() >= LONG_TURN;
-        if LOCKSET && !turn.locks.is_empty() && accesses.len() < LOOKAHEAD {
-            self.prefetch_section(turn.thread, accesses, ids);
+        if !turn.locks.is_empty() && accesses.len() < LOOKAHEAD {
+            self.prefetch_section(turn, accesses, ids);
         }
         let is_drafted =
             |this: &Self, index: usize| !this.state.shadow.lines[ids[index] as usize].drafts.is_empty();
@@ -86,15 +86,21 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         }
     }
 
-    /// Data under a lock has an entry for each thread. Fetched together, their cache misses overlap.
+    /// Each lock has its own actors and, for `lockset`, its data has an entry for each thread. Fetched
+    /// together, their cache misses overlap.
     #[inline(always)]
-    fn prefetch_section(&mut self, thread: ThreadId, accesses: &[Access], ids: &[LineId]) {
-        let Shadow { lines, arena, .. } = &mut self.state.shadow;
+    fn prefetch_section(&mut self, turn: &Turn, accesses: &[Access], ids: &[LineId]) {
+        let Shadow { lines, arena, actors, .. } = &mut self.state.shadow;
+        let holder = Holder::new(turn.thread, turn.locks);
+        accesses.iter().for_each(|access| actors.prefetch(holder, access));
+        if !LOCKSET {
+            return;
+        }
         for (access, &id) in accesses.iter().zip(ids) {
             let (list, offset) = (lines[id as usize].list, access.address % LINE);
             if list.is_long() {
                 let span = tag::span(0, lines::bytes(offset, (offset + u64::from(access.size)).min(LINE)));
-                let own = Search::SpanOfThread { span: span | tag::READS, owner: thread.0 as u16 };
+                let own = Search::SpanOfThread { span: span | tag::READS, owner: turn.thread.0 as u16 };
                 list.first(self.scanner, &arena.cells, own)
                     .inspect(|&index| list.prefetch_slot(&arena.cells, index));
                 let ignored = if access.kind.writes() { 0 } else { tag::READS };
