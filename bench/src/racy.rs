@@ -46,12 +46,21 @@ fn link(name: &str, folder: &Path) -> anyhow::Result<PathBuf> {
     succeed(link.args(["-pthread", "-o"]).arg(&program)).map(|()| program)
 }
 
-fn check_planted(name: &str, program: &Path) -> anyhow::Result<()> {
+fn check_planted(name: &str, program: &Path, detectors: &str) -> anyhow::Result<()> {
     let file = format!("{name}.{}", if name == "containers" { "cpp" } else { "c" });
     let source = fs::read_to_string(build::root().join("bench/workloads").join(&file))?;
     let planted = (1..).zip(source.lines()).filter(|(_, line)| line.contains("PLANTED("));
     let planted: BTreeSet<String> = planted.map(|(number, _)| format!("{file}:{number}")).collect();
-    let run = measure::once(&command_line![build::race(), "run", "--format", "json", "--", program])?;
+    let run = measure::once(&command_line![
+        build::race(),
+        "run",
+        "--detector",
+        detectors,
+        "--format",
+        "json",
+        "--",
+        program
+    ])?;
     let report: Value = serde_json::from_str(&run.stderr).with_context(|| run.stderr.clone())?;
     let list = |value: &Value| value.as_array().cloned().unwrap_or_default();
     let observed = list(&report["findings"]).into_iter().filter(|finding| finding["evidence"] == "observed");
@@ -67,7 +76,7 @@ fn check_planted(name: &str, program: &Path) -> anyhow::Result<()> {
         observed.flat_map(|finding| list(&finding["accesses"])).map(place).collect();
     ensure!(
         run.status == Some(66) && reported == planted,
-        "{name}: planted {planted:?}, reported {reported:?}"
+        "{name}, {detectors}: planted {planted:?}, reported {reported:?}"
     );
     Ok(())
 }
@@ -123,7 +132,9 @@ pub fn measure(rounds: usize) -> anyhow::Result<()> {
     succeed(compile.args([CLANG[0], "-fsanitize=thread", "-DRACY"]))?;
     for (name, size, exact) in RECORDINGS {
         let (program, trace) = (link(name, &folder)?, folder.join(name).join("trace"));
-        (0..rounds.max(1)).try_for_each(|_| check_planted(name, &program))?;
+        for detectors in ["hb", "hb,lockset,predict,deadlock"] {
+            (0..rounds.max(1)).try_for_each(|_| check_planted(name, &program, detectors))?;
+        }
         eprintln!("{name}: `race run` reports exactly the planted lines");
         let mut record = command_line![build::race(), "record", "-o", trace];
         record.extend(exact.then(|| "--exact".into()).into_iter().chain(command_line!["--", program, size]));

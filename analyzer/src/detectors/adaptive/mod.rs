@@ -45,8 +45,8 @@ use judge::Labels;
 use linker::Links;
 use shadow::LineId;
 
-/// A draft blurs an access's position within its segment. Text traces name accesses by position, and so
-/// does `race show`, so those and short runs do without.
+/// A draft blurs an access's position within its segment. Text traces, exact runs and short ones are read
+/// event by event, so they do without.
 pub fn first_draft(process: &Process) -> Position {
     if process.text || process.exact { 1 << (POSITION_BITS - 1) } else { 1 << 16 }
 }
