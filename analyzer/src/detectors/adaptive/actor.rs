@@ -15,7 +15,9 @@ const LOCKS_SHIFT: u32 = 4;
 const HIGH_SIZE_SHIFT: u32 = 32;
 const THREAD_SHIFT: u32 = 40;
 const HIGH_SIZE: u64 = (1 << THREAD_SHIFT) - (1 << HIGH_SIZE_SHIFT);
-const RECENT: usize = 1 << 15;
+const RECENT: usize = 1 << 18;
+/// Only this many of them are used until there are more actors than that.
+const FEW: usize = 1 << 15;
 const FEWEST_TO_COLLECT: usize = 1 << 15;
 const MOST_TO_COLLECT: usize = 1 << 19;
 /// Leaves numbers for those that await collection, and for the largest batch.
@@ -118,7 +120,9 @@ impl Actor {
     #[inline(always)]
     fn place(self, holder: Holder) -> usize {
         const SITE: u64 = 1 << 32 | 0x9d5;
-        ((self.site.wrapping_mul(SITE) >> 32) as usize + self.kind_number() * 0x1357 + holder.hash) % RECENT
+        ((self.site.wrapping_mul(SITE) >> 32) as usize + self.kind_number() * 0x1357 + holder.hash)
+            & holder.mask
+            & (RECENT - 1)
     }
 }
 
@@ -127,15 +131,10 @@ impl Actor {
 pub struct Holder {
     bits: u64,
     hash: usize,
+    mask: usize,
 }
 
 impl Holder {
-    #[inline(always)]
-    pub fn new(thread: ThreadId, locks: LocksetId) -> Self {
-        let bits = Actor::new(thread, locks, StackId::EMPTY, AccessKind::Read, 0).holder;
-        Self { bits, hash: (bits.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 49) as usize }
-    }
-
     #[inline(always)]
     fn actor(self, access: &Access) -> Actor {
         Actor {
@@ -160,6 +159,7 @@ pub struct Actors {
     table: Vec<Actor>,
     numbers: FxHashMap<Actor, u32>,
     recent: Box<[Known; RECENT]>,
+    places: usize,
     unused: Vec<u32>,
     in_use_after_collection: usize,
 }
@@ -171,6 +171,7 @@ impl Default for Actors {
             table: vec![Actor::default()],
             recent: zeroed_box(),
             numbers: FxHashMap::default(),
+            places: FEW,
             unused: Vec::new(),
             in_use_after_collection: 0,
         }
@@ -184,6 +185,23 @@ impl Actors {
     }
 
     #[inline(always)]
+    pub fn holder(&self, thread: ThreadId, locks: LocksetId) -> Holder {
+        let bits = Actor::new(thread, locks, StackId::EMPTY, AccessKind::Read, 0).holder;
+        let hash = bits.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        Holder {
+            bits,
+            hash: (hash >> 49 | hash >> 31 & (RECENT - FEW) as u64) as usize,
+            mask: self.places - 1,
+        }
+    }
+
+    /// Whether looking one up is likely to miss the cache.
+    #[inline(always)]
+    pub fn are_many(&self) -> bool {
+        self.places > FEW
+    }
+
+    #[inline(always)]
     pub fn known(&self, number: u32) -> Known {
         let actor = self.get(number);
         let (bytes, span) = tag::at_start_of_line(actor);
@@ -192,7 +210,7 @@ impl Actors {
 
     #[inline(always)]
     pub fn intern(&mut self, actor: Actor) -> Known {
-        let mut place = actor.place(Holder::new(actor.thread(), actor.locks()));
+        let mut place = actor.place(self.holder(actor.thread(), actor.locks()));
         let known = self.recent[place].actor;
         if known.site != actor.site || known.holder != actor.holder {
             place = self.find_or_add(place, actor);
@@ -210,15 +228,13 @@ impl Actors {
         let actor = holder.actor(access);
         let is_it = |known: &&Known| known.actor.site == actor.site && known.actor.holder == actor.holder;
         let home = actor.place(holder);
-        Some(&self.recent[home])
-            .filter(is_it)
-            .or_else(|| Some(&self.recent[home ^ (RECENT / 2)]).filter(is_it))
+        Some(&self.recent[home]).filter(is_it).or_else(|| Some(&self.recent[home ^ (FEW / 2)]).filter(is_it))
     }
 
     #[cold]
     #[inline(never)]
     fn find_or_add(&mut self, home: usize, actor: Actor) -> usize {
-        let other = home ^ (RECENT / 2);
+        let other = home ^ (FEW / 2);
         if self.recent[other].actor == actor {
             return other;
         }
@@ -232,6 +248,9 @@ impl Actors {
         });
         self.table[number as usize] = actor;
         self.recent[home] = self.known(number);
+        if self.numbers.len() > FEW {
+            self.places = RECENT;
+        }
         home
     }
 
@@ -261,7 +280,7 @@ impl Actors {
     /// Frees every number but these for reuse.
     pub fn collect(&mut self, needed: impl Iterator<Item = u32>) {
         let mut is_needed = vec![false; self.table.len()];
-        let recent = self.recent.iter().map(|known| known.number);
+        let recent = self.recent[..self.places].iter().map(|known| known.number);
         needed.chain(recent).for_each(|number| is_needed[number as usize] = true);
         self.numbers.retain(|_, number| is_needed[*number as usize]);
         self.unused.clear();

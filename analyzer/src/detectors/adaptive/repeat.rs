@@ -6,7 +6,7 @@ use std::ops::Range;
 use librace_os::{Scanner, prefetch};
 use librace_trace::{Access, AccessKind, ThreadId};
 
-use super::actor::{Actors, Holder, Known};
+use super::actor::{Actors, Known};
 use super::arena::Cell;
 use super::check::{Checker, State, is_now_and_then};
 use super::drafting::MOST_BYTES_TO_START;
@@ -52,8 +52,14 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 impl<S: Scanner, const LOCKSET: bool> Repeater<'_, S, LOCKSET> {
     /// Remembers accesses for as long as each is a repeat, and says how many.
     #[inline(always)]
-    pub fn repeat_all(mut self, holder: Holder, accesses: &[Access], ids: &[LineId], start: Stamp) -> usize {
-        let mut time = start;
+    pub fn repeat_all(
+        mut self,
+        locks: LocksetId,
+        accesses: &[Access],
+        ids: &[LineId],
+        start: Stamp,
+    ) -> usize {
+        let (holder, mut time) = (self.actors.holder(self.past.thread(), locks), start);
         for (access, ids) in accesses.iter().zip(ids.windows(LOOKAHEAD + 1)) {
             prefetch(self.lines, ids[LOOKAHEAD] as usize);
             self.lines.get(ids[LOOKAHEAD / 2] as usize).inspect(|line| line.list.prefetch(self.cells));

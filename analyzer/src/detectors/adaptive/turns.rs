@@ -3,7 +3,7 @@
 use librace_os::{Scanner, prefetch};
 use librace_trace::{Access, AccessKind};
 
-use super::actor::{Actor, Holder, Known};
+use super::actor::{Actor, Known};
 use super::check::{Checker, State};
 use super::entry::{Stamp, Visit};
 use super::list::Search;
@@ -25,6 +25,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     pub fn play(mut self, script: Script, ids: &mut Vec<LineId>) {
         let shadow = &mut self.state.shadow;
         shadow.start_batch();
+        if shadow.actors.are_many() {
+            for (turn, accesses) in script.turns() {
+                let holder = shadow.actors.holder(turn.thread, turn.locks);
+                accesses.iter().for_each(|access| shadow.actors.prefetch(holder, access));
+            }
+        }
         ids.clear();
         ids.extend(script.accesses.iter().map(|access| shadow.peek(access.address)));
         ids.iter().take(LOOKAHEAD).for_each(|&id| prefetch(&shadow.lines, id as usize));
@@ -66,12 +72,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                     },
                 )
             } else {
-                self.repeater(turn.thread, turn.locks).repeat_all(
-                    Holder::new(turn.thread, turn.locks),
-                    rest,
-                    rest_ids,
-                    time,
-                )
+                self.repeater(turn.thread, turn.locks).repeat_all(turn.locks, rest, rest_ids, time)
             };
             done += quick;
             if done < accesses.len() && (quick == 0 || is_drafted(self, done) == drafted) {
@@ -91,7 +92,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     fn prefetch_section(&mut self, turn: &Turn, accesses: &[Access], ids: &[LineId]) {
         let Shadow { lines, arena, actors, .. } = &mut self.state.shadow;
-        let holder = Holder::new(turn.thread, turn.locks);
+        let holder = actors.holder(turn.thread, turn.locks);
         accesses.iter().for_each(|access| actors.prefetch(holder, access));
         if !LOCKSET {
             return;
