@@ -3,11 +3,10 @@
 use bytemuck::{Zeroable, zeroed_box};
 use librace_os::prefetch;
 use librace_trace::{Access, AccessKind, StackId, ThreadId};
-
 use rustc_hash::FxHashMap;
 
 use super::tag;
-use crate::model::{LocksetId, POSITION_BITS};
+use crate::model::{LocksetId, POSITION_BITS, Turn};
 
 /// A number shares a word with a position.
 pub const NUMBER_BITS: u32 = u64::BITS - POSITION_BITS;
@@ -211,22 +210,22 @@ impl Actors {
     #[inline(always)]
     pub fn intern(&mut self, actor: Actor) -> Known {
         let mut place = actor.place(self.holder(actor.thread(), actor.locks()));
-        let known = self.recent[place].actor;
-        if known.site != actor.site || known.holder != actor.holder {
+        if self.recent[place].actor != actor {
             place = self.find_or_add(place, actor);
         }
         self.recent[place]
     }
 
     #[inline(always)]
-    pub fn prefetch(&self, holder: Holder, access: &Access) {
-        prefetch(&self.recent[..], holder.actor(access).place(holder));
+    pub fn prefetch(&self, turn: &Turn, accesses: &[Access]) {
+        let holder = self.holder(turn.thread, turn.locks);
+        accesses.iter().for_each(|access| prefetch(&self.recent[..], holder.actor(access).place(holder)));
     }
 
     #[inline(always)]
     pub fn find(&self, holder: Holder, access: &Access) -> Option<&Known> {
         let actor = holder.actor(access);
-        let is_it = |known: &&Known| known.actor.site == actor.site && known.actor.holder == actor.holder;
+        let is_it = |known: &&Known| known.actor == actor;
         let home = actor.place(holder);
         Some(&self.recent[home]).filter(is_it).or_else(|| Some(&self.recent[home ^ (FEW / 2)]).filter(is_it))
     }

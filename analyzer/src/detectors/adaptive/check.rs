@@ -51,7 +51,7 @@ pub struct Checker<'a, S, const HB: bool, const LOCKSET: bool> {
 /// What a look at the entries on an access's bytes found.
 pub struct Verdict {
     /// The bytes that are freed, or have an entry that the access does not follow.
-    pub unsettled: u64,
+    unsettled: u64,
     /// How many entries that is.
     rivals: usize,
     is_handed_over: bool,

@@ -145,7 +145,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             drafts.release_both(std::mem::take(&mut line.drafts));
             return false;
         }
-        let kind = if actor.writes() { AccessKind::Write } else { AccessKind::Read };
+        let kind = actor.kind();
         let (mut draft, needs_fine) = (line.drafts.of(kind), !is_whole_words(visit.bytes));
         let is_new = draft == DraftId::NONE;
         if is_new {
@@ -238,24 +238,18 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let (line, cells) = (&mut lines[id as usize], &mut arena.cells[..]);
         let pair = std::mem::take(&mut line.drafts);
         let [read, written] = drafts.take(self.scanner, pair, &mut entries);
+        let writer = Actor::new(Default::default(), pair.locks(), Default::default(), AccessKind::Write, 0);
         // What is in the list came first, and the bytes of a free are in no draft.
         line.list.retain(
             cells,
             #[inline(always)]
             |slot, span| {
                 let covered = if span & tag::READS == 0 { written } else { read | written };
-                let by_locks =
-                    |writer| covers::<LOCKSET>(writer, actors.get(slot.stamp.number()), self.locksets);
+
                 let is_kept = LOCKSET
                     && !pair.locks().is_empty()
                     && slot.bytes & covered != 0
-                    && !by_locks(Actor::new(
-                        Default::default(),
-                        pair.locks(),
-                        Default::default(),
-                        AccessKind::Write,
-                        0,
-                    ));
+                    && !covers::<LOCKSET>(writer, actors.get(slot.stamp.number()), self.locksets);
                 if is_kept { slot.bytes } else { slot.bytes & !covered }
             },
         );

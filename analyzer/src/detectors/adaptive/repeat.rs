@@ -25,7 +25,7 @@ pub struct Repeater<'a, S, const LOCKSET: bool> {
     scanner: S,
     lines: &'a mut [Line],
     cells: &'a mut [Cell],
-    actors: &'a mut Actors,
+    actors: &'a Actors,
     /// In the strictest order that is being checked.
     past: Past<'a>,
     is_long_turn: bool,

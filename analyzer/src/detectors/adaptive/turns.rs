@@ -26,10 +26,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let shadow = &mut self.state.shadow;
         shadow.start_batch();
         if shadow.actors.are_many() {
-            for (turn, accesses) in script.turns() {
-                let holder = shadow.actors.holder(turn.thread, turn.locks);
-                accesses.iter().for_each(|access| shadow.actors.prefetch(holder, access));
-            }
+            script.turns().for_each(|(turn, accesses)| shadow.actors.prefetch(turn, accesses));
         }
         ids.clear();
         ids.extend(script.accesses.iter().map(|access| shadow.peek(access.address)));
@@ -92,8 +89,10 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     fn prefetch_section(&mut self, turn: &Turn, accesses: &[Access], ids: &[LineId]) {
         let Shadow { lines, arena, actors, .. } = &mut self.state.shadow;
-        let holder = actors.holder(turn.thread, turn.locks);
-        accesses.iter().for_each(|access| actors.prefetch(holder, access));
+        // Many actors were fetched at the start of the batch.
+        if !actors.are_many() {
+            actors.prefetch(turn, accesses);
+        }
         if !LOCKSET {
             return;
         }
