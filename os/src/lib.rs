@@ -47,3 +47,8 @@ pub fn prefetch<T>(items: &[T], index: usize) {
     // SAFETY: a prefetch never faults, and SSE is part of x86-64.
     unsafe { _mm_prefetch::<_MM_HINT_T0>(items.as_ptr().wrapping_add(index).cast()) };
 }
+
+/// Tells the compiler that the branch it is called in is seldom taken.
+#[cold]
+#[inline(always)]
+pub fn unlikely() {}

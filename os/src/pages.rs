@@ -25,7 +25,7 @@ fn map(size: usize) -> *mut u8 {
 }
 
 fn advise(block: *mut u8, size: usize) -> *mut u8 {
-    if size >= 16 << 20 && !block.is_null() {
+    if size >= 128 << 20 && !block.is_null() {
         let start = block as usize / PAGE * PAGE;
         let end = (block as usize + size).next_multiple_of(PAGE);
         // SAFETY: the advice changes no contents. It covers the whole mapping, which keeps that in one

@@ -1,13 +1,12 @@
-//! Searching and setting sixteen tags at a time, with AVX2 where the processor has it.
+//! Searching and choosing sixteen tags at a time, with AVX2 where the processor has it.
 
 use std::arch::x86_64::{
-    __m256i, _mm256_and_si256, _mm256_blendv_epi8, _mm256_cmpeq_epi16, _mm256_loadu_si256, _mm256_min_epu8,
-    _mm256_movemask_epi8, _mm256_packs_epi16, _mm256_permute4x64_epi64, _mm256_set1_epi16,
-    _mm256_storeu_si256,
+    __m256i, _mm256_and_si256, _mm256_cmpeq_epi16, _mm256_loadu_si256, _mm256_min_epu8, _mm256_movemask_epi8,
+    _mm256_packs_epi16, _mm256_permute4x64_epi64, _mm256_set1_epi16, _mm256_set1_epi64x, _mm256_shuffle_epi8,
+    _mm256_srli_epi16,
 };
 
 pub const LANES: usize = 16;
-const BITS: [u16; LANES] = [1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384, 32768];
 
 /// A search looks at the bits of `mask` in each tag, and sets two bits of its result for each that it finds.
 pub trait Scanner: Copy + 'static {
@@ -16,11 +15,11 @@ pub trait Scanner: Copy + 'static {
     /// Finds the tags in which neither byte is above that of `limits`.
     fn at_most(self, tags: &[u16; LANES], mask: u16, limits: u16) -> u32;
 
-    /// Sets the tags whose bit is in `lanes`.
-    fn fill(self, tags: &mut [u16; LANES], lanes: u16, value: u16);
+    /// All ones for each place, from 0 to 63, at which `bits` has a one.
+    fn spread(self, bits: u64, places: &[u16; LANES]) -> [u16; LANES];
 
-    /// One bit for each tag that is the wanted one.
-    fn matching(self, tags: &[[u16; LANES]; 4], wanted: u16) -> u64;
+    /// One bit for each tag that is the wanted one. `wanted` has four, which take turns.
+    fn matching(self, tags: &[[u16; LANES]; 4], wanted: u64) -> u64;
 
     /// Runs `work` as a function of its own, compiled for this scanner's instructions. Mark the closure
     /// `#[inline(always)]`, or it is compiled without them.
@@ -47,13 +46,14 @@ impl Scanner for Portable {
     }
 
     #[inline(always)]
-    fn fill(self, tags: &mut [u16; LANES], lanes: u16, value: u16) {
-        tags.iter_mut().zip(BITS).for_each(|(tag, bit)| *tag = if lanes & bit == 0 { *tag } else { value });
+    fn spread(self, bits: u64, places: &[u16; LANES]) -> [u16; LANES] {
+        places.map(|place| ((bits >> place) as u16 & 1).wrapping_neg())
     }
 
     #[inline(always)]
-    fn matching(self, tags: &[[u16; LANES]; 4], wanted: u16) -> u64 {
-        tags.as_flattened().iter().rfold(0, |bits, &tag| bits << 1 | u64::from(tag == wanted))
+    fn matching(self, tags: &[[u16; LANES]; 4], wanted: u64) -> u64 {
+        let is_wanted = |(index, &tag): (usize, &u16)| tag == (wanted >> (index % 4 * 16)) as u16;
+        tags.as_flattened().iter().enumerate().rfold(0, |bits, tag| bits << 1 | u64::from(is_wanted(tag)))
     }
 
     #[inline(never)]
@@ -103,23 +103,25 @@ impl Scanner for Avx2 {
     }
 
     #[inline(always)]
-    fn fill(self, tags: &mut [u16; LANES], lanes: u16, value: u16) {
-        let (old, bits) = (self.load(tags, u16::MAX), self.load(&BITS, u16::MAX));
-        // SAFETY: `self` proves AVX2, and the store is of the sixteen tags.
+    fn spread(self, bits: u64, places: &[u16; LANES]) -> [u16; LANES] {
+        const POWERS_OF_TWO: u64 = 0x8040_2010_0804_0201;
+        // SAFETY: `self` proves AVX2, and any 32 bytes are sixteen tags.
         unsafe {
-            let chosen = _mm256_cmpeq_epi16(self.load(&BITS, lanes), bits);
-            let new = _mm256_blendv_epi8(old, _mm256_set1_epi16(value as i16), chosen);
-            _mm256_storeu_si256(tags.as_mut_ptr().cast(), new);
+            let byte_numbers = _mm256_srli_epi16::<3>(self.load(places, u16::MAX));
+            let bytes = _mm256_shuffle_epi8(_mm256_set1_epi64x(bits as i64), byte_numbers);
+            let powers = _mm256_shuffle_epi8(_mm256_set1_epi64x(POWERS_OF_TWO as i64), self.load(places, 7));
+            let wanted = _mm256_and_si256(powers, _mm256_set1_epi16(0xff));
+            std::mem::transmute::<__m256i, _>(_mm256_cmpeq_epi16(_mm256_and_si256(bytes, wanted), wanted))
         }
     }
 
     #[inline(always)]
-    fn matching(self, tags: &[[u16; LANES]; 4], wanted: u16) -> u64 {
+    fn matching(self, tags: &[[u16; LANES]; 4], wanted: u64) -> u64 {
         let mut bits = 0;
         for (half, tags) in tags.chunks_exact(2).enumerate() {
             // SAFETY: `self` proves AVX2.
             let found = unsafe {
-                let wanted = _mm256_set1_epi16(wanted as i16);
+                let wanted = _mm256_set1_epi64x(wanted as i64);
                 let low = _mm256_cmpeq_epi16(self.load(&tags[0], u16::MAX), wanted);
                 let high = _mm256_cmpeq_epi16(self.load(&tags[1], u16::MAX), wanted);
                 // Packing interleaves the two by eights.

@@ -1,5 +1,7 @@
 //! Accesses as the bytes that they touch in each 64-byte line.
 
+use std::ops::Range;
+
 use librace_trace::Access;
 
 pub const LINE: u64 = 64;
@@ -8,6 +10,31 @@ pub const LINE: u64 = 64;
 #[inline(always)]
 pub fn bytes(start: u64, end: u64) -> u64 {
     (u64::MAX >> (LINE - (end - start))) << start
+}
+
+/// Consecutive bytes of one line.
+#[derive(Clone, Copy)]
+pub struct Stretch {
+    pub offset: u64,
+    pub size: u64,
+    pub bytes: u64,
+}
+
+impl Stretch {
+    /// The part of a range that is in its first line.
+    #[inline(always)]
+    pub fn first_of(range: Range<u64>) -> Self {
+        let offset = range.start % LINE;
+        let size = (range.end - range.start).min(LINE - offset);
+        Self { offset, size, bytes: bytes(offset, offset + size) }
+    }
+}
+
+/// From a run's lowest byte to its highest.
+#[inline(always)]
+pub fn extent(access: &Access) -> Range<u64> {
+    let last = access.address.wrapping_add_signed(i64::from(access.stride) * (i64::from(access.count) - 1));
+    access.address.min(last)..access.address.max(last) + u64::from(access.size)
 }
 
 /// Each line's address, and the range's bytes in it.
@@ -27,11 +54,10 @@ pub fn of_range(address: u64, size: u64) -> Lines {
 /// The same for a whole run, once for each line however many of its accesses fall there.
 #[inline(always)]
 pub fn of_run(access: &Access) -> Lines {
-    let (size, step, count) =
-        (u64::from(access.size), u64::from(access.stride.unsigned_abs()), u64::from(access.count));
-    let lowest = if access.stride < 0 { access.address - step * (count - 1) } else { access.address };
-    let range = of_range(lowest, step * (count - 1) + size);
-    if step <= size {
+    let (size, step) = (u64::from(access.size), u64::from(access.stride.unsigned_abs()));
+    let Range { start: lowest, end } = extent(access);
+    let range = of_range(lowest, end - lowest);
+    if step <= size || access.count == 1 {
         return range;
     }
     let phase = (step - lowest % LINE % step) % step;
@@ -69,6 +95,12 @@ pub struct Lines {
 }
 
 impl Lines {
+    /// No later than the next line.
+    #[inline(always)]
+    pub fn start(&self) -> u64 {
+        self.at
+    }
+
     /// How many of the next lines are sure to be touched in the same bytes, and those bytes.
     #[inline(always)]
     pub fn alike_ahead(&self) -> (u64, u64) {

@@ -14,9 +14,10 @@ const LOCKS_SHIFT: u32 = 4;
 const HIGH_SIZE_SHIFT: u32 = 32;
 const THREAD_SHIFT: u32 = 40;
 const HIGH_SIZE: u64 = (1 << THREAD_SHIFT) - (1 << HIGH_SIZE_SHIFT);
-const RECENT: usize = 1 << 18;
-/// Only this many of them are used until there are more actors than that.
-const FEW: usize = 1 << 15;
+const RECENT: usize = 1 << 17;
+/// Only this many of them are used at first, and then a few times as many as there are actors.
+const FEW: usize = 1 << 13;
+const PLACES_FOR_AN_ACTOR: usize = 4;
 const FEWEST_TO_COLLECT: usize = 1 << 15;
 const MOST_TO_COLLECT: usize = 1 << 19;
 /// Leaves numbers for those that await collection, and for the largest batch.
@@ -64,6 +65,12 @@ impl Actor {
         Some(self.site >> 32 | self.holder & HIGH_SIZE).filter(|&size| size != 0)
     }
 
+    /// For an actor whose size is known to be under 4 GiB.
+    #[inline(always)]
+    pub fn short_size(self) -> u64 {
+        self.site >> 32
+    }
+
     #[inline(always)]
     pub fn kind_number(self) -> usize {
         self.holder as usize % 16
@@ -92,6 +99,12 @@ impl Actor {
     #[inline(always)]
     pub fn is_plain(self) -> bool {
         self.holder & (HIGH_SIZE | 15) <= 1
+    }
+
+    /// An allocation or a free.
+    #[inline(always)]
+    pub fn replaces_history(self) -> bool {
+        self.holder & 8 != 0
     }
 
     /// Whether, even for `lockset`, it makes redundant any earlier access of its class that it follows.
@@ -151,7 +164,15 @@ pub struct Known {
     pub bytes: u64,
     pub number: u32,
     pub span: i16,
-    pub owner: u16,
+    /// Its latest mark, which may have been given to another since.
+    pub mark: u16,
+}
+
+impl Known {
+    #[inline(always)]
+    pub fn is_plain_within_line(&self, offset: u64) -> bool {
+        !self.actor.is_atomic() && offset as i8 <= (self.span >> 8) as i8
+    }
 }
 
 pub struct Actors {
@@ -187,33 +208,29 @@ impl Actors {
     pub fn holder(&self, thread: ThreadId, locks: LocksetId) -> Holder {
         let bits = Actor::new(thread, locks, StackId::EMPTY, AccessKind::Read, 0).holder;
         let hash = bits.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        Holder {
-            bits,
-            hash: (hash >> 49 | hash >> 31 & (RECENT - FEW) as u64) as usize,
-            mask: self.places - 1,
-        }
+        Holder { bits, hash: (hash >> 32) as u32 as usize >> (32 - RECENT.ilog2()), mask: self.places - 1 }
     }
 
     /// Whether looking one up is likely to miss the cache.
     #[inline(always)]
     pub fn are_many(&self) -> bool {
-        self.places > FEW
+        self.places > 2 * FEW
     }
 
     #[inline(always)]
     pub fn known(&self, number: u32) -> Known {
         let actor = self.get(number);
         let (bytes, span) = tag::at_start_of_line(actor);
-        Known { actor, bytes, number, span, owner: tag::owner(actor) }
+        Known { actor, bytes, number, span, mark: 0 }
     }
 
     #[inline(always)]
-    pub fn intern(&mut self, actor: Actor) -> Known {
+    pub fn intern(&mut self, actor: Actor) -> &mut Known {
         let mut place = actor.place(self.holder(actor.thread(), actor.locks()));
         if self.recent[place].actor != actor {
             place = self.find_or_add(place, actor);
         }
-        self.recent[place]
+        &mut self.recent[place]
     }
 
     #[inline(always)]
@@ -223,11 +240,17 @@ impl Actors {
     }
 
     #[inline(always)]
-    pub fn find(&self, holder: Holder, access: &Access) -> Option<&Known> {
+    pub fn find(&mut self, holder: Holder, access: &Access) -> Option<&mut Known> {
         let actor = holder.actor(access);
-        let is_it = |known: &&Known| known.actor == actor;
-        let home = actor.place(holder);
-        Some(&self.recent[home]).filter(is_it).or_else(|| Some(&self.recent[home ^ (FEW / 2)]).filter(is_it))
+        let mut place = actor.place(holder);
+        if self.recent[place].actor != actor {
+            librace_os::unlikely();
+            place ^= FEW / 2;
+            if self.recent[place].actor != actor {
+                return None;
+            }
+        }
+        Some(&mut self.recent[place])
     }
 
     #[cold]
@@ -247,8 +270,8 @@ impl Actors {
         });
         self.table[number as usize] = actor;
         self.recent[home] = self.known(number);
-        if self.numbers.len() > FEW {
-            self.places = RECENT;
+        if self.numbers.len() * PLACES_FOR_AN_ACTOR > self.places {
+            self.places = RECENT.min(2 * self.places);
         }
         home
     }

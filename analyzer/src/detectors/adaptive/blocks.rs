@@ -1,14 +1,17 @@
 //! Allocations, frees and fresh mappings, which replace the history of whole ranges.
 
+use std::ops::Range;
+
 use librace_os::Scanner;
 use librace_trace::AccessKind;
 
-use super::actor::Known;
+use super::actor::Actor;
 use super::check::Checker;
 use super::entry::{Stamp, Visit};
 use super::line::Line;
 use super::list::{Search, Sharing};
 use super::shadow::{LineId, REGION, Shadow};
+use super::shortcut::Accessor;
 use crate::detectors::lines::{self, LINE};
 
 /// Splits a range into the part before its whole regions, those regions, and the part after.
@@ -23,38 +26,67 @@ fn split(address: u64, size: u64) -> [(u64, u64); 3] {
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     /// Makes an allocation or a free all that is known of a range. A free is checked first.
     #[inline(always)]
-    pub fn replace(&mut self, address: u64, size: u64, known: Known, time: Stamp) {
-        let (thread, frees) = (known.actor.thread(), known.actor.is(AccessKind::Free));
-        let mut at = address;
-        while at < address + size {
-            if at.is_multiple_of(REGION) && address + size - at >= REGION {
-                self.scanner.run(
-                    #[inline(always)]
-                    || self.replace_region(at, &Visit::new(known, time, u64::MAX)),
+    pub fn replace(&mut self, address: u64, size: u64, actor: Actor, time: Stamp) {
+        let (mut at, end) = (address, address + size);
+        while at < end {
+            let (id, region_end) = (self.state.shadow.peek(at), (at | (REGION - 1)) + 1);
+            if end.min(region_end) - at < REGION {
+                let (has_blanket, locksets) = (self.state.shadow.has_blanket(id), self.locksets);
+                let (mut quick, actors) = self.quick(actor.thread(), actor.locks());
+                at = quick.replace(
+                    id,
+                    at..end.min(region_end),
+                    actors.intern(actor),
+                    time,
+                    has_blanket,
+                    locksets,
                 );
-                at += REGION;
-                continue;
+                if at >= end.min(region_end) {
+                    continue;
+                }
             }
-            let start = at & !(LINE - 1);
-            let visit = Visit::new(known, time, lines::bytes(at - start, (address + size - start).min(LINE)));
-            let id = self.state.shadow.line(start);
-            let Line { last, mut settled, .. } = self.state.shadow.lines[id as usize];
-            if !self.follows(thread, last) {
-                settled = 0;
-            }
-            if frees && visit.bytes & !settled != 0 {
-                self.check_free(id, start, visit);
-            }
-            let is_crowded = self.erase(id, visit.bytes);
-            settled = if frees || is_crowded { settled & !visit.bytes } else { settled | visit.bytes };
-            let Shadow { lines, arena, .. } = &mut self.state.shadow;
-            let (line, cells) = (&mut lines[id as usize], &mut arena.cells[..]);
-            (line.last, line.settled) = (time.by(thread.0), settled);
-            match line.list.first(self.scanner, cells, Search::Span(visit.span)) {
-                Some(index) => line.list.set_slot(cells, index, (&visit).into()),
-                None => self.append(id, &visit),
-            }
-            at = start + LINE;
+            at = self.scanner.run(
+                #[inline(always)]
+                || self.replace_first(at..end, actor, time),
+            );
+        }
+    }
+
+    /// Does so for the range's first region if it has all of that, or else for its first line. Returns where the rest starts.
+    #[inline(always)]
+    fn replace_first(&mut self, Range { start: at, end }: Range<u64>, actor: Actor, time: Stamp) -> u64 {
+        let (known, who) = (*self.state.shadow.actors.intern(actor), self.accessor(actor.thread()));
+        if at.is_multiple_of(REGION) && end - at >= REGION {
+            self.replace_region(at, &Visit::new(known, time, u64::MAX));
+            return at + REGION;
+        }
+        let (start, frees) = (at & !(LINE - 1), actor.is(AccessKind::Free));
+        let (id, bytes) = (self.state.shadow.line(start), lines::bytes(at - start, (end - start).min(LINE)));
+        let Line { last, mut settled, .. } = self.state.shadow.lines[id as usize];
+        if !self.follows(who.thread, last) {
+            settled = 0;
+        }
+        if frees && bytes & !settled != 0 {
+            self.check_free(id, start, Visit::new(known, time, bytes));
+        }
+        self.rewrite(who, id, &Visit::new(known, time, bytes));
+        let line = &mut self.state.shadow.lines[id as usize];
+        settled = if frees { settled & !bytes } else { settled | bytes };
+        (line.last, line.settled) = (time.by(who.thread.0), if line.list.is_crowded() { 0 } else { settled });
+        start + LINE
+    }
+
+    #[inline(always)]
+    fn rewrite(&mut self, who: Accessor, id: LineId, visit: &Visit) {
+        self.erase(who, id, visit.bytes, visit.time);
+        if !self.state.shadow.lines[id as usize].list.is_crowded() && self.try_draft(who, id, visit) {
+            return;
+        }
+        let list = self.state.shadow.open_list(id);
+        let cells = &mut self.state.shadow.arena.cells[..];
+        match list.first(self.scanner, cells, Search::Span(visit.span)) {
+            Some(index) => list.set_slot(cells, index, visit.into()),
+            None => self.append(id, visit),
         }
     }
 
@@ -63,29 +95,27 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         self.scanner.run(
             #[inline(always)]
             move || {
-                self.file_for_now(id);
-                self.state.shadow.open_list(id);
+                self.state.shadow.list_with_blanket(id);
                 self.examine(id, address, &free, 0);
             },
         );
     }
 
-    /// Ends the history of some bytes, and says whether the line still has a crowd.
+    /// Ends the history of some bytes.
     #[inline(always)]
-    fn erase(&mut self, id: LineId, bytes: u64) -> bool {
-        self.erase_drafts(id, bytes);
-        self.state.shadow.open_list(id);
+    fn erase(&mut self, who: Accessor, id: LineId, bytes: u64, time: Stamp) {
+        self.erase_drafts(who, id, bytes, time);
+        self.state.shadow.list_with_blanket(id);
         let Shadow { lines, arena, crowds, .. } = &mut self.state.shadow;
         let list = &mut lines[id as usize].list;
         list.erase(&mut arena.cells, bytes);
+        if list.is_crowded() && crowds.get_mut(&id).is_none_or(|crowd| crowd.clear(bytes)) {
+            list.sharing = Sharing::Concurrent;
+            crowds.remove(&id);
+        }
         if bytes == u64::MAX {
             list.sharing = Sharing::Ordered;
         }
-        if list.crowded && crowds.get_mut(&id).is_none_or(|crowd| crowd.clear(bytes)) {
-            list.crowded = false;
-            crowds.remove(&id);
-        }
-        list.crowded
     }
 
     #[inline(always)]
@@ -111,7 +141,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     }
 
     #[inline(always)]
-    pub fn forget(&mut self, address: u64, size: u64) {
+    pub fn forget(&mut self, who: Accessor, address: u64, size: u64, time: Stamp) {
         let [before, whole, after] = split(address, size);
         self.state.shadow.reset_regions(whole.0, whole.1);
         for (start, end) in [before, after] {
@@ -120,8 +150,10 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             for (address, bytes) in lines::of_range(start, size) {
                 if has_blanket || self.state.shadow.is_touched(address) {
                     let id = self.state.shadow.line(address);
-                    if !self.erase(id, bytes) {
-                        self.state.shadow.lines[id as usize].settled |= bytes;
+                    self.erase(who, id, bytes, time);
+                    let line = &mut self.state.shadow.lines[id as usize];
+                    if !line.list.is_crowded() {
+                        line.settled |= bytes;
                     }
                 }
             }

@@ -4,11 +4,12 @@ use librace_os::Scanner;
 use librace_trace::ThreadId;
 
 use super::actor::Actor;
+use super::drafting::LONG_SEGMENT;
 use super::entry::{Entry, Stamp, Visit};
 use super::judge::{Judge, Labels, covers};
-use super::line::{DraftPair, Line};
+use super::line::Line;
 use super::linker::{Linker, Links};
-use super::list::{Search, Sharing};
+use super::list::{SHORT_WAIT, Search, Sharing, Slot};
 use super::shadow::{LineId, Shadow};
 use super::shortcut::{Accessor, Shape};
 use super::tag;
@@ -16,7 +17,7 @@ use crate::detectors::Warning;
 use crate::detectors::clock::Past;
 use crate::detectors::lines::LINE;
 use crate::detectors::order::{HappensBefore, HardOrder};
-use crate::model::Locksets;
+use crate::model::{Locksets, Position};
 
 /// When an access has this many rivals in the list, they move to the line's crowd; sooner if it has one.
 const CROWDED: usize = 16;
@@ -32,10 +33,10 @@ pub struct State {
     pub shadow: Shadow,
     /// For `predict`, if it runs.
     pub links: Option<Links>,
-    /// No line gets a draft before this.
-    pub drafts_from: Stamp,
+    /// No line gets a draft of marks before this.
+    pub marks_from: Stamp,
     /// Room for the entries of a line's drafts.
-    pub filed: Vec<Entry>,
+    pub filed: Vec<Slot>,
 }
 
 pub struct Checker<'a, S, const HB: bool, const LOCKSET: bool> {
@@ -44,8 +45,7 @@ pub struct Checker<'a, S, const HB: bool, const LOCKSET: bool> {
     pub state: &'a mut State,
     pub locksets: &'a Locksets,
     pub warnings: &'a mut Vec<Warning>,
-    /// The thread makes many accesses before it next synchronises.
-    pub is_long_turn: bool,
+    pub turn_end: Position,
 }
 
 /// What a look at the entries on an access's bytes found.
@@ -91,9 +91,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         if follows_last && bytes & !settled == 0 {
             return self.remember(who, id, visit, Shape::Any);
         }
-        self.file_for_now(id);
-        let list = self.state.shadow.open_list(id);
-        if list.sharing == Sharing::Contended && !is_now_and_then(time) {
+        let list = self.state.shadow.list_with_blanket(id);
+        let has_drafts = self.state.shadow.lines[id as usize].has_drafts();
+        if list.sharing == Sharing::Contended && !has_drafts && !is_now_and_then(time) {
             let ignored = visit.span & self.harmless_classes();
             if ignored != 0 {
                 return self.check_contended(who, id, address, &visit, ignored);
@@ -106,17 +106,24 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             (false, false) => 0,
         };
         let line = &mut self.state.shadow.lines[id as usize];
-        if verdict.unsettled & bytes != 0 || line.list.crowded {
+        if verdict.unsettled & bytes != 0 || line.list.is_crowded() {
             // The rest of the line is still settled as of the access that `last` names.
             line.settled &= !bytes;
-            (line.list.sharing, line.drafts) = (Sharing::Contended, DraftPair::NOT_SOON);
+            self.state.shadow.open_list(id);
+            let list = &mut self.state.shadow.lines[id as usize].list;
+            list.sharing = list.sharing.max(Sharing::Contended);
+            self.file(id, SHORT_WAIT);
         } else {
             line.settled = line.settled & still_settled | bytes;
-            line.last = time.by(who.thread.0);
-            if line.settled == u64::MAX && (self.is_long_turn || bytes == u64::MAX) {
-                line.drafts = DraftPair::default();
+            if line.settled == u64::MAX && self.turn_end >= who.segment.position() + LONG_SEGMENT {
+                line.list.wait = 0;
             }
             line.list.sharing = line.list.sharing.min(Sharing::Concurrent);
+            if self.try_draft(who, id, &visit) {
+                return;
+            }
+            self.state.shadow.open_list(id);
+            self.state.shadow.lines[id as usize].last = time.by(who.thread.0);
         }
         self.place(who, id, &visit, verdict);
     }
@@ -128,19 +135,25 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let State { links: Some(links), happens_before, hard_order, shadow, .. } = &*self.state else {
             return 0;
         };
-        let Line { last, list, .. } = shadow.lines[id as usize];
+        let Line { last, list, drafts, .. } = shadow.lines[id as usize];
         let follows_last = |past: Past| past.has(last.thread(), last.position());
         if !follows_last(links.read_by(thread)) || !follows_last(happens_before.past(thread).past_of(thread))
         {
             return 0;
         }
         let past = hard_order.past(thread).past_of(thread);
-        let entries =
-            (0..list.len()).map(|index| list.slot(&shadow.arena.cells, index).entry(&shadow.actors));
-        let doubtful = entries.filter(|entry| {
-            !past.has(entry.thread(), entry.position) && !links.hands_over(entry.actor.stack())
-        });
-        doubtful.fold(u64::MAX, |bytes, entry| bytes & !entry.bytes)
+        let mut doubtful = 0;
+        let mut look = |slot: Slot| {
+            let Entry { bytes, position, actor } = slot.entry(&shadow.actors);
+            if !past.has(actor.thread(), position) && !links.hands_over(actor.stack()) {
+                doubtful |= bytes;
+            }
+        };
+        (0..list.len()).for_each(|index| look(list.slot(&shadow.arena.cells, index)));
+        for draft in drafts {
+            shadow.drafts.entries(self.scanner, draft, u64::MAX, &mut look);
+        }
+        !doubtful
     }
 
     /// The classes in which one access can neither race with another nor matter to `predict`.
@@ -156,11 +169,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let Shadow { lines, arena, actors, .. } = &mut self.state.shadow;
         let list = lines[id as usize].list;
         lines[id as usize].settled &= !visit.bytes;
+        lines[id as usize].list.wait = SHORT_WAIT;
         if verdict.vacancy.is_none() {
             verdict.vacancy = list.find(
                 self.scanner,
                 &mut arena.cells,
-                Search::SpanOfThread { span: visit.span, owner: visit.owner },
+                Search::SpanOfThread { span: visit.span, owner: visit.owner() },
                 #[inline(always)]
                 |cells, index| {
                     let old = list.slot(cells, index);
@@ -173,6 +187,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                             || is_covered(actors.get(old.stamp.number())))
                 },
             );
+            verdict.vacancy.inspect(|&index| list.set_bytes(&mut arena.cells, index, 0));
         }
         self.place(who, id, visit, verdict);
     }
@@ -181,12 +196,18 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     fn place(&mut self, who: Accessor, id: LineId, visit: &Visit, verdict: Verdict) {
         let shadow = &mut self.state.shadow;
         let list = shadow.lines[id as usize].list;
-        if verdict.rivals >= if list.crowded { JOINING_A_CROWD } else { CROWDED } {
+        if verdict.rivals >= if list.is_crowded() { JOINING_A_CROWD } else { CROWDED } {
             shadow.crowd_out(id, visit.bytes, self.locksets);
         }
-        if let Some(index) = verdict.vacancy {
+        // Filing may have moved the entries since.
+        let is_vacant = |&index: &usize| {
+            index < list.len()
+                && list.span(&shadow.arena.cells, index) == visit.span
+                && list.slot(&shadow.arena.cells, index).bytes == 0
+        };
+        if let Some(index) = verdict.vacancy.filter(is_vacant) {
             list.set_slot(&mut shadow.arena.cells, index, visit.into());
-            list.set_owner(&mut shadow.arena.cells, index, visit.owner);
+            list.set_owner(&mut shadow.arena.cells, index, visit.owner());
         } else if !self.merge(who, list, visit) {
             self.append(id, visit);
         }
@@ -197,15 +218,15 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     pub fn examine(&mut self, id: LineId, address: u64, visit: &Visit, ignored: u16) -> Verdict {
         let (scanner, access) = (self.scanner, visit.entry());
         let (shadow, mut judge) = self.judge(access.thread(), address);
-        let Shadow { lines, arena, actors, crowds, .. } = shadow;
+        let Shadow { lines, arena, actors, crowds, drafts, .. } = shadow;
         let list = lines[id as usize].list;
-        if list.crowded
+        if list.is_crowded()
             && let Some(crowd) = crowds.get_mut(&id)
         {
             judge.check_crowd(crowd, access);
             if crowd.is_empty() {
                 crowds.remove(&id);
-                lines[id as usize].list.crowded = false;
+                lines[id as usize].list.sharing = Sharing::Concurrent;
             }
         }
         let (mut vacancy, rivals_in_crowd) = (None, judge.rivals);
@@ -226,6 +247,15 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 false
             },
         );
+        for draft in lines[id as usize].drafts {
+            drafts.entries(
+                scanner,
+                draft,
+                access.bytes,
+                #[inline(always)]
+                |old| _ = judge.supersedes(&access, &old.entry(actors)),
+            );
+        }
         judge.finish(&access);
         Verdict {
             unsettled: judge.unsettled,

@@ -1,173 +1,195 @@
-//! Drafts: the recent reads, or writes, of a line on which they could not race. A *fine* draft has a mark
-//! for each byte and a *coarse* one for each word, so an access is remembered by one store, with no search.
+//! Drafts: the recent reads, or writes, of a line on which they could not race. An access takes the place
+//! of those before it by one store, with no search.
 
-use librace_os::{LANES, Scanner, prefetch};
+use bytemuck::cast_slice;
+use librace_os::{Scanner, prefetch};
 
-use super::entry::Entry;
-use super::line::{DraftId, DraftPair};
-use super::pen::{FINE_SHEETS, Ink, Pen, Sheet};
+use super::actor::Known;
+use super::entry::Stamp;
+use super::form::{DraftId, LEVELS};
+use super::list::Slot;
+use super::marks::Marks;
 use super::shadow::LineId;
-use super::shortcut::Accessor;
-use crate::model::Position;
+use super::sheet::{self, Ink, MOST_IN_A_DRAFT, Sheet};
+use crate::detectors::grown;
+use crate::model::{LocksetId, Position};
 
-const GROUP: usize = FINE_SHEETS as usize;
-
-type Marks = [[u16; LANES]; GROUP];
-
-pub struct Drafts {
+/// The sheets of all drafts of marks, or of all of stamps.
+#[derive(Default)]
+struct Pile {
     sheets: Vec<Sheet>,
-    /// For the first sheet of each draft in use, its line. Otherwise zero.
-    lines: Vec<LineId>,
-    /// Coarse ones, then fine ones.
-    unused: [Vec<DraftId>; 2],
-    ink: Ink,
+    /// First sheets, by level.
+    unused: [Vec<u32>; LEVELS],
+    /// For the first sheet of a guarded draft, its locks.
+    guards: Vec<LocksetId>,
+}
+
+#[derive(Default)]
+pub struct Drafts {
+    piles: [Pile; 2],
+    pub marks: Marks,
+    /// For the first sheet of each draft of marks that is in use, its line. Otherwise zero.
+    marked_lines: Vec<LineId>,
     last_exhausted: Position,
 }
 
-impl Default for Drafts {
-    fn default() -> Self {
-        let (unused, ink) = Default::default();
-        Self { sheets: vec![Sheet::default(); GROUP], lines: vec![0; GROUP], unused, ink, last_exhausted: 0 }
+impl Drafts {
+    #[inline(always)]
+    fn pile(&self, draft: DraftId) -> &Pile {
+        &self.piles[usize::from(draft.is_stamped())]
+    }
+
+    #[inline(always)]
+    fn pile_mut(&mut self, draft: DraftId) -> &mut Pile {
+        &mut self.piles[usize::from(draft.is_stamped())]
+    }
+
+    #[inline(always)]
+    pub fn sheets(&mut self, draft: DraftId) -> &mut [Sheet] {
+        &mut self.pile_mut(draft).sheets
+    }
+
+    /// Locks that each of the draft's accesses held. Only an access with no others covers them all.
+    #[inline(always)]
+    pub fn guard(&self, draft: DraftId) -> LocksetId {
+        if draft.is_guarded() { self.pile(draft).guards[draft.sheet()] } else { LocksetId::EMPTY }
+    }
+
+    #[inline(always)]
+    pub fn with_guard(&mut self, draft: DraftId, locks: LocksetId) -> DraftId {
+        if !locks.is_empty() {
+            *grown(&mut self.pile_mut(draft).guards, draft.sheet() as u32) = locks;
+        }
+        draft.guarded(!locks.is_empty())
+    }
+
+    /// For an access of the segment that started then. None if it needs a mark and there are no more.
+    #[inline(always)]
+    pub fn ink(&mut self, draft: DraftId, known: &mut Known, time: Stamp, segment: Stamp) -> Option<Ink> {
+        let stamp = time.by(known.number);
+        if draft.is_stamped() {
+            return Some(Ink(stamp.0));
+        }
+        self.marks.update(&mut known.mark, stamp, segment).then_some(Ink::of_mark(known.mark))
+    }
+
+    /// Tries to free marks without filing, if enough events have passed to pay for a look at every sheet.
+    pub fn recover(&mut self, now: Position) -> bool {
+        const EVENTS_FOR_A_SHEET: u64 = 2;
+        let (events, sheets) =
+            (now - std::mem::replace(&mut self.last_exhausted, now), &self.piles[0].sheets);
+        events >= sheets.len() as u64 * EVENTS_FOR_A_SHEET && self.marks.collect(cast_slice(sheets))
+    }
+
+    /// A blank draft of this form, unless there is no room.
+    #[inline(always)]
+    pub fn allocate(&mut self, line: LineId, form: DraftId) -> Option<DraftId> {
+        let Pile { sheets, unused, .. } = self.pile_mut(form);
+        let unused = &mut unused[form.level() as usize - 1];
+        if unused.is_empty() {
+            add_sheets(sheets, unused, form.sheet_count());
+        }
+        let draft = form.at(unused.pop()?);
+        sheet::draw_stretch(sheets, draft, 0, 64, Ink::default());
+        if !form.is_stamped() {
+            *grown(&mut self.marked_lines, draft.sheet() as u32) = line;
+        }
+        Some(draft)
+    }
+
+    #[inline(always)]
+    pub fn release(&mut self, draft: DraftId) {
+        if draft != DraftId::NONE {
+            self.pile_mut(draft).unused[draft.level() as usize - 1].push(draft.sheet() as u32);
+            if !draft.is_stamped() {
+                self.marked_lines[draft.sheet()] = 0;
+            }
+        }
+    }
+
+    /// Replaces a draft with one that says the same and that these edges fit. Marks never become stamps, and
+    /// must not be exhausted.
+    #[inline(always)]
+    pub fn reshape(
+        &mut self,
+        scanner: impl Scanner,
+        line: LineId,
+        old: DraftId,
+        is_stamped: bool,
+        edges: u64,
+    ) -> Option<DraftId> {
+        if old == DraftId::NONE {
+            return self.allocate(line, DraftId::smallest(is_stamped, edges)?);
+        }
+        let (mut inks, mut count, mut edges) = ([(Ink::default(), 0); 64], 0, edges);
+        sheet::read(scanner, &self.pile(old).sheets, old, u64::MAX, |ink, bytes| {
+            (inks[count], edges) = ((ink, bytes), edges | super::form::edges(bytes));
+            count += 1;
+        });
+        let new = self.allocate(line, DraftId::smallest(is_stamped, edges)?)?;
+        for &(ink, bytes) in &inks[..count] {
+            let is_alike = old.is_stamped() == is_stamped;
+            let ink = if is_alike { ink } else { Ink::of_mark(self.marks.exactly(Stamp(ink.0))) };
+            sheet::draw(scanner, self.sheets(new), new, bytes, ink);
+        }
+        let guard = self.guard(old);
+        self.release(old);
+        Some(self.with_guard(new, guard))
+    }
+
+    /// Shows `visit` the draft's entries that have any of these bytes.
+    #[inline(always)]
+    pub fn entries(&self, scanner: impl Scanner, draft: DraftId, bytes: u64, mut visit: impl FnMut(Slot)) {
+        sheet::read(
+            scanner,
+            &self.pile(draft).sheets,
+            draft,
+            bytes,
+            #[inline(always)]
+            |Ink(ink), bytes| {
+                let stamp = if draft.is_stamped() { Stamp(ink) } else { self.marks.stamp(ink as u16) };
+                visit(Slot { bytes, stamp })
+            },
+        );
+    }
+
+    /// Every stamp that a draft holds, and some that none does any more.
+    pub fn stamps(&self) -> impl Iterator<Item = Stamp> {
+        cast_slice(&self.piles[1].sheets)
+            .iter()
+            .copied()
+            .map(Stamp)
+            .chain(self.marks.stamps().iter().copied())
+    }
+
+    pub fn stamp_count(&self) -> usize {
+        size_of_val(&self.piles[1].sheets[..]) / size_of::<Stamp>()
+    }
+
+    pub fn marked_lines(&self) -> &[LineId] {
+        &self.marked_lines
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, draft: DraftId) {
+        prefetch(&self.pile(draft).sheets, draft.sheet());
+    }
+
+    /// No draft of marks may be in use.
+    pub fn restart_marks(&mut self) {
+        self.marked_lines.clear();
+        self.piles[0].sheets.clear();
+        self.piles[0].unused.iter_mut().for_each(Vec::clear);
+        self.marks.collect(&[]);
     }
 }
 
-impl Drafts {
-    /// Whether a pen might run out of marks, or a line of sheets.
-    #[inline(always)]
-    pub fn is_exhausted(&self) -> bool {
-        self.ink.is_exhausted() || self.is_out_of_sheets()
-    }
-
-    /// Whether a line might not get two fine drafts.
-    #[inline(always)]
-    pub fn is_out_of_sheets(&self) -> bool {
-        self.lines.len() + 2 * GROUP > DraftId::MOST_SHEETS
-    }
-
-    /// Tries to end the exhaustion without filing, if enough events have passed to pay for a look at every sheet.
-    #[inline(always)]
-    pub fn recover(&mut self, scanner: impl Scanner, now: Position) -> bool {
-        const EVENTS_FOR_A_SHEET: u64 = 2;
-        let events = now - std::mem::replace(&mut self.last_exhausted, now);
-        self.ink.catch_up(scanner, &mut self.sheets);
-        !self.is_out_of_sheets()
-            && events >= self.lines.len() as u64 * EVENTS_FOR_A_SHEET
-            && self.ink.collect(&mut self.sheets[..self.lines.len()])
-    }
-
-    #[inline(always)]
-    pub fn with_pen<T>(
-        &mut self,
-        scanner: impl Scanner,
-        who: Accessor,
-        work: impl FnOnce(&mut Pen) -> T,
-    ) -> T {
-        self.ink.with_pen(scanner, &mut self.sheets, who, work)
-    }
-
-    /// The draft's marks are stale.
-    #[inline(always)]
-    pub fn allocate(&mut self, line: LineId, is_fine: bool) -> DraftId {
-        let unused = &mut self.unused[usize::from(is_fine)];
-        let draft = unused.pop().unwrap_or_else(|| {
-            let first = self.lines.len() as u32;
-            assert!(self.lines.len() < DraftId::MOST_SHEETS, "callers look for room first");
-            self.lines.extend([0; GROUP]);
-            if self.sheets.len() < self.lines.len() {
-                self.sheets.resize(self.sheets.len() + 16 * GROUP, Sheet::default());
-            }
-            if !is_fine {
-                unused.extend([3, 2, 1].map(|sheet| DraftId::new(first + sheet, false)));
-            }
-            DraftId::new(first, is_fine)
-        });
-        self.lines[draft.sheet() as usize] = line;
-        draft
-    }
-
-    /// Replaces a coarse draft with a fine one that says the same.
-    #[inline(always)]
-    pub fn refine(&mut self, scanner: impl Scanner, coarse: DraftId) -> DraftId {
-        self.ink.catch_up(scanner, &mut self.sheets);
-        let (marks, fine) = (self.marks(coarse), self.allocate(self.line_at(coarse.sheet()), true));
-        self.sheets[fine.sheet() as usize..][..GROUP].copy_from_slice(&marks.map(Sheet));
-        self.release(coarse);
-        fine
-    }
-
-    #[inline(always)]
-    fn release(&mut self, draft: DraftId) {
-        if draft != DraftId::NONE {
-            self.lines[draft.sheet() as usize] = 0;
-            self.unused[usize::from(draft.is_fine())].push(draft);
-        }
-    }
-
-    #[inline(always)]
-    pub fn release_both(&mut self, pair: DraftPair) {
-        pair.both().into_iter().for_each(|draft| self.release(draft));
-    }
-
-    /// Turns a line's drafts into entries, but for the reads that were written over, and releases them.
-    /// Returns the bytes that were read and those that were written.
-    #[inline(always)]
-    pub fn take(&mut self, scanner: impl Scanner, pair: DraftPair, entries: &mut Vec<Entry>) -> [u64; 2] {
-        self.ink.catch_up(scanner, &mut self.sheets);
-        let [reads, writes] = pair.both();
-        let (mut reads, writes) = (self.marks(reads), self.marks(writes));
-        for (read, &write) in reads.as_flattened_mut().iter_mut().zip(writes.as_flattened()) {
-            *read = if *read > write { *read } else { 0 };
-        }
-        let mut touched = [0; 2];
-        for (marks, touched) in [&reads, &writes].into_iter().zip(&mut touched) {
-            *touched = !scanner.matching(marks, 0);
-            let mut rest = *touched;
-            while rest != 0 {
-                let mark = marks.as_flattened()[rest.trailing_zeros() as usize];
-                let bytes = scanner.matching(marks, mark);
-                entries.push(self.ink.entry(mark, bytes, pair.locks()));
-                rest &= !bytes;
-            }
-        }
-        self.release_both(pair);
-        touched
-    }
-
-    /// One for each byte.
-    #[inline(always)]
-    fn marks(&self, draft: DraftId) -> Marks {
-        let (sheets, mut marks) = (&self.sheets[draft.sheet() as usize..], Marks::default());
-        if draft.is_fine() {
-            marks.iter_mut().zip(&sheets[..GROUP]).for_each(|(marks, sheet)| *marks = sheet.0);
-        } else {
-            marks
-                .as_flattened_mut()
-                .chunks_exact_mut(GROUP)
-                .zip(sheets[0].0)
-                .for_each(|(word, mark)| word.fill(mark));
-        }
-        marks
-    }
-
-    pub fn sheet_count(&self) -> u32 {
-        self.lines.len() as u32
-    }
-
-    /// Zero unless a draft starts at this sheet.
-    #[inline(always)]
-    pub fn line_at(&self, sheet: u32) -> LineId {
-        self.lines.get(sheet as usize).copied().unwrap_or(0)
-    }
-
-    #[inline(always)]
-    pub fn prefetch(&self, pair: DraftPair) {
-        pair.both().into_iter().for_each(|draft| prefetch(&self.sheets, draft.sheet() as usize));
-    }
-
-    /// No draft may be in use.
-    pub fn restart(&mut self) {
-        self.lines.truncate(GROUP);
-        self.unused.iter_mut().for_each(Vec::clear);
-        self.ink.refill();
+/// Adds a page of sheets, for drafts of one size.
+#[cold]
+fn add_sheets(sheets: &mut Vec<Sheet>, unused: &mut Vec<u32>, size: usize) {
+    let new = sheets.len()..sheets.len() + 32 * MOST_IN_A_DRAFT;
+    if new.end <= DraftId::MOST_SHEETS {
+        sheets.resize(new.end, Sheet::default());
+        unused.extend(new.step_by(size).rev().map(|sheet| sheet as u32));
     }
 }

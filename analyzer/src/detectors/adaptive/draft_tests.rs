@@ -6,7 +6,6 @@ use fastrand::Rng;
 use librace_trace::{Access, AccessKind, Batch, Object, Op, StackId, Step, ThreadId};
 use rustc_hash::FxHashSet;
 
-use super::line::DraftId;
 use crate::detectors::{Detectors, Warning};
 use crate::model::{Model, Position};
 
@@ -94,21 +93,6 @@ fn step(thread: u32, op: Op, address: u64, value: u64) -> Step {
 fn touch(batch: &mut Batch, thread: u32, kind: AccessKind, address: u64, stack: u32) {
     batch.accesses.push(Access::single(kind, address, 4, StackId(stack)));
     batch.steps.push(Step { accesses: 1, ..step(thread, Op::None, 0, 0) });
-}
-
-#[test]
-fn erasing_odd_sizes_can_use_up_the_sheets() {
-    // Each erasure makes two coarse drafts fine.
-    let lines = || (0..DraftId::MOST_SHEETS as u64 / 9).map(|line| START + line * 64);
-    let mut batches = vec![Batch::default(); 3];
-    for line in lines() {
-        touch(&mut batches[0], 0, AccessKind::Read, line + 4, 1);
-        touch(&mut batches[0], 0, AccessKind::Write, line, 2);
-        batches[1].steps.push(step(0, Op::Fresh, line + 32, 13));
-        touch(&mut batches[2], 1, AccessKind::Read, line, 3);
-    }
-    let found = warnings(&batches, Detectors::NONE, 0);
-    assert!(found.iter().map(|warning| warning.address).eq(lines()));
 }
 
 #[test]

@@ -1,263 +1,173 @@
-//! When a line's accesses go to its drafts, and when those are *filed* in its list.
+//! When a line gets drafts, and when those are *filed* in its list.
 
-use librace_os::{LANES, Scanner, prefetch};
-use librace_trace::{Access, AccessKind};
+use librace_os::{Scanner, prefetch};
 
-use super::actor::Actor;
 use super::check::Checker;
 use super::entry::{Stamp, Visit};
-use super::judge::covers;
-use super::line::{DraftId, DraftPair, Line};
-use super::pen::{BURST, Pen, is_whole_words};
-use super::shadow::{LineId, REGION, Shadow};
+use super::form::{DraftId, edges};
+use super::list::{LONG_WAIT, LONGEST, SHORT_WAIT};
+use super::shadow::{LineId, Shadow};
+use super::sheet::{self, Ink};
 use super::shortcut::Accessor;
-use super::tag;
-use super::turns::LOOKAHEAD;
-use crate::detectors::lines::{self, LINE};
 use crate::model::LocksetId;
 
-/// A line that is used in larger pieces has few entries anyway.
-pub const MOST_BYTES_TO_START: u32 = 24;
-
-/// Draws a run, or an access that is long or spans two lines. If it fails part of the way, no harm is done.
-#[inline(always)]
-fn draw_lines(
-    pen: &mut Pen,
-    lines: &mut [Line],
-    access: &Access,
-    id: LineId,
-    last: Stamp,
-    is_ready: impl Fn(&Line) -> bool,
-) -> bool {
-    let mark = pen.mark(access.stack, access.size, access.kind, Stamp::at(last.position()));
-    for (address, bytes) in lines::of_run(access) {
-        if (address ^ access.address) >= REGION || !pen.has_spare_strokes() {
-            return false;
-        }
-        let line = &mut lines[(u64::from(id) + address / LINE - access.address / LINE) as usize];
-        let draft = line.drafts.of(access.kind);
-        let fits = draft != DraftId::NONE && (draft.is_fine() || is_whole_words(bytes));
-        // A write of the whole line is better off ending its drafts.
-        if !fits || !is_ready(line) || bytes & !line.settled != 0 || bytes == u64::MAX && access.kind.writes()
-        {
-            return false;
-        }
-        line.last = last;
-        pen.draw(draft, mark, bytes);
-    }
-    true
-}
-
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
-    /// Draws accesses for as long as each has its thread's own drafts waiting. Says how many.
-    #[inline(always)]
-    pub fn draw_while_ready(
-        &mut self,
-        who: Accessor,
-        locks: LocksetId,
-        accesses: &[Access],
-        ids: &[LineId],
-        time: Stamp,
-    ) -> usize {
-        let Shadow { lines, drafts, .. } = &mut self.state.shadow;
-        if drafts.is_exhausted() {
-            return 0;
-        }
-        let (lines, accesses) = (&mut lines[..], &accesses[..accesses.len().min(BURST)]);
-        drafts.with_pen(
-            self.scanner,
-            who,
-            #[inline(always)]
-            |pen| {
-                let mut now = time;
-                for (access, ids) in accesses.iter().zip(ids.windows(LOOKAHEAD + 1)) {
-                    prefetch(lines, ids[LOOKAHEAD] as usize);
-                    let Access { address, stack, size, count, kind, .. } = *access;
-                    let (line, offset) = (&mut lines[ids[0] as usize], (address % LINE) as u32);
-                    let draft = line.drafts.of(kind);
-                    let is_ready =
-                        |line: &Line| line.last.thread() == who.thread && line.drafts.locks() == locks;
-                    if kind > AccessKind::Write || draft == DraftId::NONE || !is_ready(line) {
-                        break;
-                    }
-                    let grain = if draft.is_fine() { 0 } else { 2 };
-                    if count == 1 && size <= LANES as u32 && offset + size <= LINE as u32 {
-                        if !(line.settled >> offset) & ((1 << size) - 1) != 0
-                            || (offset | size) & ((1 << grain) - 1) != 0
-                        {
-                            break;
-                        }
-                        line.last = now.by(who.thread.0);
-                        let mark = pen.mark(stack, size, kind, now);
-                        pen.draw_short(draft, mark, offset >> grain, size >> grain);
-                    } else if !draw_lines(pen, lines, access, ids[0], now.by(who.thread.0), is_ready) {
-                        break;
-                    }
-                    now = now.next();
-                }
-                (now.position() - time.position()) as usize
-            },
-        )
-    }
-
-    /// Draws an access that follows every entry on its bytes, or else readies the line's list for it.
+    /// Draws an access that follows every entry on its bytes, unless the list is the better place for it.
     #[inline(always)]
     pub fn try_draft(&mut self, who: Accessor, id: LineId, visit: &Visit) -> bool {
-        let line = &mut self.state.shadow.lines[id as usize];
-        if let Some(waiting) =
-            line.drafts.after_waiting(line.last.thread() != who.thread && !self.is_long_turn)
-        {
-            line.drafts = waiting;
+        if visit.actor.is_atomic() {
             return false;
         }
-        if line.drafts.is_empty() {
-            let is_too_early = visit.time < self.state.drafts_from;
-            if !visit.actor.is_plain() || is_too_early || !DraftPair::has_room_for(visit.actor.locks()) {
-                line.drafts = DraftPair::NOT_SOON;
+        let (Shadow { lines, drafts, .. }, locksets) = (&mut self.state.shadow, self.locksets);
+        let (line, kind) = (&mut lines[id as usize], usize::from(visit.actor.writes()));
+        let (locks, draft) =
+            (if LOCKSET { visit.actor.locks() } else { LocksetId::EMPTY }, line.drafts[kind]);
+        let guard = if LOCKSET && draft != DraftId::NONE { drafts.guard(draft) } else { locks };
+        let guard = match guard {
+            _ if locksets.is_within(locks, guard) => Some(locks),
+            _ if visit.actor.replaces_history() => Some(locksets.common(locks, guard)),
+            _ => None,
+        };
+        if guard.is_none() || !draft.fits(visit.bytes) {
+            if line.list.wait != 0 {
+                line.list.wait -= 1;
                 return false;
             }
-            if visit.bytes.count_ones() > MOST_BYTES_TO_START {
+            if guard.is_none() {
+                // The next draft will be for the locks that are usual by then.
+                self.file(id, LONG_WAIT);
+                return false;
+            }
+            if !self.make_fit(who, id, kind, visit.bytes, visit.time) {
                 return false;
             }
         }
-        let visit = *visit;
-        self.scanner.run(
-            #[inline(always)]
-            move || self.draft(who, id, &visit),
-        )
+        let Shadow { lines, drafts, actors, .. } = &mut self.state.shadow;
+        let line = &mut lines[id as usize];
+        let draft = drafts.with_guard(line.drafts[kind], guard.unwrap_or_default());
+        line.drafts[kind] = draft;
+        let Some(ink) = drafts.ink(draft, actors.intern(visit.actor), visit.time, who.segment) else {
+            self.free_marks(visit.time);
+            return false;
+        };
+        line.last = visit.time.by(who.thread.0);
+        sheet::draw(self.scanner, drafts.sheets(draft), draft, visit.bytes, ink);
+        true
     }
 
+    /// Marks are smaller and finer than stamps, but each short segment uses up new ones. Where a line
+    /// changes hands often too, they would have to be filed over and over.
     #[inline(always)]
-    fn draft(&mut self, who: Accessor, id: LineId, visit: &Visit) -> bool {
-        let drafts = &mut self.state.shadow.drafts;
-        if drafts.is_exhausted() && !drafts.recover(self.scanner, visit.time.position()) {
-            self.file_all();
-            return false;
-        }
-        let (actor, Shadow { lines, drafts, .. }) = (visit.actor, &mut self.state.shadow);
+    fn make_fit(&mut self, who: Accessor, id: LineId, kind: usize, bytes: u64, time: Stamp) -> bool {
+        let Shadow { lines, drafts, .. } = &mut self.state.shadow;
         let line = &mut lines[id as usize];
-        // Reports name the locks, so even `hb` keeps accesses under different ones apart.
-        if !actor.is_plain() || !line.drafts.is_empty() && line.drafts.locks() != actor.locks() {
-            self.file_for_now(id);
+        let (old, fits_stamps) = (line.drafts[kind], DraftId::smallest(true, edges(bytes)).is_some());
+        let is_long = self.turn_end >= who.segment.position() + LONG_SEGMENT;
+        let wants_marks = is_long || !fits_stamps && line.last.thread() == who.thread;
+        let is_marked =
+            old != DraftId::NONE && !old.is_stamped() || wants_marks && time >= self.state.marks_from;
+        if is_marked && drafts.marks.is_exhausted() {
+            self.free_marks(time);
             return false;
         }
-        if visit.bytes == u64::MAX && actor.writes() {
-            drafts.release_both(std::mem::take(&mut line.drafts));
-            return false;
-        }
-        let kind = actor.kind();
-        let (mut draft, needs_fine) = (line.drafts.of(kind), !is_whole_words(visit.bytes));
-        let is_new = draft == DraftId::NONE;
-        if is_new {
-            draft = drafts.allocate(id, needs_fine);
-        } else if needs_fine && !draft.is_fine() {
-            draft = drafts.refine(self.scanner, draft);
-        }
-        line.drafts = line.drafts.with(kind, draft, actor.locks());
-        line.last = visit.time.by(who.thread.0);
-        drafts.with_pen(
-            self.scanner,
-            who,
+        let new = (is_marked || fits_stamps).then(
             #[inline(always)]
-            |pen| {
-                if is_new {
-                    pen.draw(draft, 0, u64::MAX);
-                }
-                let mark = pen.mark(actor.stack(), actor.size().unwrap_or(0) as u32, kind, visit.time);
-                pen.draw(draft, mark, visit.bytes);
-            },
+            || drafts.reshape(self.scanner, id, old, !is_marked, edges(bytes)),
         );
-        true
+        match new.flatten() {
+            Some(new) => line.drafts[kind] = new,
+            None => line.list.wait = SHORT_WAIT,
+        }
+        new.flatten().is_some()
     }
 
     /// Takes these bytes from the line's drafts.
     #[inline(always)]
-    pub fn erase_drafts(&mut self, id: LineId, bytes: u64) {
-        let Shadow { lines, drafts, .. } = &mut self.state.shadow;
-        let pair = &mut lines[id as usize].drafts;
-        if pair.is_empty() {
-        } else if bytes == u64::MAX {
-            drafts.release_both(std::mem::take(pair));
-        } else if drafts.is_out_of_sheets() {
-            self.file_for_now(id);
-        } else {
-            for kind in [AccessKind::Read, AccessKind::Write] {
-                let mut draft = pair.of(kind);
-                if draft != DraftId::NONE && !draft.is_fine() && !is_whole_words(bytes) {
-                    draft = drafts.refine(self.scanner, draft);
-                    *pair = pair.with(kind, draft, pair.locks());
-                }
-                drafts.with_pen(
-                    self.scanner,
-                    Accessor::default(),
-                    #[inline(always)]
-                    |pen| pen.draw(draft, 0, bytes),
-                );
+    pub fn erase_drafts(&mut self, who: Accessor, id: LineId, bytes: u64, time: Stamp) {
+        for kind in 0..2 {
+            let draft = self.state.shadow.lines[id as usize].drafts[kind];
+            if draft != DraftId::NONE && !draft.fits(bytes) && !self.make_fit(who, id, kind, bytes, time) {
+                return self.file(id, SHORT_WAIT);
+            }
+            let Shadow { lines, drafts, .. } = &mut self.state.shadow;
+            let draft = lines[id as usize].drafts[kind];
+            sheet::draw(self.scanner, drafts.sheets(draft), draft, bytes, Ink::default());
+        }
+    }
+
+    #[inline(always)]
+    fn free_marks(&mut self, time: Stamp) {
+        const AHEAD: usize = 8;
+        if self.state.shadow.drafts.recover(time.position()) {
+            return;
+        }
+        for sheet in 0..self.state.shadow.drafts.marked_lines().len() {
+            let Shadow { lines, drafts, arena, .. } = &self.state.shadow;
+            let line_at = |sheet| drafts.marked_lines().get(sheet).copied().unwrap_or(0);
+            prefetch(lines, line_at(sheet + 2 * AHEAD) as usize);
+            let ahead = &lines[line_at(sheet + AHEAD) as usize];
+            ahead.list.prefetch(&arena.cells);
+            ahead.drafts.into_iter().for_each(|draft| drafts.prefetch(draft));
+            if let id @ 1.. = line_at(sheet) {
+                self.file(id, 0);
             }
         }
+        self.state.shadow.drafts.restart_marks();
     }
 
-    /// Makes the list say all that is known of the line, and keeps it so for a while.
+    /// Makes the list say all that is known of the line, and keeps it so for `wait` accesses.
     #[inline(always)]
-    pub fn file_for_now(&mut self, id: LineId) {
-        if !self.state.shadow.lines[id as usize].drafts.is_empty() {
+    pub fn file(&mut self, id: LineId, wait: u8) {
+        let line = &mut self.state.shadow.lines[id as usize];
+        line.list.wait = wait;
+        if line.has_drafts() {
             self.scanner.run(
                 #[inline(always)]
-                || self.file(id),
+                || self.move_drafts_to_list(id),
             );
-            self.state.shadow.lines[id as usize].drafts = DraftPair::NOT_SOON;
         }
     }
 
     #[inline(always)]
-    fn file_all(&mut self) {
-        const AHEAD: u32 = 8;
-        self.scanner.run(
-            #[inline(always)]
-            || {
-                for sheet in 0..self.state.shadow.drafts.sheet_count() {
-                    let Shadow { lines, drafts, arena, .. } = &self.state.shadow;
-                    prefetch(lines, drafts.line_at(sheet + 2 * AHEAD) as usize);
-                    let ahead = &lines[drafts.line_at(sheet + AHEAD) as usize];
-                    ahead.list.prefetch(&arena.cells);
-                    drafts.prefetch(ahead.drafts);
-                    if let id @ 1.. = drafts.line_at(sheet) {
-                        self.file(id);
-                    }
-                }
-            },
-        );
-        self.state.shadow.drafts.restart();
-    }
-
-    #[inline(always)]
-    fn file(&mut self, id: LineId) {
-        let mut entries = std::mem::take(&mut self.state.filed);
+    fn move_drafts_to_list(&mut self, id: LineId) {
+        let (mut slots, scanner) = (std::mem::take(&mut self.state.filed), self.scanner);
         self.state.shadow.open_list(id);
         let Shadow { lines, drafts, arena, actors, .. } = &mut self.state.shadow;
-        let (line, cells) = (&mut lines[id as usize], &mut arena.cells[..]);
-        let pair = std::mem::take(&mut line.drafts);
-        let [read, written] = drafts.take(self.scanner, pair, &mut entries);
-        let writer = Actor::new(Default::default(), pair.locks(), Default::default(), AccessKind::Write, 0);
-        // What is in the list came first, and the bytes of a free are in no draft.
-        line.list.retain(
-            cells,
+        let line = &mut lines[id as usize];
+        let [reads, writes] = std::mem::take(&mut line.drafts);
+        drafts.entries(scanner, writes, u64::MAX, |write| slots.push(write));
+        let written = slots.len();
+        // A write covers the reads before it, unless it held locks that they may not have.
+        let writes_cover =
+            !LOCKSET || slots.iter().all(|write| actors.get(write.stamp.number()).locks().is_empty());
+        drafts.entries(
+            scanner,
+            reads,
+            u64::MAX,
             #[inline(always)]
-            |slot, span| {
-                let covered = if span & tag::READS == 0 { written } else { read | written };
-
-                let is_kept = LOCKSET
-                    && !pair.locks().is_empty()
-                    && slot.bytes & covered != 0
-                    && !covers::<LOCKSET>(writer, actors.get(slot.stamp.number()), self.locksets);
-                if is_kept { slot.bytes } else { slot.bytes & !covered }
+            |mut read| {
+                let later = slots[..written].iter().filter(|write| writes_cover & (write.stamp > read.stamp));
+                read.bytes = later.fold(read.bytes, |bytes, write| bytes & !write.bytes);
+                slots.extend((read.bytes != 0).then_some(read));
             },
         );
-        self.state.shadow.reserve(id, entries.len());
-        for entry in entries.drain(..) {
-            let known = self.state.shadow.actors.intern(entry.actor);
-            self.append(id, &Visit::new(known, Stamp::at(entry.position), entry.bytes));
+        [reads, writes].into_iter().for_each(|draft| drafts.release(draft));
+        if line.list.len() + slots.len() > line.list.capacity() {
+            let oldest = slots.iter().map(|slot| slot.stamp).min().unwrap_or_default();
+            let covered = slots[..written].iter().fold(0, |bytes, write| bytes | write.bytes);
+            // What came before them all on those bytes is ordered before them.
+            line.list.retain(&mut arena.cells, |slot, _| {
+                if writes_cover && slot.stamp < oldest { slot.bytes & !covered } else { slot.bytes }
+            });
+            self.state.shadow.reserve_pruning::<LOCKSET>(id, slots.len().min(LONGEST.into()));
         }
-        self.state.filed = entries;
+        for slot in slots.drain(..) {
+            let known = self.state.shadow.actors.known(slot.stamp.number());
+            self.append(id, &Visit::new(known, Stamp::at(slot.stamp.position()), slot.bytes));
+        }
+        self.state.filed = slots;
     }
 }
+
+/// A segment of this many events uses each mark often enough.
+pub const LONG_SEGMENT: u64 = 128;

@@ -89,20 +89,24 @@ pub struct Visit {
     pub actor: Actor,
     pub number: u32,
     pub span: u16,
-    pub owner: u16,
 }
 
 impl Visit {
     #[inline(always)]
-    pub fn new(Known { actor, number, owner, .. }: Known, time: Stamp, bytes: u64) -> Self {
-        Self { bytes, time, actor, number, span: tag::span(tag::class(actor), bytes), owner }
+    pub fn new(Known { actor, number, .. }: Known, time: Stamp, bytes: u64) -> Self {
+        Self { bytes, time, actor, number, span: tag::span(tag::class(actor), bytes) }
     }
 
     /// One access of the actor's size at this offset, unless it goes past the end of the line.
     #[inline(always)]
     pub fn within_line(known: Known, time: Stamp, offset: u64) -> Option<Self> {
-        let Known { actor, bytes, number, span, owner } = known;
-        Some(Self { span: tag::shifted(span, offset)?, bytes: bytes << offset, time, actor, number, owner })
+        let Known { actor, bytes, number, span, .. } = known;
+        Some(Self { span: tag::shifted(span, offset)?, bytes: bytes << offset, time, actor, number })
+    }
+
+    #[inline(always)]
+    pub fn owner(&self) -> u16 {
+        tag::owner(self.actor)
     }
 
     #[inline(always)]

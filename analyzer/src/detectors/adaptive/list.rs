@@ -13,6 +13,9 @@ use super::tag;
 pub const SHORTEST: u8 = 2;
 pub const LONGEST: u8 = 240;
 const CAPACITIES: [u8; 17] = [SHORTEST, 4, 6, 8, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 176, LONGEST];
+/// Filing costs as much as many accesses to a list, so a line waits before it tries drafts again.
+pub const SHORT_WAIT: u8 = 48;
+pub const LONG_WAIT: u8 = 255;
 const TAGS_IN_CELL: usize = size_of::<Cell>() / size_of::<u16>();
 
 /// The default is not *open*: it has no block, and stands for its region's blanket.
@@ -23,8 +26,9 @@ pub struct List {
     middle: u32,
     length: u8,
     capacity: u8,
-    pub crowded: bool,
     pub sharing: Sharing,
+    /// How many more plain accesses it takes before the line asks for a draft that fits them.
+    pub wait: u8,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,6 +39,8 @@ pub enum Sharing {
     Concurrent,
     /// And the last thorough check found them so. Only a hint.
     Contended,
+    /// And the line has a crowd.
+    Crowded,
 }
 
 /// An entry as it is stored. One that has lost its bytes keeps its place for the next access like it.
@@ -69,6 +75,11 @@ impl List {
     #[inline(always)]
     pub fn is_open(self) -> bool {
         self.capacity != 0
+    }
+
+    #[inline(always)]
+    pub fn is_crowded(self) -> bool {
+        self.sharing == Sharing::Crowded
     }
 
     #[inline(always)]
@@ -107,11 +118,6 @@ impl List {
     #[inline(always)]
     pub fn prefetch_slot(self, cells: &[Cell], index: usize) {
         prefetch(cells, self.middle as usize - 1 - index);
-    }
-
-    #[inline(always)]
-    pub fn prefetch_front(self, cells: &[Cell]) {
-        [0, 3, 7].into_iter().for_each(|back| prefetch(cells, (self.middle as usize).wrapping_sub(back)));
     }
 
     #[inline(always)]
@@ -206,11 +212,8 @@ impl List {
     pub fn grow(&mut self, arena: &mut Arena, needed: usize) {
         let capacity = CAPACITIES.into_iter().find(|&capacity| usize::from(capacity) >= needed);
         let old = *self;
-        *self = Self {
-            crowded: old.crowded,
-            sharing: old.sharing,
-            ..Self::new(arena, capacity.unwrap_or(LONGEST))
-        };
+        *self =
+            Self { sharing: old.sharing, wait: old.wait, ..Self::new(arena, capacity.unwrap_or(LONGEST)) };
         let cells = &mut arena.cells[..];
         for index in 0..old.len() {
             self.push(cells, old.slot(cells, index), old.span(cells, index), old.owner(cells, index));

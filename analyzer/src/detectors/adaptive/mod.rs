@@ -19,13 +19,15 @@ mod draft;
 mod draft_tests;
 mod drafting;
 mod entry;
+mod form;
 mod judge;
 mod line;
 mod linker;
 mod list;
-mod pen;
-mod repeat;
+mod marks;
+mod quick;
 mod shadow;
+mod sheet;
 mod shortcut;
 mod tag;
 #[cfg(test)]
@@ -45,7 +47,7 @@ use judge::Labels;
 use linker::Links;
 use shadow::LineId;
 
-/// A draft blurs an access's position within its segment. Text traces, exact runs and short ones are read
+/// A mark blurs an access's position within its segment. Text traces, exact runs and short ones are read
 /// event by event, so they do without.
 pub fn first_draft(process: &Process) -> Position {
     if process.text || process.exact { 1 << (POSITION_BITS - 1) } else { 1 << 16 }
@@ -75,7 +77,7 @@ fn with_scanner<S: Scanner>(
     let (state, ids) = (
         State {
             links: predictor.as_ref().map(|_| Links::default()),
-            drafts_from: Stamp::at(first_draft),
+            marks_from: Stamp::at(first_draft),
             ..State::default()
         },
         Vec::new(),
@@ -110,7 +112,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, H
             state,
             locksets: script.locksets,
             warnings,
-            is_long_turn: false,
+            turn_end: 0,
         }
         .play(script, ids);
         let (Some((label, predictor)), Some(links)) = (&mut self.predictor, &mut self.state.links) else {

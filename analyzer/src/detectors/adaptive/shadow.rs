@@ -74,12 +74,13 @@ impl Shadow {
     pub fn start_batch(&mut self) {
         self.free_regions.append(&mut self.dropped_regions);
         let cells = &self.arena.cells;
-        if self.actors.should_collect(cells.len()) {
+        if self.actors.should_collect(cells.len() + self.drafts.stamp_count() / 4) {
             let slots = |line: &Line| {
                 let list = line.list;
                 (0..list.len()).map(move |index| list.slot(cells, index))
             };
-            self.actors.collect(self.lines.iter().flat_map(slots).map(|slot| slot.stamp.number()));
+            let listed = self.lines.iter().flat_map(slots).map(|slot| slot.stamp);
+            self.actors.collect(listed.chain(self.drafts.stamps()).map(Stamp::number));
         }
     }
 
@@ -139,13 +140,27 @@ impl Shadow {
         self.lines[id as usize].list
     }
 
+    /// The same, but left closed if it would be empty.
+    #[inline(always)]
+    pub fn list_with_blanket(&mut self, id: LineId) -> List {
+        let list = self.lines[id as usize].list;
+        let is_whole = list.is_open() || !self.has_blanket(id);
+        if is_whole { list } else { self.open_list(id) }
+    }
+
+    #[inline(always)]
+    pub fn has_blanket(&self, id: LineId) -> bool {
+        self.region_blankets[id as usize / LINES_IN_REGION].is_some()
+    }
+
     #[inline(never)]
     fn copy_blanket(&mut self, id: LineId) {
         let mut list = List::new(&mut self.arena, SHORTEST);
         if let Some(Entry { bytes, position, actor }) = self.region_blankets[id as usize / LINES_IN_REGION] {
-            let visit = Visit::new(self.actors.intern(actor), Stamp::at(position), bytes);
-            list.push(&mut self.arena.cells, (&visit).into(), visit.span, visit.owner);
+            let visit = Visit::new(*self.actors.intern(actor), Stamp::at(position), bytes);
+            list.push(&mut self.arena.cells, (&visit).into(), visit.span, visit.owner());
         }
+        list.wait = self.lines[id as usize].list.wait;
         self.lines[id as usize].list = list;
     }
 
@@ -179,8 +194,8 @@ impl Shadow {
                 if line.list.is_open() {
                     line.list.release(&mut self.arena);
                 }
-                self.drafts.release_both(line.drafts);
-                if line.list.crowded {
+                line.drafts.into_iter().for_each(|draft| self.drafts.release(draft));
+                if line.list.is_crowded() {
                     self.crowds.remove(&id);
                 }
             }

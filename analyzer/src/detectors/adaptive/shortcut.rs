@@ -78,13 +78,13 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let twin = list.find(
             self.scanner,
             &mut arena.cells,
-            Search::Owner(visit.owner),
+            Search::Owner(visit.owner()),
             #[inline(always)]
             |cells, index| {
                 let (old, mut number) = (list.slot(cells, index), visit.number);
                 if old.stamp <= who.segment {
                     // It can be no one's twin again, so it need not be found again.
-                    list.set_owner(cells, index, visit.owner ^ !tag::THREAD_OF_OWNER);
+                    list.set_owner(cells, index, visit.owner() ^ !tag::THREAD_OF_OWNER);
                     return false;
                 }
                 if old.stamp.number() != number {
@@ -110,6 +110,6 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 || shadow.make_room::<LOCKSET>(id, locksets),
             );
         }
-        shadow.lines[id as usize].list.push(&mut shadow.arena.cells, visit.into(), visit.span, visit.owner);
+        shadow.lines[id as usize].list.push(&mut shadow.arena.cells, visit.into(), visit.span, visit.owner());
     }
 }

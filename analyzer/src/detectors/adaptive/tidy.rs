@@ -66,7 +66,17 @@ impl Shadow {
     }
 
     #[inline(always)]
-    pub fn reserve(&mut self, id: LineId, more: usize) {
+    pub fn reserve_pruning<const LOCKSET: bool>(&mut self, id: LineId, more: usize) {
+        let list = self.lines[id as usize].list;
+        if list.len() > 1 && list.len() + more > list.capacity() {
+            self.prune::<LOCKSET>(list);
+            self.lines[id as usize].list.retain(&mut self.arena.cells, |slot, _| slot.bytes);
+        }
+        self.reserve(id, more);
+    }
+
+    #[inline(always)]
+    fn reserve(&mut self, id: LineId, more: usize) {
         let list = &mut self.lines[id as usize].list;
         if list.len() + more > list.capacity() {
             list.grow(&mut self.arena, list.len() + more);
@@ -135,7 +145,7 @@ impl Shadow {
         }
         // A crowd is looked at by every access to its line.
         let line = &mut self.lines[id as usize];
-        (line.list.crowded, line.settled) = (true, 0);
+        (line.list.sharing, line.settled) = (Sharing::Crowded, 0);
         moved
     }
 }

@@ -16,9 +16,7 @@ use crate::model::{Action, Script, Turn};
 
 /// How many accesses ahead a line is fetched. Its list is fetched half as far ahead.
 pub const LOOKAHEAD: usize = 24;
-pub const RUN_LOOKAHEAD: usize = 8;
 const TURN_LOOKAHEAD: usize = 6;
-const LONG_TURN: usize = 128;
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     /// `ids` is room for the first line of each access.
@@ -37,6 +35,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             move || {
                 let mut done = 0;
                 for (index, turn) in script.turns.iter().enumerate() {
+                    self.turn_end = turn.position;
                     if turn.accesses != 0 {
                         let end = done + turn.accesses as usize;
                         self.accesses(turn, &script.accesses[done..end], &ids[done..end + LOOKAHEAD]);
@@ -50,38 +49,36 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     #[inline(always)]
     fn accesses(&mut self, turn: &Turn, accesses: &[Access], ids: &[LineId]) {
-        self.is_long_turn = accesses.len() >= LONG_TURN;
         if !turn.locks.is_empty() && accesses.len() < LOOKAHEAD {
             self.prefetch_section(turn, accesses, ids);
         }
-        let is_drafted =
-            |this: &Self, index: usize| !this.state.shadow.lines[ids[index] as usize].drafts.is_empty();
         let mut done = 0;
-        while done < accesses.len() {
-            let (time, drafted) = (Stamp::at(turn.first_position() + done as u64), is_drafted(self, done));
-            let (rest, rest_ids) = (&accesses[done..], &ids[done..]);
-            let quick = if drafted {
-                let this = &mut *self;
-                this.scanner.run(
-                    #[inline(always)]
-                    move || {
-                        this.draw_while_ready(this.accessor(turn.thread), turn.locks, rest, rest_ids, time)
-                    },
-                )
-            } else {
-                self.repeater(turn.thread, turn.locks).repeat_all(turn.locks, rest, rest_ids, time)
-            };
-            done += quick;
-            if done < accesses.len() && (quick == 0 || is_drafted(self, done) == drafted) {
-                let (this, access, id) = (&mut *self, &accesses[done], ids[done]);
-                let time = Stamp::at(turn.first_position() + done as u64);
-                this.scanner.run(
-                    #[inline(always)]
-                    move || this.access(turn, access, id, time),
-                );
-                done += 1;
+        loop {
+            let time = |done| Stamp::at(turn.first_position() + done as u64);
+            let (quick, actors) = self.quick(turn.thread, turn.locks);
+            done += quick.accesses(actors, &accesses[done..], &ids[done..], time(done));
+            if done == accesses.len() {
+                return;
+            }
+            let (this, accesses, ids, time) = (&mut *self, &accesses[done..], &ids[done..], time(done));
+            done += this.scanner.run(
+                #[inline(always)]
+                move || this.other_accesses(turn, accesses, ids, time),
+            );
+        }
+    }
+
+    /// Takes at least one access, and says how many.
+    #[inline(always)]
+    fn other_accesses(&mut self, turn: &Turn, accesses: &[Access], ids: &[LineId], time: Stamp) -> usize {
+        if accesses[0].count == 1 && self.state.shadow.lines[ids[0] as usize].list.is_open() {
+            let (quick, actors) = self.quick(turn.thread, turn.locks);
+            if let done @ 1.. = quick.repeats(actors, accesses, ids, time) {
+                return done;
             }
         }
+        self.access(turn, &accesses[0], ids[0], time);
+        1
     }
 
     /// Each lock has its own actors and, for `lockset`, its data has an entry for each thread. Fetched
@@ -120,7 +117,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     fn access(&mut self, turn: &Turn, access: &Access, id: LineId, time: Stamp) {
         let actor = Actor::new(turn.thread, turn.locks, access.stack, access.kind, access.size.into());
-        let known = self.state.shadow.actors.intern(actor);
+        let known = *self.state.shadow.actors.intern(actor);
         match Visit::within_line(known, time, access.address % LINE).filter(|_| access.count == 1) {
             Some(visit) => self.record(self.accessor(turn.thread), id, access.address, visit, Shape::Solid),
             None => self.record_lines(lines::of_run(access), known, time),
@@ -130,25 +127,18 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     fn record_lines(&mut self, mut lines: Lines, known: Known, time: Stamp) {
         let who: Accessor = self.accessor(known.actor.thread());
-        // Lines of one region have consecutive numbers.
-        let (mut region, mut first) = (u64::MAX, 0);
-        while let Some((address, bytes)) = lines.next() {
-            if address / REGION != region {
-                (region, first) = (address / REGION, self.state.shadow.region(address));
-            }
-            let id = first + (address % REGION / LINE) as LineId;
+        let actor = known.actor;
+        loop {
+            let first = self.state.shadow.peek(lines.start() & !(REGION - 1));
+            let unready = if actor.is_atomic() {
+                lines.next()
+            } else {
+                let (mut quick, actors) = self.quick(who.thread, actor.locks());
+                quick.draw_lines(&mut lines, first, actors.intern(actor), time)
+            };
+            let Some((address, bytes)) = unready else { return };
+            let id = self.state.shadow.line(address);
             self.record(who, id, address, Visit::new(known, time, bytes), Shape::Any);
-            let (count, bytes) = lines.alike_ahead();
-            let count = count.min((REGION - LINE - address % REGION) / LINE) as LineId;
-            if count != 0 {
-                let (this, visit) = (&mut *self, Visit::new(known, time, bytes));
-                lines.skip_alike(this.scanner.run(
-                    #[inline(always)]
-                    move || {
-                        this.repeater(who.thread, known.actor.locks()).sweep(id + 1..id + 1 + count, visit)
-                    },
-                ));
-            }
         }
     }
 
@@ -160,7 +150,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             Action::Touch { address, size, kind } => self.touch(turn, address, size, kind, ahead),
             Action::Fresh { address, size } => self.scanner.run(
                 #[inline(always)]
-                || self.forget(address, size),
+                || self.forget(self.accessor(turn.thread), address, size, Stamp::at(turn.position)),
             ),
             _ => {
                 self.end_segment(turn);
@@ -194,13 +184,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     #[inline(always)]
     fn touch(&mut self, turn: &Turn, address: u64, size: u64, kind: AccessKind, ahead: Option<&Turn>) {
-        let known =
-            self.state.shadow.actors.intern(Actor::new(turn.thread, turn.locks, turn.stack, kind, size));
-        let (time, number) = (Stamp::at(turn.position), known.number);
+        let (actor, time) =
+            (Actor::new(turn.thread, turn.locks, turn.stack, kind, size), Stamp::at(turn.position));
         if matches!(kind, AccessKind::Allocate | AccessKind::Free) {
             return self.scanner.run(
                 #[inline(always)]
-                move || self.replace(address, size, self.state.shadow.actors.known(number), time),
+                move || self.replace(address, size, actor, time),
             );
         }
         let (shadow, id) = (&self.state.shadow, self.state.shadow.peek(address));
@@ -210,7 +199,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         {
             shadow.lines[shadow.peek(address) as usize].list.prefetch_tags(&shadow.arena.cells);
         }
-        if !self.repeater(turn.thread, turn.locks).repeat(id, known, time, address % LINE) {
+        let (mut quick, actors) = self.quick(turn.thread, turn.locks);
+        let known @ Known { number, .. } = *actors.intern(actor);
+        if !quick.repeat(actors, id, known, time, address % LINE) {
             self.scanner.run(
                 #[inline(always)]
                 move || {

@@ -1,0 +1,147 @@
+//! Reading and writing the cells of one draft.
+
+use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
+use librace_os::{LANES, Scanner};
+
+use super::form::{DraftId, LEVELS};
+use crate::detectors::lines::LINE;
+
+pub const MOST_IN_A_DRAFT: usize = 1 << (LEVELS - 1);
+
+/// For each sheet of each level in turn, the byte of the line that each of its 16-bit lanes starts at.
+const LANE_STARTS: [[u16; LANES]; 2 * MOST_IN_A_DRAFT] = {
+    let mut starts = [[0; LANES]; 2 * MOST_IN_A_DRAFT];
+    let mut lane = LANES;
+    while lane < 2 * MOST_IN_A_DRAFT * LANES {
+        let lanes = 1 << lane.ilog2();
+        starts[lane / LANES][lane % LANES] = ((lane - lanes) * LINE as usize / lanes) as u16;
+        lane += 1;
+    }
+    starts
+};
+
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C, align(32))]
+pub struct Sheet([u64; 4]);
+
+/// What fills a cell: a stamp, or a mark four times over. Zero is no access.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Ink(pub u64);
+
+impl Ink {
+    #[inline(always)]
+    pub fn of_mark(mark: u16) -> Self {
+        Self(u64::from(mark) * 0x0001_0001_0001_0001)
+    }
+}
+
+/// Fills the cells of one stretch of bytes. It loads nothing, so it never waits for the cache.
+#[inline(always)]
+pub fn draw_stretch(sheets: &mut [Sheet], draft: DraftId, offset: u64, size: u64, Ink(ink): Ink) {
+    let in_lanes = |bytes: u64| (bytes << draft.level() >> LEVELS) as usize;
+    let start = draft.sheet() * LANES + in_lanes(offset);
+    let lanes = &mut cast_slice_mut::<_, u16>(sheets)[start..start + in_lanes(size)];
+    librace_os::prefetch(lanes, 0);
+    match lanes.len() {
+        ..=2 => fill_ends::<1>(lanes, ink),
+        3 => fill_ends::<2>(lanes, ink),
+        4..=8 => fill_ends::<4>(lanes, ink),
+        9..=16 => fill_ends::<8>(lanes, ink),
+        17..=32 => fill_ends::<16>(lanes, ink),
+        _ => fill_ends::<32>(lanes, ink),
+    }
+}
+
+/// Fills the first lanes and the last, which between them are all.
+#[inline(always)]
+fn fill_ends<const LANES: usize>(lanes: &mut [u16], ink: u64) {
+    let inks = [ink; 8];
+    let inks = &cast_slice::<_, u16>(&inks)[..LANES];
+    if let Some(last) = lanes.len().checked_sub(LANES) {
+        lanes[..LANES].copy_from_slice(inks);
+        lanes[last..].copy_from_slice(inks);
+    }
+}
+
+/// The cells of some bytes, in any draft of `SHEETS` sheets.
+pub struct Stencil<const SHEETS: usize>([Sheet; SHEETS]);
+
+impl<const SHEETS: usize> Stencil<SHEETS> {
+    #[inline(always)]
+    pub fn new(scanner: impl Scanner, bytes: u64) -> Self {
+        let mut holes = [Sheet::default(); SHEETS];
+        for (index, holes) in holes.iter_mut().enumerate() {
+            *holes = cast(scanner.spread(bytes, &LANE_STARTS[SHEETS + index]));
+        }
+        Self(holes)
+    }
+
+    #[inline(always)]
+    pub fn draw(&self, sheets: &mut [Sheet], draft: DraftId, Ink(ink): Ink) {
+        for (sheet, holes) in sheets[draft.sheet()..draft.sheet() + SHEETS].iter_mut().zip(&self.0) {
+            let mut cells = sheet.0;
+            cells.iter_mut().zip(holes.0).for_each(|(cell, hole)| *cell = *cell & !hole | ink & hole);
+            sheet.0 = cells;
+        }
+    }
+}
+
+/// Fills the cells of any bytes that fit the draft.
+#[inline(always)]
+pub fn draw(scanner: impl Scanner, sheets: &mut [Sheet], draft: DraftId, bytes: u64, ink: Ink) {
+    match draft.level() {
+        0 => {}
+        1 => Stencil::<1>::new(scanner, bytes).draw(sheets, draft, ink),
+        2 => Stencil::<2>::new(scanner, bytes).draw(sheets, draft, ink),
+        _ => Stencil::<4>::new(scanner, bytes).draw(sheets, draft, ink),
+    }
+}
+
+/// Shows `visit` each ink that is on any of these bytes, with all of the bytes that it is on.
+#[inline(always)]
+pub fn read(
+    scanner: impl Scanner,
+    sheets: &[Sheet],
+    draft: DraftId,
+    mut bytes: u64,
+    mut visit: impl FnMut(Ink, u64),
+) {
+    if draft == DraftId::NONE {
+        return;
+    }
+    let sheets = &sheets[draft.sheet()..][..draft.sheet_count()];
+    // As if the draft were of the highest level, with a lane for each byte.
+    let mut lanes = [[0u16; LANES]; MOST_IN_A_DRAFT];
+    match (draft.level(), draft.is_stamped()) {
+        (1, true) => repeat::<u64, 4>(sheets, &mut lanes),
+        (2, true) => repeat::<u64, 2>(sheets, &mut lanes),
+        (1, false) => repeat::<u16, 4>(sheets, &mut lanes),
+        (2, false) => repeat::<u16, 2>(sheets, &mut lanes),
+        _ => repeat::<u64, 1>(sheets, &mut lanes),
+    }
+    while bytes != 0 {
+        let (first, lanes_in_a_row) = (bytes.trailing_zeros() as usize, lanes.as_flattened());
+        let ink = match lanes_in_a_row[first & !3..].first_chunk::<4>() {
+            Some(&stamp) if draft.is_stamped() => Ink(cast(stamp)),
+            _ => Ink::of_mark(lanes_in_a_row[first]),
+        };
+        let mut alike = scanner.matching(&lanes, ink.0);
+        if draft.is_stamped() {
+            alike &= alike >> 1;
+            alike = (alike & alike >> 2 & 0x1111_1111_1111_1111) * 15;
+        }
+        if ink.0 != 0 {
+            visit(ink, alike);
+        }
+        bytes &= !alike;
+    }
+}
+
+#[inline(always)]
+fn repeat<Cell: Pod, const TIMES: usize>(sheets: &[Sheet], lanes: &mut [[u16; LANES]; MOST_IN_A_DRAFT]) {
+    let mut wide = [Sheet::default(); MOST_IN_A_DRAFT];
+    let cells = cast_slice::<_, Cell>(&sheets[..MOST_IN_A_DRAFT / TIMES]);
+    let copies = cast_slice_mut::<_, Cell>(&mut wide).chunks_exact_mut(TIMES);
+    copies.zip(cells).for_each(|(copies, &cell)| copies.fill(cell));
+    *lanes = cast(wide);
+}
