@@ -106,9 +106,12 @@ fn true_caller(call: &Call, lent: &core::cell::Cell<u64>) -> u64 {
 #[inline(always)]
 fn record_allocation(block: u64, size: u64, caller: u64) {
     let flags = super::unseen(caller);
-    record(|thread| {
-        thread.memory(Event::new(Op::Allocate, Object::None, block).flags(flags).value(size), caller)
-    });
+    record(
+        #[inline(always)]
+        |thread| {
+            thread.memory(Event::new(Op::Allocate, Object::None, block).flags(flags).value(size), caller)
+        },
+    );
 }
 
 #[inline(always)]

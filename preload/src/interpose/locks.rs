@@ -1,7 +1,7 @@
 //! Mutexes, reader-writer locks and spin locks, POSIX and C11.
 
 use librace_events::Object::{Mutex, OtherLock, RwLock, SpinLock};
-use librace_events::record::GLOBAL_STRIPE;
+use librace_events::record::{GLOBAL_STRIPE, object_stripe};
 use librace_events::{Flags, Object, Op};
 
 use super::peek;
@@ -9,7 +9,7 @@ use super::shim::{Call, Then, after, around, before, interpose};
 use crate::loader::{Symbol, modules};
 use crate::record::local::local;
 use crate::record::record;
-use crate::{process, real, steer};
+use crate::{process, real, steer, sys};
 
 const TRIED_SHARED: Flags = Flags::TRIED.with(Flags::SHARED);
 
@@ -91,6 +91,8 @@ fn try_first(call: &mut Call, attempt: &'static Symbol, object: Object, flags: F
         return Then::Leave;
     }
     steer::before_lock(call.caller());
+    // Whoever had the lock last has its stripe too, and this way the two misses overlap.
+    sys::prefetch_to_write(process::stripe(object_stripe(call.arguments[0])));
     // SAFETY: the lock that the program is asking for.
     call.result = unsafe { attempt.call([call.arguments[0]]) };
     if call.status() == 0 {

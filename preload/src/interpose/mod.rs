@@ -52,9 +52,12 @@ impl Call {
     /// Records an op on the object that the given argument points at.
     #[inline(always)]
     fn emit(&self, op: Op, object: Object, argument: usize, flags: Flags) -> Then {
-        Event::new(op, object, self.arguments[argument])
-            .flags(flags.with(unseen(self.caller())))
-            .emit(self.caller());
+        let event = Event::new(op, object, self.arguments[argument]).flags(flags.with(unseen(self.caller())));
+        if matches!(op, Op::Lock | Op::Unlock) {
+            event.emit_in_line(self.caller())
+        } else {
+            event.emit(self.caller())
+        }
         Then::Leave
     }
 

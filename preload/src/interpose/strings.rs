@@ -2,9 +2,14 @@
 //! to do their job, however many more a vectorised version reads. A `_chk` form has the same first
 //! arguments as its plain one.
 
-use super::shim::{Call, Hooks, Then, around, before, interpose, shim};
+use librace_events::AccessKind;
+use librace_hooks::export_assembly;
+
+use super::shim::{Call, Then, around, before, interpose};
 use super::{if_checked, length_within, peek, size_of_text};
+use crate::loader::modules;
 use crate::real;
+use crate::record::touch;
 
 /// Hooks for a function whose accesses follow from its first three arguments.
 macro_rules! touches {
@@ -19,19 +24,38 @@ macro_rules! touches {
     };
 }
 
-const COPY: Hooks = touches!(|call, [to, from, size]| call.copies(to, from, size));
-const FILL: Hooks = touches!(|call, [to, _, size]| call.writes(to, size));
+/// The same for the functions that are called most. They take three arguments and run none of the
+/// program's code, so they can do without a shim.
+macro_rules! touches_directly {
+    ($($real:ident: $($name:ident)+ => |$arguments:pat_param| [$($kind:ident $address:ident $size:ident),+];)*) => {$(
+        const _: () = {
+            extern "C" fn hook(a: u64, b: u64, c: u64, caller: u64) -> u64 {
+                if modules::is_checked(caller) {
+                    let $arguments = [a, b, c];
+                    $(touch(AccessKind::$kind, $address, $size, caller);)+
+                }
+                // SAFETY: the program's own call.
+                unsafe { real!($real).call([a, b, c]) }
+            }
+            $(export_assembly!(stringify!($name), ["mov rcx, [rsp]", "jmp {hook}"], hook = sym hook);)+
+        };
+    )*};
+}
 
-shim!(#[unsafe(no_mangle)] fn __tsan_memcpy, real!(memcpy).address(), COPY);
-shim!(#[unsafe(no_mangle)] fn __tsan_memmove, real!(memmove).address(), COPY);
-shim!(#[unsafe(no_mangle)] fn __tsan_memset, real!(memset).address(), FILL);
+touches_directly! {
+    memcpy: memcpy __tsan_memcpy => |[to, from, size]| [Read from size, Write to size];
+    memmove: memmove __tsan_memmove => |[to, from, size]| [Read from size, Write to size];
+    memset: memset __tsan_memset => |[to, _, size]| [Write to size];
+    memcmp: memcmp => |[left, right, size]| [Read left size, Read right size];
+    bcmp: bcmp => |[left, right, size]| [Read left size, Read right size];
+}
 
 interpose! {
-    memcpy memmove mempcpy __memcpy_chk __memmove_chk __mempcpy_chk => COPY;
-    memset __memset_chk => FILL;
+    mempcpy __memcpy_chk __memmove_chk __mempcpy_chk => touches!(|call, [to, from, size]| call.copies(to, from, size));
+    __memset_chk => touches!(|call, [to, _, size]| call.writes(to, size));
     bcopy => touches!(|call, [from, to, size]| call.copies(to, from, size));
     bzero explicit_bzero __explicit_bzero_chk => touches!(|call, [to, size, _]| call.writes(to, size));
-    memcmp bcmp __memcmpeq => touches!(|call, [left, right, size]| call.reads_both(left, right, size));
+    __memcmpeq => touches!(|call, [left, right, size]| call.reads_both(left, right, size));
     memchr => around(if_checked, |call| call.reads_to_match(1, || call.arguments[2]));
     rawmemchr strchrnul => around(if_checked, |call| call.reads_to_match(1, || 0));
     memrchr => around(if_checked, |call| {

@@ -19,44 +19,77 @@ use crate::steer::{self, Pending};
 const NEAR: u64 = 256;
 const ADDRESS_LIMIT: u64 = 1 << 47;
 
-/// Where an access hook goes when the filter does not have its bytes. It leaves only by tail calls.
+const fn kind_of(writes: bool) -> AccessKind {
+    if writes { AccessKind::Write } else { AccessKind::Read }
+}
+
+/// Where an access hook goes when the filter does not have its bytes. Like the functions that it goes
+/// on to, it leaves only by tail calls, and so needs no registers saved.
 pub extern "C" fn missed<const SIZE: u64, const WRITES: bool>(address: u64, code: u64, line: &Line) {
     if (address & 63) + SIZE > 64 {
-        return straddling::<SIZE, WRITES>(address, code);
+        return straddling::<SIZE, WRITES>(address, code, line);
     }
-    record_new::<SIZE, WRITES>(address, code, |thread| {
-        let evicted =
-            line.mark(local().hot.key(address), (u64::MAX >> (64 - SIZE)) << (address & 63), WRITES);
-        thread.evictions.set(thread.evictions.get() + u64::from(evicted));
-    });
+    let thread = local().hot.thread();
+    if thread.gate.get() != Gate::Open {
+        return unusual(address, code, SIZE, kind_of(WRITES));
+    }
+    thread.enter();
+    line.mark(local().hot.key(address), (u64::MAX >> (64 - SIZE)) << (address & 63), WRITES);
+    record_marked::<SIZE, WRITES>(address, code, thread);
 }
 
 /// The hooks look at one line only, so every access that spans two comes here.
 #[inline(never)]
-extern "C" fn straddling<const SIZE: u64, const WRITES: bool>(address: u64, code: u64) {
-    if !local().hot.has_range(address, SIZE, WRITES) {
-        record_new::<SIZE, WRITES>(address, code, |_| local().hot.mark_two_lines(address, SIZE, WRITES));
+extern "C" fn straddling<const SIZE: u64, const WRITES: bool>(address: u64, code: u64, first: &Line) {
+    let (hot, next) = (&local().hot, (address | 63) + 1);
+    let (low, high) = (u64::MAX << (address & 63), (1 << ((address + SIZE) & 63)) - 1);
+    if hot.line(next).has(hot.key(next), high, WRITES) && first.has(hot.key(address), low, WRITES) {
+        return;
     }
+    let thread = hot.thread();
+    if thread.gate.get() != Gate::Open {
+        return unusual(address, code, SIZE, kind_of(WRITES));
+    }
+    thread.enter();
+    first.mark(hot.key(address), low, WRITES);
+    hot.line(next).mark(hot.key(next), high, WRITES);
+    record_marked::<SIZE, WRITES>(address, code, thread);
 }
 
 #[inline(always)]
-fn record_new<const SIZE: u64, const WRITES: bool>(address: u64, code: u64, mark: impl FnOnce(&Thread)) {
-    let kind = if WRITES { AccessKind::Write } else { AccessKind::Read };
-    let hot = &local().hot;
-    let thread = hot.thread();
-    if thread.gate.get() != Gate::Open {
-        return unusual(address, code, SIZE, kind);
+fn record_marked<const SIZE: u64, const WRITES: bool>(address: u64, code: u64, thread: &Thread) {
+    let Some(site) =
+        thread.sites.find(extend(local().hot.context.get(), code)).map(|index| thread.sites.at(index))
+    else {
+        return at_new_site(address, code, SIZE, kind_of(WRITES));
+    };
+    if !thread.lengthen_run(site, address) {
+        return start_run::<SIZE, WRITES>(address, site, thread);
     }
-    thread.enter();
-    let key = extend(hot.context.get(), code);
-    let home = thread.sites.home(key);
-    let index = home ^ u16::from(thread.sites.at(home).key.get() != key);
-    let site = thread.sites.at(index);
-    if site.key.get() != key || !thread.ring.has_room() {
-        return unprepared(address, code, SIZE, kind);
+    thread.leave_open();
+}
+
+#[inline(never)]
+extern "C" fn start_run<const SIZE: u64, const WRITES: bool>(address: u64, site: &Site, thread: &Thread) {
+    if !thread.ring.has_room() {
+        return in_next_window(address, site, SIZE, kind_of(WRITES));
     }
-    mark(thread);
-    thread.append::<true>(site, Record::access(kind, address, SIZE, index));
+    thread.start_run(site, kind_of(WRITES), address, SIZE);
+    thread.leave_open();
+}
+
+#[cold]
+#[inline(never)]
+extern "C" fn at_new_site(address: u64, code: u64, size: u64, kind: AccessKind) {
+    let thread = local().hot.thread();
+    in_next_window(address, thread.sites.at(thread.site(code, 0)), size, kind);
+}
+
+#[cold]
+#[inline(never)]
+extern "C" fn in_next_window(address: u64, site: &Site, size: u64, kind: AccessKind) {
+    let thread = local().hot.thread();
+    thread.append(site, kind, address, size);
     thread.leave();
 }
 
@@ -65,41 +98,50 @@ extern "C" fn unusual(address: u64, code: u64, size: u64, kind: AccessKind) {
     record(|thread| thread.access(Pending { kind, address, size, code }, || thread.site(code, 0)));
 }
 
-#[cold]
-#[inline(never)]
-extern "C" fn unprepared(address: u64, code: u64, size: u64, kind: AccessKind) {
-    local().hot.thread().leave();
-    unusual(address, code, size, kind);
-}
-
 /// Records a range that a hook or an interposer was told of.
 #[inline(always)]
 pub fn touch(kind: AccessKind, address: u64, size: u64, caller: u64) {
-    if size.wrapping_sub(1) >= 64 || !local().hot.has_range(address, size, kind.writes()) {
-        touch_new(kind, address, size, caller);
+    if size.wrapping_sub(1) >= 64 {
+        touch_carefully(kind, address, size, caller);
+    } else if !local().hot.has_range(address, size, kind.writes()) {
+        touch_short(kind, address, size, caller);
     }
 }
 
 #[inline(never)]
-fn touch_new(kind: AccessKind, address: u64, size: u64, caller: u64) {
+fn touch_short(kind: AccessKind, address: u64, size: u64, caller: u64) {
+    let thread = local().hot.thread();
+    if thread.gate.get() != Gate::Open || address > ADDRESS_LIMIT - 64 || local().in_allocator.get() != 0 {
+        return touch_carefully(kind, address, size, caller);
+    }
+    thread.enter();
+    local().hot.mark_short_range(address, size, kind.writes());
+    thread.append(thread.sites.at(thread.range_site(kind, caller)), kind, address, size);
+    thread.leave_open();
+}
+
+#[inline(never)]
+fn touch_carefully(kind: AccessKind, address: u64, size: u64, caller: u64) {
     // A wild range is about to crash the program, and would take for ever to record.
     if size == 0 || address.saturating_add(size) > ADDRESS_LIMIT || local().in_allocator.get() != 0 {
         return;
     }
-    let variant = 1 + kind as u64;
     record(|thread| {
-        let site = || {
-            if modules::is_in_program(caller) {
-                thread.site(caller, variant)
-            } else {
-                thread.library_site(caller, variant)
-            }
-        };
-        thread.access(Pending { kind, address, size, code: caller }, site);
+        thread.access(Pending { kind, address, size, code: caller }, || thread.range_site(kind, caller))
     });
 }
 
 impl Thread {
+    #[inline(always)]
+    fn range_site(&self, kind: AccessKind, caller: u64) -> u16 {
+        let variant = 1 + kind as u64;
+        if modules::is_in_program(caller) {
+            self.site(caller, variant)
+        } else {
+            self.library_site(caller, variant)
+        }
+    }
+
     #[inline(always)]
     fn access(&self, access: Pending, site: impl FnOnce() -> u16) {
         let (Pending { kind, address, size, .. }, careful) = (access, self.is_careful());
@@ -113,15 +155,11 @@ impl Thread {
         if filtered && !local().hot.mark_range(address, size, kind.writes()) {
             return;
         }
-        let site = site();
+        let site = self.sites.at(site());
         self.keep_exact_order();
         let mut offset = 0;
         while offset < size {
-            self.reserve();
-            self.append::<false>(
-                self.sites.at(site),
-                Record::access(kind, address + offset, (size - offset).min(MAX_ACCESS_SIZE), site),
-            );
+            self.append(site, kind, address + offset, (size - offset).min(MAX_ACCESS_SIZE));
             offset += MAX_ACCESS_SIZE;
         }
         self.keep_exact_order();
@@ -139,25 +177,43 @@ impl Thread {
         self.ignoring_accesses.get() == 0
     }
 
-    /// Needs room in the ring. `FIXED` promises that the site always has the same kind and size.
     #[inline(always)]
-    fn append<const FIXED: bool>(&self, site: &Site, access: Record) {
+    fn append(&self, site: &Site, kind: AccessKind, address: u64, size: u64) {
+        let is_alike = site.run.get().record as u32 == Record::access(kind, address, size, 0).high as u32;
+        if !(is_alike && self.lengthen_run(site, address)) {
+            self.reserve();
+            self.start_run(site, kind, address, size);
+        }
+    }
+
+    /// The access must be of the run's kind and size.
+    #[inline(always)]
+    fn lengthen_run(&self, site: &Site, address: u64) -> bool {
         let Run { next, position, record } = site.run.get();
-        let run = Record { low: access.low, high: record };
-        let stride = i64::from(run.stride());
-        if access.low == next
+        if address == next
             && self.ring.is_open(position)
-            && (FIXED || record as u32 == access.high as u32)
             && let Some(record) = record.checked_add(ONE_MORE)
         {
-            site.run.set(Run { next: next.wrapping_add_signed(stride), position, record });
-            return self.ring.slot(position).high.store(record, Relaxed);
+            let next = next.wrapping_add_signed(Record { low: 0, high: record }.stride().into());
+            site.run.set(Run { next, position, record });
+            self.ring.slot(position).high.store(record, Relaxed);
+            return true;
         }
+        false
+    }
+
+    /// Needs room in the ring.
+    #[inline(always)]
+    fn start_run(&self, site: &Site, kind: AccessKind, address: u64, size: u64) {
+        let Run { next, record, .. } = site.run.get();
+        let run = Record { low: 0, high: record };
+        let stride = i64::from(run.stride());
         // Only a distance seen twice starts a run: a pair made by chance costs more than two records.
-        let distance = (access.low.wrapping_sub(next) as i64).wrapping_add(stride);
+        let distance = (address.wrapping_sub(next) as i64).wrapping_add(stride);
         let is_near = distance.wrapping_add(NEAR as i64) as u64 <= 2 * NEAR;
         let stride = select_unpredictable(is_near & (run.count() == 1), distance, stride);
-        let (next, record) = (access.low.wrapping_add_signed(stride), access.with_stride(stride as i16).high);
+        let access = Record::access(kind, address, size, self.sites.index_of(site));
+        let (next, record) = (address.wrapping_add_signed(stride), access.with_stride(stride as i16).high);
         site.run.set(Run { next, position: self.ring.head(), record });
         self.ring.put(access);
     }

@@ -29,16 +29,26 @@ const fn mask_for(lines: usize) -> u64 {
 }
 
 impl Line {
-    /// Marks bytes of the line with this key. Returns whether that pushed out a line of the same segment.
     #[inline(always)]
-    pub fn mark(&self, key: u64, bytes: u64, writes: bool) -> bool {
-        let difference = self.key.get() ^ key;
-        let kept = core::hint::select_unpredictable(difference == 0, u64::MAX, 0);
-        self.key.set(key);
+    pub fn has(&self, key: u64, bytes: u64, writes: bool) -> bool {
+        let known = if writes { self.written.get() } else { self.seen.get() };
+        (bytes & !known) | (self.key.get() ^ key) == 0
+    }
+
+    /// Marks bytes of the line with this key, which may push out another.
+    #[inline(always)]
+    pub fn mark(&self, key: u64, bytes: u64, writes: bool) {
+        let kept = sys::all_ones_if_equal(self.key.replace(key), key);
         self.seen.set(self.seen.get() & kept | bytes);
         self.written.set(self.written.get() & kept | if writes { bytes } else { 0 });
-        difference.wrapping_sub(1) < NEXT_TAG - 1
     }
+}
+
+/// The bytes of a range of 1 to 64 in its first line, and in its last if that is another.
+#[inline(always)]
+fn in_two_lines(address: u64, size: u64) -> [u64; 2] {
+    let (bytes, offset) = (u64::MAX >> (64 - size), address & 63);
+    [bytes << offset, bytes >> 1 >> (63 - offset)]
 }
 
 impl Hot {
@@ -54,7 +64,7 @@ impl Hot {
     }
 
     #[inline(always)]
-    fn line(&self, address: u64) -> &Line {
+    pub fn line(&self, address: u64) -> &Line {
         // SAFETY: the mask keeps the offset inside the table.
         unsafe { &*self.lines.get().byte_add((address >> 1 & self.line_mask.get()) as usize) }
     }
@@ -84,21 +94,19 @@ impl Hot {
     /// Whether the filter has all of a range of 1 to 64 bytes.
     #[inline(always)]
     pub fn has_range(&self, address: u64, size: u64, writes: bool) -> bool {
-        let known = |address: u64| {
-            let line = self.line(address);
-            let bytes = if writes { line.written.get() } else { line.seen.get() };
-            if line.key.get() == self.key(address) { bytes } else { 0 }
-        };
-        let (first, last) = (known(address), known(address.wrapping_add(size - 1)));
-        let window = ((u128::from(last) << 64 | u128::from(first)) >> (address & 63)) as u64;
-        !window << (64 - size) == 0
+        let ([low, high], next) = (in_two_lines(address, size), address.wrapping_add(64));
+        self.line(address).has(self.key(address), low, writes)
+            && (high == 0 || self.line(next).has(self.key(next), high, writes))
     }
 
+    /// For a range of 1 to 64 bytes.
     #[inline(always)]
-    pub fn mark_two_lines(&self, address: u64, size: u64, writes: bool) {
-        let last = address + size - 1;
-        self.line(address).mark(self.key(address), u64::MAX << (address & 63), writes);
-        self.line(last).mark(self.key(last), u64::MAX >> (63 - (last & 63)), writes);
+    pub fn mark_short_range(&self, address: u64, size: u64, writes: bool) {
+        let ([low, high], next) = (in_two_lines(address, size), address + 64);
+        self.line(address).mark(self.key(address), low, writes);
+        if high != 0 {
+            self.line(next).mark(self.key(next), high, writes);
+        }
     }
 
     /// Marks a short range, and says whether any byte of it is new.
@@ -106,9 +114,8 @@ impl Hot {
     pub fn mark_range(&self, address: u64, size: u64, writes: bool) -> bool {
         let mut new = false;
         self.each_line(address, size, |line, at, bytes| {
-            let (key, known) = (self.key(at), if writes { line.written.get() } else { line.seen.get() });
-            new |= line.key.get() != key || bytes & !known != 0;
-            line.mark(key, bytes, writes);
+            new |= !line.has(self.key(at), bytes, writes);
+            line.mark(self.key(at), bytes, writes);
         });
         new
     }
@@ -136,13 +143,19 @@ impl Hot {
         });
     }
 
-    /// Quadruples the table once it has lost as many live lines as it holds.
-    pub fn grow_filter(&self, evictions: &Cell<u64>, large: &Cell<*const Line>) {
+    /// Quadruples the table if the segment has filled much of it. `random` picks the lines to judge by.
+    pub fn grow_filter(&self, random: u64, large: &Cell<*const Line>) {
+        const SAMPLE: u64 = 24;
         let count = self.line_count();
-        if evictions.get() < count as u64 || count == MOST_LINES {
+        let is_live = |index: &u64| {
+            let line = self.line((random + index).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32);
+            line.key.get() ^ self.tag.get() < NEXT_TAG
+        };
+        // The first few settle it for a table that is nearly empty.
+        let is_sparse = |sample: u64| ((0..sample).filter(is_live).count() as u64) < sample / 2;
+        if count == MOST_LINES || is_sparse(4) || is_sparse(SAMPLE) {
             return;
         }
-        evictions.set(0);
         if large.get().is_null() {
             let Some(memory) = sys::map(MOST_LINES * size_of::<Line>()) else { return };
             large.set(memory.cast());

@@ -39,10 +39,19 @@ impl Event {
     }
 
     /// Records the event for the calling thread, as synchronisation.
-    #[inline(always)]
+    #[inline(never)]
     pub fn emit(self, caller: u64) {
+        self.emit_in_line(caller);
+    }
+
+    /// The same, compiled for one op.
+    #[inline(always)]
+    pub fn emit_in_line(self, caller: u64) {
         steer::perturb();
-        super::record_sync(|thread| thread.sync(self, caller));
+        super::record_sync(
+            #[inline(always)]
+            |thread| thread.sync(self, caller),
+        );
     }
 
     #[inline(always)]

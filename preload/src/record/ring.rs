@@ -61,10 +61,14 @@ impl Ring {
     /// Needs room.
     #[inline(always)]
     pub fn put(&self, record: Record) {
-        let head = self.head.get();
-        self.slot(head).store(record);
+        const AHEAD: usize = 32;
+        let (head, header) = (self.head.get(), self.header());
+        let slot = self.slot(head);
+        // The reader's core has the slots, and a locked instruction would wait for each store to them.
+        sys::prefetch_to_write(core::ptr::from_ref(slot).wrapping_add(AHEAD));
+        slot.store(record);
         self.head.set(head + 1);
-        self.header().writer.0.head.store(head + 1, Release);
+        header.writer.0.head.store(head + 1, Release);
     }
 
     #[inline(always)]

@@ -49,7 +49,7 @@ pub struct Site {
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct Run {
-    /// The low word that such an access would have.
+    /// The address that such an access would have.
     pub next: u64,
     pub position: u64,
     /// The high word, with the stride that is expected.
@@ -76,7 +76,7 @@ impl Sites {
     }
 
     #[inline(always)]
-    pub fn home(&self, key: u64) -> u16 {
+    fn home(&self, key: u64) -> u16 {
         (key >> 48 & self.mask.get()) as u16
     }
 
@@ -88,9 +88,14 @@ impl Sites {
 
     /// A key lives at its home or next door, so that two hot sites cannot keep evicting each other.
     #[inline(always)]
-    fn find(&self, key: u64) -> Option<u16> {
+    pub fn find(&self, key: u64) -> Option<u16> {
         let home = self.home(key);
         [home, home ^ 1].into_iter().find(|&index| self.at(index).key.get() == key)
+    }
+
+    #[inline(always)]
+    pub fn index_of(&self, site: &Site) -> u16 {
+        ((core::ptr::from_ref(site).addr() - self.table.get().addr()) / size_of::<Site>()) as u16
     }
 
     fn grow(&self) {
@@ -188,6 +193,7 @@ impl Hot {
 
     /// The call that the innermost instrumented function is making into a library. The function hooks
     /// see only calls that reach instrumented code, but the return address is still on the stack.
+    #[inline(always)]
     fn call_into_library(&self, (low, high): (u64, u64)) -> Option<u64> {
         let slot = self.frame(self.kept_frames().checked_sub(1)?).stack_pointer.get();
         let here = &raw const slot as u64;
@@ -209,14 +215,26 @@ impl Thread {
     #[inline(always)]
     pub fn caller_site(&self, caller: u64) -> u16 {
         self.sites.notice_unloads();
-        if modules::is_in_program(caller) { self.site(caller, 0) } else { self.library_site(caller, 0) }
+        if modules::is_in_program(caller) { self.site(caller, 0) } else { self.library_call_site(caller) }
     }
 
+    #[inline(never)]
+    fn library_call_site(&self, caller: u64) -> u16 {
+        self.library_site(caller, 0)
+    }
+
+    #[inline(always)]
     pub fn library_site(&self, caller: u64, variant: u64) -> u16 {
         let hot = &local().hot;
         let Some(call) = hot.call_into_library(self.stack.get()) else { return self.site(caller, variant) };
         let key = extend(extend(hot.context.get(), call), caller | variant << 48);
-        self.sites.find(key).unwrap_or_else(|| self.install(key, caller, self.site(call, 0)))
+        self.sites.find(key).unwrap_or_else(|| self.define_library_site(key, caller, call))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn define_library_site(&self, key: u64, caller: u64, call: u64) -> u16 {
+        self.install(key, caller, self.site(call, 0))
     }
 
     #[cold]

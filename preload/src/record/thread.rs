@@ -40,7 +40,6 @@ pub struct Thread {
     resting: Cell<Gate>,
     pub ring: Ring,
     pub sites: Sites,
-    pub evictions: Cell<u64>,
     first_lines: Cell<*const Line>,
     large_lines: Cell<*const Line>,
     pub global_tickets_left: Cell<u64>,
@@ -66,14 +65,14 @@ pub struct Thread {
     pub next: Cell<Option<&'static Thread>>,
 }
 
-#[repr(C)]
+#[repr(C, align(64))]
 struct Tables {
     lines: [Line; FIRST_LINES],
     sites: [Site; FIRST_SITES],
     frames: [Frame; MAX_DEPTH + 1],
 }
 
-const _: () = assert!(size_of::<Thread>() <= PAGE);
+const _: () = assert!(size_of::<Thread>() <= PAGE && core::mem::offset_of!(Tables, sites) % 64 == 0);
 
 impl Thread {
     pub fn create(header: *const RingHeader, capacity: u64) -> Option<&'static Thread> {
@@ -96,7 +95,6 @@ impl Thread {
         self.number.set(number);
         self.parked.clear_stack();
         self.parked.start_filter(self.first_lines.get());
-        self.evictions.set(0);
         self.ignoring_accesses.set(0);
         self.ignoring_sync.set(0);
         self.owed_acquire.set(0);
@@ -136,8 +134,19 @@ impl Thread {
 
     #[inline(always)]
     pub fn leave(&self) {
+        self.leave_as(self.resting.get());
+    }
+
+    /// For a record that found the gate open, and cannot have changed what it returns to.
+    #[inline(always)]
+    pub fn leave_open(&self) {
+        self.leave_as(Gate::Open);
+    }
+
+    #[inline(always)]
+    fn leave_as(&self, gate: Gate) {
         compiler_fence(SeqCst);
-        self.gate.set(self.resting.get());
+        self.gate.set(gate);
         compiler_fence(SeqCst);
         if local().deferred_signals.get() != 0 {
             deliver_deferred_signals();
@@ -154,7 +163,7 @@ impl Thread {
     #[cold]
     fn next_window(&self) {
         self.ring.make_room();
-        local().hot.grow_filter(&self.evictions, &self.large_lines);
+        local().hot.grow_filter(self.ring.head(), &self.large_lines);
     }
 
     #[inline(always)]
