@@ -27,44 +27,18 @@ pub struct Clock {
     height: u32,
 }
 
-/// What a thread follows, ready for many questions.
-#[derive(Clone, Copy)]
-pub struct Past<'a> {
-    thread: ThreadId,
-    clock: &'a Clock,
-    /// The clock's entries for the first threads.
-    first: &'a [Position; WIDTH],
-}
-
-impl Past<'_> {
-    #[inline(always)]
-    pub fn thread(&self) -> ThreadId {
-        self.thread
-    }
-
-    #[inline(always)]
-    pub fn has(&self, thread: ThreadId, position: Position) -> bool {
-        let known = self.first.get(thread.index()).copied().unwrap_or_else(|| self.clock.get(thread));
-        (thread == self.thread) | (position <= known)
-    }
-}
-
 impl Clock {
-    /// The clock must be this thread's.
     #[inline(always)]
-    pub fn past_of(&self, thread: ThreadId) -> Past<'_> {
-        let mut link = &self.root;
-        loop {
-            match link.as_deref() {
-                None => return Past { thread, clock: self, first: &[0; WIDTH] },
-                Some(Node::Leaf(first)) => return Past { thread, clock: self, first },
-                Some(Node::Branch(children)) => link = &children[0],
-            }
+    pub fn get(&self, thread: ThreadId) -> Position {
+        match self.root.as_deref() {
+            Some(Node::Leaf(times)) => times.get(thread.index()).copied().unwrap_or(0),
+            Some(Node::Branch(_)) => self.get_from_tree(thread),
+            None => 0,
         }
     }
 
-    #[inline]
-    pub fn get(&self, thread: ThreadId) -> Position {
+    #[inline(never)]
+    fn get_from_tree(&self, thread: ThreadId) -> Position {
         if thread.0 >> (BITS * (self.height + 1)) != 0 {
             return 0;
         }
@@ -79,8 +53,23 @@ impl Clock {
         }
     }
 
+    /// A clock of few threads that shares nothing is changed in place. Sharing it again would only mean
+    /// copying it at its next change.
+    #[inline(always)]
+    fn own_leaf(&mut self) -> Option<&mut [Position; WIDTH]> {
+        if let Node::Leaf(times) = Rc::get_mut(self.root.as_mut()?)? { Some(times) } else { None }
+    }
+
     /// Sets an entry unless it is already later.
+    #[inline(always)]
     pub fn raise(&mut self, thread: ThreadId, time: Position) {
+        match self.own_leaf().and_then(|times| times.get_mut(thread.index())) {
+            Some(known) => *known = time.max(*known),
+            None => self.raise_in_tree(thread, time),
+        }
+    }
+
+    fn raise_in_tree(&mut self, thread: ThreadId, time: Position) {
         if self.get(thread) >= time {
             return;
         }
@@ -100,15 +89,24 @@ impl Clock {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn assign(&mut self, other: &Clock) {
-        if !same(&self.root, &other.root) || self.height != other.height {
+        if let (Some(mine), Some(Node::Leaf(theirs))) = (self.own_leaf(), other.root.as_deref()) {
+            *mine = *theirs;
+        } else if !same(&self.root, &other.root) || self.height != other.height {
             self.clone_from(other);
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn join(&mut self, other: &Clock) {
+        match (self.own_leaf(), other.root.as_deref()) {
+            (Some(mine), Some(Node::Leaf(theirs))) => join_leaves(mine, *theirs),
+            _ => self.join_trees(other),
+        }
+    }
+
+    fn join_trees(&mut self, other: &Clock) {
         while self.height < other.height {
             self.deepen();
         }
@@ -152,6 +150,14 @@ impl Clock {
     }
 }
 
+/// Positions are far below 2^63, and vector instructions compare signed numbers.
+#[inline(always)]
+fn join_leaves(mine: &mut [Position; WIDTH], theirs: [Position; WIDTH]) {
+    mine.iter_mut()
+        .zip(theirs)
+        .for_each(|(mine, theirs)| *mine = (*mine as i64).max(theirs as i64) as Position);
+}
+
 #[inline]
 fn same(one: &Link, other: &Link) -> bool {
     one.as_ref().map(Rc::as_ptr) == other.as_ref().map(Rc::as_ptr)
@@ -173,7 +179,7 @@ fn join(link: &mut Link, other: &Link) {
             } else if any_later(their_times, my_times)
                 && let Node::Leaf(my_times) = Rc::make_mut(mine)
             {
-                my_times.iter_mut().zip(their_times).for_each(|(mine, theirs)| *mine = (*mine).max(*theirs));
+                join_leaves(my_times, *their_times);
             }
         }
         (_, Node::Branch(their_children)) => {

@@ -23,7 +23,7 @@ impl Stamp {
         self.time == 0 || !self.mixed && (self.thread == thread || clock.get(self.thread) >= self.time)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn replace(&mut self, thread: ThreadId, clock: &Clock, time: Position) {
         self.clock.assign(clock);
         (self.thread, self.time, self.mixed) = (thread, time, false);
@@ -39,7 +39,7 @@ impl Stamp {
         (self.thread, self.time, self.mixed) = (thread, time, true);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn pass_to(&self, thread: ThreadId, clock: &mut Clock) {
         if !self.is_known_to(thread, clock) {
             clock.join(&self.clock);

@@ -60,6 +60,9 @@ impl Locksets {
     /// Whether two threads cannot hold these at once.
     #[inline]
     pub fn exclude(&self, one: LocksetId, other: LocksetId) -> bool {
+        if one == other {
+            return self.holds(one).any(|hold| !hold.shared);
+        }
         let clash = |hold: Hold| {
             self.holds(other).any(|theirs| theirs.lock == hold.lock && !(hold.shared && theirs.shared))
         };
@@ -67,12 +70,16 @@ impl Locksets {
     }
 
     /// Whether `outer` excludes whatever `inner` does.
-    #[inline]
+    #[inline(always)]
     pub fn is_within(&self, inner: LocksetId, outer: LocksetId) -> bool {
+        inner == outer || inner.is_empty() || !outer.is_empty() && self.has_each(inner, outer)
+    }
+
+    fn has_each(&self, inner: LocksetId, outer: LocksetId) -> bool {
         let kept = |hold: Hold| {
             self.holds(outer).any(|theirs| theirs.lock == hold.lock && (hold.shared || !theirs.shared))
         };
-        inner == outer || inner.is_empty() || self.holds(inner).all(kept)
+        self.holds(inner).all(kept)
     }
 
     /// Keeps the holds of `set` that `change` returns.

@@ -1,5 +1,7 @@
 //! Who made an access, and how. Many accesses share an actor, so shadow memory keeps only its number.
 
+use std::ops::{Index, IndexMut};
+
 use bytemuck::{Zeroable, zeroed_box};
 use librace_os::prefetch;
 use librace_trace::{Access, AccessKind, StackId, ThreadId};
@@ -95,12 +97,6 @@ impl Actor {
         self.holder & 2 != 0
     }
 
-    /// A read or write that is not atomic, and of less than 4 GiB.
-    #[inline(always)]
-    pub fn is_plain(self) -> bool {
-        self.holder & (HIGH_SIZE | 15) <= 1
-    }
-
     /// An allocation or a free.
     #[inline(always)]
     pub fn replaces_history(self) -> bool {
@@ -170,8 +166,8 @@ pub struct Known {
 
 impl Known {
     #[inline(always)]
-    pub fn is_plain_within_line(&self, offset: u64) -> bool {
-        !self.actor.is_atomic() && offset as i8 <= (self.span >> 8) as i8
+    pub fn is_within_line(&self, offset: u64) -> bool {
+        offset as i8 <= (self.span >> 8) as i8
     }
 }
 
@@ -182,6 +178,26 @@ pub struct Actors {
     places: usize,
     unused: Vec<u32>,
     in_use_after_collection: usize,
+}
+
+/// Where an actor is among the recent ones, until another is interned.
+#[derive(Clone, Copy)]
+pub struct Place(usize);
+
+impl Index<Place> for Actors {
+    type Output = Known;
+
+    #[inline(always)]
+    fn index(&self, Place(place): Place) -> &Known {
+        &self.recent[place % RECENT]
+    }
+}
+
+impl IndexMut<Place> for Actors {
+    #[inline(always)]
+    fn index_mut(&mut self, Place(place): Place) -> &mut Known {
+        &mut self.recent[place % RECENT]
+    }
 }
 
 impl Default for Actors {
@@ -214,7 +230,7 @@ impl Actors {
     /// Whether looking one up is likely to miss the cache.
     #[inline(always)]
     pub fn are_many(&self) -> bool {
-        self.places > 2 * FEW
+        self.places > FEW
     }
 
     #[inline(always)]
@@ -225,12 +241,26 @@ impl Actors {
     }
 
     #[inline(always)]
-    pub fn intern(&mut self, actor: Actor) -> &mut Known {
-        let mut place = actor.place(self.holder(actor.thread(), actor.locks()));
+    pub fn intern(&mut self, actor: Actor) -> Place {
+        self.intern_for(self.holder(actor.thread(), actor.locks()), actor)
+    }
+
+    #[inline(always)]
+    pub fn intern_access(&mut self, holder: Holder, access: &Access) -> Place {
+        self.intern_for(holder, holder.actor(access))
+    }
+
+    #[inline(always)]
+    fn intern_for(&mut self, holder: Holder, actor: Actor) -> Place {
+        let mut place = actor.place(holder);
         if self.recent[place].actor != actor {
-            place = self.find_or_add(place, actor);
+            librace_os::unlikely();
+            place ^= FEW / 2;
+            if self.recent[place].actor != actor {
+                place = self.add_to_recent(place ^ (FEW / 2), actor);
+            }
         }
-        &mut self.recent[place]
+        Place(place % RECENT)
     }
 
     #[inline(always)]
@@ -239,29 +269,11 @@ impl Actors {
         accesses.iter().for_each(|access| prefetch(&self.recent[..], holder.actor(access).place(holder)));
     }
 
-    #[inline(always)]
-    pub fn find(&mut self, holder: Holder, access: &Access) -> Option<&mut Known> {
-        let actor = holder.actor(access);
-        let mut place = actor.place(holder);
-        if self.recent[place].actor != actor {
-            librace_os::unlikely();
-            place ^= FEW / 2;
-            if self.recent[place].actor != actor {
-                return None;
-            }
-        }
-        Some(&mut self.recent[place])
-    }
-
     #[cold]
     #[inline(never)]
-    fn find_or_add(&mut self, home: usize, actor: Actor) -> usize {
-        let other = home ^ (FEW / 2);
-        if self.recent[other].actor == actor {
-            return other;
-        }
+    fn add_to_recent(&mut self, home: usize, actor: Actor) -> usize {
         // The one that was at home gets a second chance.
-        self.recent[other] = self.recent[home];
+        self.recent[home ^ (FEW / 2)] = self.recent[home];
         let number = *self.numbers.entry(actor).or_insert_with(|| {
             self.unused.pop().unwrap_or_else(|| {
                 self.table.push(actor);
@@ -283,7 +295,10 @@ impl Actors {
         if first == second.of_any_size() {
             return Some(one);
         }
-        (first.of_any_size() == second.of_any_size()).then(|| self.intern(first.of_any_size()).number)
+        (first.of_any_size() == second.of_any_size()).then(|| {
+            let place = self.intern(first.of_any_size());
+            self[place].number
+        })
     }
 
     fn in_use(&self) -> usize {

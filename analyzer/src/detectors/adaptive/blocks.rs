@@ -11,7 +11,6 @@ use super::entry::{Stamp, Visit};
 use super::line::Line;
 use super::list::{Search, Sharing};
 use super::shadow::{LineId, REGION, Shadow};
-use super::shortcut::Accessor;
 use crate::detectors::lines::{self, LINE};
 
 /// Splits a range into the part before its whole regions, those regions, and the part after.
@@ -29,19 +28,11 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     pub fn replace(&mut self, address: u64, size: u64, actor: Actor, time: Stamp) {
         let (mut at, end) = (address, address + size);
         while at < end {
-            let (id, region_end) = (self.state.shadow.peek(at), (at | (REGION - 1)) + 1);
-            if end.min(region_end) - at < REGION {
-                let (has_blanket, locksets) = (self.state.shadow.has_blanket(id), self.locksets);
-                let (mut quick, actors) = self.quick(actor.thread(), actor.locks());
-                at = quick.replace(
-                    id,
-                    at..end.min(region_end),
-                    actors.intern(actor),
-                    time,
-                    has_blanket,
-                    locksets,
-                );
-                if at >= end.min(region_end) {
+            let in_region = at..end.min((at | (REGION - 1)) + 1);
+            if in_region.end - at < REGION {
+                let place = self.state.shadow.actors.intern(actor);
+                at = self.redraw(in_region.clone(), place, time);
+                if at == in_region.end {
                     continue;
                 }
             }
@@ -55,7 +46,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     /// Does so for the range's first region if it has all of that, or else for its first line. Returns where the rest starts.
     #[inline(always)]
     fn replace_first(&mut self, Range { start: at, end }: Range<u64>, actor: Actor, time: Stamp) -> u64 {
-        let (known, who) = (*self.state.shadow.actors.intern(actor), self.accessor(actor.thread()));
+        let place = self.state.shadow.actors.intern(actor);
+        let known = &{ self.state.shadow.actors[place] };
         if at.is_multiple_of(REGION) && end - at >= REGION {
             self.replace_region(at, &Visit::new(known, time, u64::MAX));
             return at + REGION;
@@ -63,30 +55,31 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let (start, frees) = (at & !(LINE - 1), actor.is(AccessKind::Free));
         let (id, bytes) = (self.state.shadow.line(start), lines::bytes(at - start, (end - start).min(LINE)));
         let Line { last, mut settled, .. } = self.state.shadow.lines[id as usize];
-        if !self.follows(who.thread, last) {
+        if !self.follows(last, actor) {
             settled = 0;
         }
         if frees && bytes & !settled != 0 {
             self.check_free(id, start, Visit::new(known, time, bytes));
         }
-        self.rewrite(who, id, &Visit::new(known, time, bytes));
+        self.rewrite(id, &Visit::new(known, time, bytes));
         let line = &mut self.state.shadow.lines[id as usize];
         settled = if frees { settled & !bytes } else { settled | bytes };
-        (line.last, line.settled) = (time.by(who.thread.0), if line.list.is_crowded() { 0 } else { settled });
+        (line.last, line.settled) =
+            (time.by(self.turn.thread.0), if line.list.is_crowded() { 0 } else { settled });
         start + LINE
     }
 
     #[inline(always)]
-    fn rewrite(&mut self, who: Accessor, id: LineId, visit: &Visit) {
-        self.erase(who, id, visit.bytes, visit.time);
-        if !self.state.shadow.lines[id as usize].list.is_crowded() && self.try_draft(who, id, visit) {
+    fn rewrite(&mut self, id: LineId, visit: &Visit) {
+        self.erase(id, visit.bytes, visit.time);
+        if !self.state.shadow.lines[id as usize].list.is_crowded() && self.try_draft(id, visit) {
             return;
         }
         let list = self.state.shadow.open_list(id);
         let cells = &mut self.state.shadow.arena.cells[..];
         match list.first(self.scanner, cells, Search::Span(visit.span)) {
-            Some(index) => list.set_slot(cells, index, visit.into()),
-            None => self.append(id, visit),
+            Some(index) => list.overwrite(cells, index, visit),
+            None => self.append(id, visit, 0),
         }
     }
 
@@ -103,8 +96,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     /// Ends the history of some bytes.
     #[inline(always)]
-    fn erase(&mut self, who: Accessor, id: LineId, bytes: u64, time: Stamp) {
-        self.erase_drafts(who, id, bytes, time);
+    fn erase(&mut self, id: LineId, bytes: u64, time: Stamp) {
+        self.erase_drafts(id, bytes, time);
         self.state.shadow.list_with_blanket(id);
         let Shadow { lines, arena, crowds, .. } = &mut self.state.shadow;
         let list = &mut lines[id as usize].list;
@@ -130,9 +123,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 let line @ Line { last, settled, .. } = shadow.lines[id as usize];
                 if !line.is_touched() {
                     if let Some(blanket) = blanket.take() {
-                        self.judge(visit.actor.thread(), address).1.supersedes(&visit.entry(), &blanket);
+                        self.judge(address).1.supersedes(&visit.entry(), &blanket);
                     }
-                } else if settled != u64::MAX || !self.follows(visit.actor.thread(), last) {
+                } else if settled != u64::MAX || !self.follows(last, visit.actor) {
                     self.check_free(id, address, *visit);
                 }
             }
@@ -141,7 +134,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     }
 
     #[inline(always)]
-    pub fn forget(&mut self, who: Accessor, address: u64, size: u64, time: Stamp) {
+    pub fn forget(&mut self, address: u64, size: u64, time: Stamp) {
         let [before, whole, after] = split(address, size);
         self.state.shadow.reset_regions(whole.0, whole.1);
         for (start, end) in [before, after] {
@@ -150,7 +143,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             for (address, bytes) in lines::of_range(start, size) {
                 if has_blanket || self.state.shadow.is_touched(address) {
                     let id = self.state.shadow.line(address);
-                    self.erase(who, id, bytes, time);
+                    self.erase(id, bytes, time);
                     let line = &mut self.state.shadow.lines[id as usize];
                     if !line.list.is_crowded() {
                         line.settled |= bytes;

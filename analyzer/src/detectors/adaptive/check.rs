@@ -1,27 +1,27 @@
 //! Checking an access against each entry on its bytes.
 
 use librace_os::Scanner;
-use librace_trace::ThreadId;
+use librace_trace::{AccessKind, ThreadId};
 
 use super::actor::Actor;
-use super::drafting::LONG_SEGMENT;
 use super::entry::{Entry, Stamp, Visit};
 use super::judge::{Judge, Labels, covers};
 use super::line::Line;
 use super::linker::{Linker, Links};
 use super::list::{SHORT_WAIT, Search, Sharing, Slot};
 use super::shadow::{LineId, Shadow};
-use super::shortcut::{Accessor, Shape};
+use super::shortcut::Shape;
 use super::tag;
 use crate::detectors::Warning;
-use crate::detectors::clock::Past;
 use crate::detectors::lines::LINE;
 use crate::detectors::order::{HappensBefore, HardOrder};
-use crate::model::{Locksets, Position};
+use crate::model::{LocksetId, Locksets, Position};
 
 /// When an access has this many rivals in the list, they move to the line's crowd; sooner if it has one.
 const CROWDED: usize = 16;
 const JOINING_A_CROWD: usize = 4;
+/// In a segment of this many events, a thread is likely to come back to its lines and its stacks.
+const LONG_SEGMENT: u64 = 128;
 
 #[derive(Default)]
 pub struct State {
@@ -39,13 +39,30 @@ pub struct State {
     pub filed: Vec<Slot>,
 }
 
+/// The turn that is being played.
+#[derive(Clone, Copy, Default)]
+pub struct Current {
+    pub thread: ThreadId,
+    pub locks: LocksetId,
+    /// The thread's entries with later stamps are of its current segment, and may merge.
+    pub segment: Stamp,
+    pub end: Position,
+}
+
+impl Current {
+    #[inline(always)]
+    pub fn is_in_long_segment(&self) -> bool {
+        self.end >= self.segment.position() + LONG_SEGMENT
+    }
+}
+
 pub struct Checker<'a, S, const HB: bool, const LOCKSET: bool> {
     pub scanner: S,
     pub labels: Labels,
     pub state: &'a mut State,
     pub locksets: &'a Locksets,
     pub warnings: &'a mut Vec<Warning>,
-    pub turn_end: Position,
+    pub turn: Current,
 }
 
 /// What a look at the entries on an access's bytes found.
@@ -54,7 +71,7 @@ pub struct Verdict {
     unsettled: u64,
     /// How many entries that is.
     rivals: usize,
-    is_handed_over: bool,
+    has_warned: bool,
     /// An entry with the access's span, which has no bytes left.
     vacancy: Option<usize>,
 }
@@ -66,93 +83,93 @@ pub fn is_now_and_then(time: Stamp) -> bool {
 }
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
+    /// Whether the turn's thread comes after that moment in every order that is being checked.
     #[inline(always)]
-    pub fn accessor(&self, thread: ThreadId) -> Accessor {
-        Accessor { thread, segment: self.state.segments.get(thread.index()).map_or(Stamp(0), |ends| ends[0]) }
-    }
-
-    /// Whether the thread comes after a line's last access in every order that is being checked.
-    #[inline(always)]
-    pub fn follows(&self, thread: ThreadId, last: Stamp) -> bool {
-        let (other, State { happens_before, hard_order, .. }) = (last.thread(), &*self.state);
+    fn is_after(&self, other: ThreadId, position: Position) -> bool {
+        let (thread, State { happens_before, hard_order, .. }) = (self.turn.thread, &*self.state);
         other == thread
-            || last.position()
+            || position
                 <= if LOCKSET { hard_order.known(thread, other) } else { happens_before.known(thread, other) }
     }
 
+    /// The same for a line's last access, where a well-known hand-off to the actor counts too.
     #[inline(always)]
-    pub fn check(&mut self, address: u64, bytes: u64, time: Stamp, number: u32) {
-        let shadow = &mut self.state.shadow;
-        let (id, visit) = (shadow.line(address), Visit::new(shadow.actors.known(number), time, bytes));
-        let Line { last, settled, .. } = shadow.lines[id as usize];
-        let who = self.accessor(visit.actor.thread());
-        let follows_last = self.follows(who.thread, last);
-        // The line is new, or the batch made its region.
-        if follows_last && bytes & !settled == 0 {
-            return self.remember(who, id, visit, Shape::Any);
-        }
-        let list = self.state.shadow.list_with_blanket(id);
-        let has_drafts = self.state.shadow.lines[id as usize].has_drafts();
-        if list.sharing == Sharing::Contended && !has_drafts && !is_now_and_then(time) {
-            let ignored = visit.span & self.harmless_classes();
-            if ignored != 0 {
-                return self.check_contended(who, id, address, &visit, ignored);
-            }
-        }
-        let verdict = self.examine(id, address, &visit, 0);
-        let still_settled = match (follows_last, LOCKSET && verdict.is_handed_over) {
-            (true, _) => u64::MAX,
-            (false, true) => self.handed_over_too(who.thread, id),
-            (false, false) => 0,
+    pub fn follows(&self, last: Stamp, actor: Actor) -> bool {
+        let State { happens_before, links, .. } = &*self.state;
+        let is_handed_over = |links: &Links| {
+            links.is_handed_over(actor, last)
+                && last.position() <= happens_before.known(actor.thread(), last.thread())
         };
-        let line = &mut self.state.shadow.lines[id as usize];
-        if verdict.unsettled & bytes != 0 || line.list.is_crowded() {
-            // The rest of the line is still settled as of the access that `last` names.
-            line.settled &= !bytes;
-            self.state.shadow.open_list(id);
-            let list = &mut self.state.shadow.lines[id as usize].list;
-            list.sharing = list.sharing.max(Sharing::Contended);
-            self.file(id, SHORT_WAIT);
-        } else {
-            line.settled = line.settled & still_settled | bytes;
-            if line.settled == u64::MAX && self.turn_end >= who.segment.position() + LONG_SEGMENT {
-                line.list.wait = 0;
-            }
-            line.list.sharing = line.list.sharing.min(Sharing::Concurrent);
-            if self.try_draft(who, id, &visit) {
-                return;
-            }
-            self.state.shadow.open_list(id);
-            self.state.shadow.lines[id as usize].last = time.by(who.thread.0);
-        }
-        self.place(who, id, &visit, verdict);
+        self.is_after(last.thread(), last.position()) || LOCKSET && links.as_ref().is_some_and(is_handed_over)
     }
 
-    /// The bytes that need no look after a well-known hand-off: those that came with it, from stacks that
-    /// are known to hand over.
     #[inline(always)]
-    fn handed_over_too(&self, thread: ThreadId, id: LineId) -> u64 {
-        let State { links: Some(links), happens_before, hard_order, shadow, .. } = &*self.state else {
-            return 0;
-        };
-        let Line { last, list, drafts, .. } = shadow.lines[id as usize];
-        let follows_last = |past: Past| past.has(last.thread(), last.position());
-        if !follows_last(links.read_by(thread)) || !follows_last(happens_before.past(thread).past_of(thread))
-        {
-            return 0;
+    pub fn cannot_race(&self, line: &Line, bytes: u64, actor: Actor) -> bool {
+        bytes & !line.settled == 0 && self.follows(line.last, actor)
+    }
+
+    #[inline(always)]
+    pub fn check(&mut self, address: u64, visit: &Visit) {
+        let (id, bytes) = (self.state.shadow.line(address), visit.bytes);
+        let Line { last, settled, .. } = self.state.shadow.lines[id as usize];
+        let follows_last = self.follows(last, visit.actor);
+        // The line is new, or the batch made its region.
+        if follows_last && bytes & !settled == 0 {
+            return self.remember(id, *visit, Shape::Any);
         }
-        let past = hard_order.past(thread).past_of(thread);
-        let mut doubtful = 0;
-        let mut look = |slot: Slot| {
-            let Entry { bytes, position, actor } = slot.entry(&shadow.actors);
-            if !past.has(actor.thread(), position) && !links.hands_over(actor.stack()) {
+        let was_contended = self.state.shadow.list_with_blanket(id).sharing == Sharing::Contended;
+        // Readers of shared data need not look at each other, nor atomics at atomics.
+        let ignored = if was_contended && !is_now_and_then(visit.time) {
+            visit.span & self.harmless_classes()
+        } else {
+            0
+        };
+        let verdict = self.examine(id, address, visit, ignored);
+        if ignored != 0
+            || verdict.unsettled & bytes != 0
+            || self.state.shadow.lines[id as usize].list.is_crowded()
+        {
+            return self.place_among_rivals(id, visit, verdict, ignored);
+        }
+        let still_settled = if follows_last { settled } else { 0 };
+        let is_long = self.turn.is_in_long_segment();
+        let settled = if is_long { self.ordered_bytes(id) | still_settled } else { still_settled } | bytes;
+        let Shadow { lines, arena, .. } = &mut self.state.shadow;
+        let line = &mut lines[id as usize];
+        if line.list.sharing != Sharing::Ordered {
+            line.list.unvet_all(&mut arena.cells, settled);
+        }
+        line.settled = settled;
+        if settled == u64::MAX {
+            line.list.sharing = line.list.sharing.min(Sharing::Concurrent);
+        }
+        if is_long {
+            line.list.wait = 0;
+        }
+        if !self.try_draft(id, visit) {
+            self.state.shadow.open_list(id);
+            self.state.shadow.lines[id as usize].last = visit.time.by(self.turn.thread.0);
+            self.place(id, visit, verdict.vacancy, 0);
+        }
+    }
+
+    /// The bytes that are not freed, and whose every entry the thread follows.
+    #[inline(always)]
+    fn ordered_bytes(&self, id: LineId) -> u64 {
+        let (shadow, mut doubtful) = (&self.state.shadow, 0);
+        let mut look = |Entry { bytes, position, actor }| {
+            if actor.is(AccessKind::Free) || !self.is_after(actor.thread(), position) {
                 doubtful |= bytes;
             }
         };
-        (0..list.len()).for_each(|index| look(list.slot(&shadow.arena.cells, index)));
-        for draft in drafts {
-            shadow.drafts.entries(self.scanner, draft, u64::MAX, &mut look);
-        }
+        let Line { list, drafts, .. } = shadow.lines[id as usize];
+        let cover =
+            shadow.drafts.entries::<LOCKSET>(self.scanner, &shadow.actors, drafts, u64::MAX, |slot| {
+                look(slot.entry(&shadow.actors))
+            });
+        (0..list.len()).for_each(|index| {
+            look(cover.leaves(list.slot(&shadow.arena.cells, index)).entry(&shadow.actors))
+        });
         !doubtful
     }
 
@@ -162,15 +179,25 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         if LOCKSET && self.state.links.is_some() { tag::READS } else { tag::class_of(u16::MAX) }
     }
 
-    /// Readers of shared data need not look at each other, nor atomics at atomics.
+    /// Where threads meet often, a line is better off without drafts.
     #[inline(always)]
-    fn check_contended(&mut self, who: Accessor, id: LineId, address: u64, visit: &Visit, ignored: u16) {
-        let mut verdict = self.examine(id, address, visit, ignored);
+    pub fn wait_after_contention(&self) -> u8 {
+        if self.turn.is_in_long_segment() { 0 } else { SHORT_WAIT }
+    }
+
+    #[inline(always)]
+    fn place_among_rivals(&mut self, id: LineId, visit: &Visit, mut verdict: Verdict, ignored: u16) {
+        self.state.shadow.open_list(id);
+        let line = &mut self.state.shadow.lines[id as usize];
+        // The rest of the line is still settled as of the access that `last` names.
+        line.settled &= !visit.bytes;
+        line.list.sharing = line.list.sharing.max(Sharing::Contended);
+        if let wait @ 1.. = self.wait_after_contention() {
+            self.file(id, wait);
+        }
         let Shadow { lines, arena, actors, .. } = &mut self.state.shadow;
         let list = lines[id as usize].list;
-        lines[id as usize].settled &= !visit.bytes;
-        lines[id as usize].list.wait = SHORT_WAIT;
-        if verdict.vacancy.is_none() {
+        if ignored != 0 && verdict.vacancy.is_none() {
             verdict.vacancy = list.find(
                 self.scanner,
                 &mut arena.cells,
@@ -179,7 +206,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 |cells, index| {
                     let old = list.slot(cells, index);
                     let is_covered = |actor: Actor| {
-                        actor.thread() == who.thread && covers::<LOCKSET>(visit.actor, actor, self.locksets)
+                        actor.thread() == self.turn.thread
+                            && covers::<LOCKSET>(visit.actor, actor, self.locksets)
                     };
                     old.bytes & !visit.bytes == 0
                         && (old.stamp.number() == visit.number
@@ -189,27 +217,25 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             );
             verdict.vacancy.inspect(|&index| list.set_bytes(&mut arena.cells, index, 0));
         }
-        self.place(who, id, visit, verdict);
+        if verdict.rivals >= if list.is_crowded() { JOINING_A_CROWD } else { CROWDED } {
+            self.state.shadow.crowd_out(id, visit.bytes, self.locksets);
+        }
+        self.place(id, visit, verdict.vacancy, if verdict.has_warned { 0 } else { tag::VETTED });
     }
 
     #[inline(always)]
-    fn place(&mut self, who: Accessor, id: LineId, visit: &Visit, verdict: Verdict) {
-        let shadow = &mut self.state.shadow;
-        let list = shadow.lines[id as usize].list;
-        if verdict.rivals >= if list.is_crowded() { JOINING_A_CROWD } else { CROWDED } {
-            shadow.crowd_out(id, visit.bytes, self.locksets);
-        }
+    fn place(&mut self, id: LineId, visit: &Visit, vacancy: Option<usize>, flag: u16) {
+        let Shadow { lines, arena, .. } = &mut self.state.shadow;
+        let (list, cells) = (lines[id as usize].list, &mut arena.cells[..]);
         // Filing may have moved the entries since.
         let is_vacant = |&index: &usize| {
-            index < list.len()
-                && list.span(&shadow.arena.cells, index) == visit.span
-                && list.slot(&shadow.arena.cells, index).bytes == 0
+            index < list.len() && list.span(cells, index) == visit.span && list.slot(cells, index).bytes == 0
         };
-        if let Some(index) = verdict.vacancy.filter(is_vacant) {
-            list.set_slot(&mut shadow.arena.cells, index, visit.into());
-            list.set_owner(&mut shadow.arena.cells, index, visit.owner());
-        } else if !self.merge(who, list, visit) {
-            self.append(id, visit);
+        if let Some(index) = vacancy.filter(is_vacant) {
+            list.set_slot(cells, index, visit.into());
+            list.set_owner(cells, index, visit.owner() | flag);
+        } else if !self.merge(list, visit) {
+            self.append(id, visit, flag);
         }
     }
 
@@ -217,9 +243,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     pub fn examine(&mut self, id: LineId, address: u64, visit: &Visit, ignored: u16) -> Verdict {
         let (scanner, access) = (self.scanner, visit.entry());
-        let (shadow, mut judge) = self.judge(access.thread(), address);
+        let (shadow, mut judge) = self.judge(address);
         let Shadow { lines, arena, actors, crowds, drafts, .. } = shadow;
-        let list = lines[id as usize].list;
+        let line @ Line { list, .. } = lines[id as usize];
         if list.is_crowded()
             && let Some(crowd) = crowds.get_mut(&id)
         {
@@ -230,55 +256,61 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             }
         }
         let (mut vacancy, rivals_in_crowd) = (None, judge.rivals);
+        let cover = drafts.entries::<LOCKSET>(
+            scanner,
+            actors,
+            line.drafts_but_for(ignored),
+            access.bytes,
+            #[inline(always)]
+            |old| _ = judge.supersedes(&access, &old.entry(actors)),
+        );
         list.find(
             scanner,
             &mut arena.cells,
             Search::Meeting { span: visit.span, ignored },
             #[inline(always)]
             |cells, index| {
-                let mut old = list.slot(cells, index);
-                if old.bytes & access.bytes != 0 && judge.supersedes(&access, &old.entry(actors)) {
-                    old.bytes &= !access.bytes;
-                    list.set_bytes(cells, index, old.bytes);
+                let mut old = cover.leaves(list.slot(cells, index));
+                if old.bytes & access.bytes != 0 {
+                    let earlier = old.entry(actors);
+                    if (earlier.actor.writes() || access.actor.writes())
+                        && earlier.thread() != access.thread()
+                    {
+                        list.unvet(cells, index);
+                    }
+                    if judge.supersedes(&access, &earlier) {
+                        old.bytes &= !access.bytes;
+                    }
                 }
+                list.set_bytes(cells, index, old.bytes);
                 if old.bytes == 0 && list.span(cells, index) == visit.span {
                     vacancy = Some(index);
                 }
                 false
             },
         );
-        for draft in lines[id as usize].drafts {
-            drafts.entries(
-                scanner,
-                draft,
-                access.bytes,
-                #[inline(always)]
-                |old| _ = judge.supersedes(&access, &old.entry(actors)),
-            );
-        }
         judge.finish(&access);
         Verdict {
             unsettled: judge.unsettled,
             rivals: judge.rivals - rivals_in_crowd,
-            is_handed_over: judge.is_handed_over,
+            has_warned: judge.warnings.len() > judge.first_warning,
             vacancy,
         }
     }
 
     #[inline(always)]
-    pub fn judge(&mut self, thread: ThreadId, address: u64) -> (&mut Shadow, Judge<'_, HB, LOCKSET>) {
+    pub fn judge(&mut self, address: u64) -> (&mut Shadow, Judge<'_, HB, LOCKSET>) {
         let State { happens_before, hard_order, shadow, links, .. } = &mut *self.state;
         let judge = Judge {
             labels: &self.labels,
-            happens_before: happens_before.past(thread),
-            hard_order: hard_order.past(thread),
+            happens_before: happens_before.past(self.turn.thread),
+            hard_order: hard_order.past(self.turn.thread),
             locksets: self.locksets,
             first_warning: self.warnings.len(),
             warnings: self.warnings,
             address: address & !(LINE - 1),
             unsettled: 0,
             rivals: 0,
-            is_handed_over: false,
             linker: Linker::new(links.as_mut().filter(|_| LOCKSET)),
         };
         (shadow, judge)

@@ -4,7 +4,7 @@
 use bytemuck::cast_slice;
 use librace_os::{Scanner, prefetch};
 
-use super::actor::Known;
+use super::actor::{Actors, Known};
 use super::entry::Stamp;
 use super::form::{DraftId, LEVELS};
 use super::list::Slot;
@@ -12,6 +12,7 @@ use super::marks::Marks;
 use super::shadow::LineId;
 use super::sheet::{self, Ink, MOST_IN_A_DRAFT, Sheet};
 use crate::detectors::grown;
+use crate::detectors::lines::{LINE, Stretch};
 use crate::model::{LocksetId, Position};
 
 /// The sheets of all drafts of marks, or of all of stamps.
@@ -20,8 +21,6 @@ struct Pile {
     sheets: Vec<Sheet>,
     /// First sheets, by level.
     unused: [Vec<u32>; LEVELS],
-    /// For the first sheet of a guarded draft, its locks.
-    guards: Vec<LocksetId>,
 }
 
 #[derive(Default)]
@@ -30,7 +29,23 @@ pub struct Drafts {
     pub marks: Marks,
     /// For the first sheet of each draft of marks that is in use, its line. Otherwise zero.
     marked_lines: Vec<LineId>,
+    /// By line, the locks of its guarded drafts.
+    guards: Vec<[LocksetId; 2]>,
     last_exhausted: Position,
+}
+
+/// Bytes on which drawn writes make every earlier entry redundant. An access is drawn only if it follows them all.
+#[derive(Clone, Copy)]
+pub struct Cover {
+    bytes: u64,
+    before: Stamp,
+}
+
+impl Cover {
+    #[inline(always)]
+    pub fn leaves(self, slot: Slot) -> Slot {
+        Slot { bytes: if slot.stamp < self.before { slot.bytes & !self.bytes } else { slot.bytes }, ..slot }
+    }
 }
 
 impl Drafts {
@@ -49,18 +64,23 @@ impl Drafts {
         &mut self.pile_mut(draft).sheets
     }
 
-    /// Locks that each of the draft's accesses held. Only an access with no others covers them all.
+    /// Locks that each access in a line's draft of this kind held. Only an access with no others covers them all.
     #[inline(always)]
-    pub fn guard(&self, draft: DraftId) -> LocksetId {
-        if draft.is_guarded() { self.pile(draft).guards[draft.sheet()] } else { LocksetId::EMPTY }
+    pub fn guard(&self, line: LineId, writes: bool, draft: DraftId) -> LocksetId {
+        if draft.is_guarded() { self.guards[line as usize][usize::from(writes)] } else { LocksetId::EMPTY }
     }
 
     #[inline(always)]
-    pub fn with_guard(&mut self, draft: DraftId, locks: LocksetId) -> DraftId {
+    pub fn with_guard(&mut self, line: LineId, writes: bool, draft: DraftId, locks: LocksetId) -> DraftId {
         if !locks.is_empty() {
-            *grown(&mut self.pile_mut(draft).guards, draft.sheet() as u32) = locks;
+            grown(&mut self.guards, line)[usize::from(writes)] = locks;
         }
         draft.guarded(!locks.is_empty())
+    }
+
+    #[inline(always)]
+    pub fn prefetch_guards(&self, line: LineId) {
+        prefetch(&self.guards, (line as usize).min(self.guards.len()));
     }
 
     /// For an access of the segment that started then. None if it needs a mark and there are no more.
@@ -90,7 +110,7 @@ impl Drafts {
             add_sheets(sheets, unused, form.sheet_count());
         }
         let draft = form.at(unused.pop()?);
-        sheet::draw_stretch(sheets, draft, 0, 64, Ink::default());
+        sheet::draw_stretch(sheets, draft, Stretch::first_of(0..LINE), Ink::default());
         if !form.is_stamped() {
             *grown(&mut self.marked_lines, draft.sheet() as u32) = line;
         }
@@ -132,25 +152,44 @@ impl Drafts {
             let ink = if is_alike { ink } else { Ink::of_mark(self.marks.exactly(Stamp(ink.0))) };
             sheet::draw(scanner, self.sheets(new), new, bytes, ink);
         }
-        let guard = self.guard(old);
         self.release(old);
-        Some(self.with_guard(new, guard))
+        Some(new.guarded(old.is_guarded()))
     }
 
-    /// Shows `visit` the draft's entries that have any of these bytes.
+    /// Shows `visit` the entries of a line's drafts that have any of these bytes, but for reads that were
+    /// written over. Returns what the writes among them cover.
     #[inline(always)]
-    pub fn entries(&self, scanner: impl Scanner, draft: DraftId, bytes: u64, mut visit: impl FnMut(Slot)) {
-        sheet::read(
-            scanner,
-            &self.pile(draft).sheets,
-            draft,
-            bytes,
-            #[inline(always)]
-            |Ink(ink), bytes| {
-                let stamp = if draft.is_stamped() { Stamp(ink) } else { self.marks.stamp(ink as u16) };
-                visit(Slot { bytes, stamp })
-            },
-        );
+    pub fn entries<const LOCKSET: bool>(
+        &self,
+        scanner: impl Scanner,
+        actors: &Actors,
+        drafts: [DraftId; 2],
+        bytes: u64,
+        mut visit: impl FnMut(Slot),
+    ) -> Cover {
+        let mut cover = Cover { bytes: 0, before: Stamp(u64::MAX) };
+        for (draft, writes) in [(drafts[1], true), (drafts[0], false)] {
+            sheet::read(
+                scanner,
+                &self.pile(draft).sheets,
+                draft,
+                bytes,
+                #[inline(always)]
+                |Ink(ink), ink_bytes| {
+                    let stamp = if draft.is_stamped() { Stamp(ink) } else { self.marks.stamp(ink as u16) };
+                    let mut slot = Slot { bytes: ink_bytes, stamp };
+                    if !writes {
+                        slot = cover.leaves(slot);
+                    } else if !LOCKSET || actors.get(stamp.number()).locks().is_empty() {
+                        cover = Cover { bytes: cover.bytes | slot.bytes, before: cover.before.min(stamp) };
+                    }
+                    if slot.bytes & bytes != 0 {
+                        visit(slot)
+                    }
+                },
+            );
+        }
+        cover
     }
 
     /// Every stamp that a draft holds, and some that none does any more.

@@ -5,16 +5,15 @@ use librace_os::{Scanner, prefetch};
 use super::check::Checker;
 use super::entry::{Stamp, Visit};
 use super::form::{DraftId, edges};
-use super::list::{LONG_WAIT, LONGEST, SHORT_WAIT};
+use super::list::{LONG_WAIT, SHORT_WAIT};
 use super::shadow::{LineId, Shadow};
 use super::sheet::{self, Ink};
-use super::shortcut::Accessor;
 use crate::model::LocksetId;
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     /// Draws an access that follows every entry on its bytes, unless the list is the better place for it.
     #[inline(always)]
-    pub fn try_draft(&mut self, who: Accessor, id: LineId, visit: &Visit) -> bool {
+    pub fn try_draft(&mut self, id: LineId, visit: &Visit) -> bool {
         if visit.actor.is_atomic() {
             return false;
         }
@@ -22,7 +21,11 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let (line, kind) = (&mut lines[id as usize], usize::from(visit.actor.writes()));
         let (locks, draft) =
             (if LOCKSET { visit.actor.locks() } else { LocksetId::EMPTY }, line.drafts[kind]);
-        let guard = if LOCKSET && draft != DraftId::NONE { drafts.guard(draft) } else { locks };
+        let guard = if LOCKSET && draft != DraftId::NONE {
+            drafts.guard(id, visit.actor.writes(), draft)
+        } else {
+            locks
+        };
         let guard = match guard {
             _ if locksets.is_within(locks, guard) => Some(locks),
             _ if visit.actor.replaces_history() => Some(locksets.common(locks, guard)),
@@ -38,19 +41,20 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 self.file(id, LONG_WAIT);
                 return false;
             }
-            if !self.make_fit(who, id, kind, visit.bytes, visit.time) {
+            if !self.make_fit(id, kind, visit.bytes, visit.time) {
                 return false;
             }
         }
         let Shadow { lines, drafts, actors, .. } = &mut self.state.shadow;
         let line = &mut lines[id as usize];
-        let draft = drafts.with_guard(line.drafts[kind], guard.unwrap_or_default());
+        let draft = drafts.with_guard(id, visit.actor.writes(), line.drafts[kind], guard.unwrap_or_default());
         line.drafts[kind] = draft;
-        let Some(ink) = drafts.ink(draft, actors.intern(visit.actor), visit.time, who.segment) else {
+        let place = actors.intern(visit.actor);
+        let Some(ink) = drafts.ink(draft, &mut actors[place], visit.time, self.turn.segment) else {
             self.free_marks(visit.time);
             return false;
         };
-        line.last = visit.time.by(who.thread.0);
+        line.last = visit.time.by(self.turn.thread.0);
         sheet::draw(self.scanner, drafts.sheets(draft), draft, visit.bytes, ink);
         true
     }
@@ -58,12 +62,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     /// Marks are smaller and finer than stamps, but each short segment uses up new ones. Where a line
     /// changes hands often too, they would have to be filed over and over.
     #[inline(always)]
-    fn make_fit(&mut self, who: Accessor, id: LineId, kind: usize, bytes: u64, time: Stamp) -> bool {
+    fn make_fit(&mut self, id: LineId, kind: usize, bytes: u64, time: Stamp) -> bool {
         let Shadow { lines, drafts, .. } = &mut self.state.shadow;
         let line = &mut lines[id as usize];
         let (old, fits_stamps) = (line.drafts[kind], DraftId::smallest(true, edges(bytes)).is_some());
-        let is_long = self.turn_end >= who.segment.position() + LONG_SEGMENT;
-        let wants_marks = is_long || !fits_stamps && line.last.thread() == who.thread;
+        let is_long = self.turn.is_in_long_segment();
+        let wants_marks = is_long || !fits_stamps && line.last.thread() == self.turn.thread;
         let is_marked =
             old != DraftId::NONE && !old.is_stamped() || wants_marks && time >= self.state.marks_from;
         if is_marked && drafts.marks.is_exhausted() {
@@ -83,10 +87,10 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     /// Takes these bytes from the line's drafts.
     #[inline(always)]
-    pub fn erase_drafts(&mut self, who: Accessor, id: LineId, bytes: u64, time: Stamp) {
+    pub fn erase_drafts(&mut self, id: LineId, bytes: u64, time: Stamp) {
         for kind in 0..2 {
             let draft = self.state.shadow.lines[id as usize].drafts[kind];
-            if draft != DraftId::NONE && !draft.fits(bytes) && !self.make_fit(who, id, kind, bytes, time) {
+            if draft != DraftId::NONE && !draft.fits(bytes) && !self.make_fit(id, kind, bytes, time) {
                 return self.file(id, SHORT_WAIT);
             }
             let Shadow { lines, drafts, .. } = &mut self.state.shadow;
@@ -134,40 +138,15 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         self.state.shadow.open_list(id);
         let Shadow { lines, drafts, arena, actors, .. } = &mut self.state.shadow;
         let line = &mut lines[id as usize];
-        let [reads, writes] = std::mem::take(&mut line.drafts);
-        drafts.entries(scanner, writes, u64::MAX, |write| slots.push(write));
-        let written = slots.len();
-        // A write covers the reads before it, unless it held locks that they may not have.
-        let writes_cover =
-            !LOCKSET || slots.iter().all(|write| actors.get(write.stamp.number()).locks().is_empty());
-        drafts.entries(
-            scanner,
-            reads,
-            u64::MAX,
-            #[inline(always)]
-            |mut read| {
-                let later = slots[..written].iter().filter(|write| writes_cover & (write.stamp > read.stamp));
-                read.bytes = later.fold(read.bytes, |bytes, write| bytes & !write.bytes);
-                slots.extend((read.bytes != 0).then_some(read));
-            },
-        );
-        [reads, writes].into_iter().for_each(|draft| drafts.release(draft));
-        if line.list.len() + slots.len() > line.list.capacity() {
-            let oldest = slots.iter().map(|slot| slot.stamp).min().unwrap_or_default();
-            let covered = slots[..written].iter().fold(0, |bytes, write| bytes | write.bytes);
-            // What came before them all on those bytes is ordered before them.
-            line.list.retain(&mut arena.cells, |slot, _| {
-                if writes_cover && slot.stamp < oldest { slot.bytes & !covered } else { slot.bytes }
-            });
-            self.state.shadow.reserve_pruning::<LOCKSET>(id, slots.len().min(LONGEST.into()));
-        }
+        let taken = std::mem::take(&mut line.drafts);
+        let cover = drafts.entries::<LOCKSET>(scanner, actors, taken, u64::MAX, |slot| slots.push(slot));
+        taken.into_iter().for_each(|draft| drafts.release(draft));
+        line.list.retain(&mut arena.cells, |slot, _| cover.leaves(slot).bytes);
+        self.state.shadow.reserve_pruning::<LOCKSET>(id, slots.len());
         for slot in slots.drain(..) {
             let known = self.state.shadow.actors.known(slot.stamp.number());
-            self.append(id, &Visit::new(known, Stamp::at(slot.stamp.position()), slot.bytes));
+            self.append(id, &Visit::new(&known, Stamp::at(slot.stamp.position()), slot.bytes), 0);
         }
         self.state.filed = slots;
     }
 }
-
-/// A segment of this many events uses each mark often enough.
-pub const LONG_SEGMENT: u64 = 128;

@@ -93,15 +93,14 @@ pub struct Visit {
 
 impl Visit {
     #[inline(always)]
-    pub fn new(Known { actor, number, .. }: Known, time: Stamp, bytes: u64) -> Self {
+    pub fn new(&Known { actor, number, .. }: &Known, time: Stamp, bytes: u64) -> Self {
         Self { bytes, time, actor, number, span: tag::span(tag::class(actor), bytes) }
     }
 
-    /// One access of the actor's size at this offset, unless it goes past the end of the line.
+    /// One access of the actor's size at this offset, which must not go past the end of the line.
     #[inline(always)]
-    pub fn within_line(known: Known, time: Stamp, offset: u64) -> Option<Self> {
-        let Known { actor, bytes, number, span, .. } = known;
-        Some(Self { span: tag::shifted(span, offset)?, bytes: bytes << offset, time, actor, number })
+    pub fn within_line(&Known { actor, bytes, number, span, .. }: &Known, time: Stamp, offset: u64) -> Self {
+        Self { span: tag::shifted(span, offset), bytes: bytes << offset, time, actor, number }
     }
 
     #[inline(always)]

@@ -68,8 +68,6 @@ pub struct Judge<'a, const HB: bool, const LOCKSET: bool> {
     /// The entries judged so far that are freed, or that the thread does not follow: their bytes and number.
     pub unsettled: u64,
     pub rivals: usize,
-    /// One of them is a well-known hand-off to the thread.
-    pub is_handed_over: bool,
     pub linker: Linker<'a>,
 }
 
@@ -99,7 +97,6 @@ impl<const HB: bool, const LOCKSET: bool> Judge<'_, HB, LOCKSET> {
             let labels = if is_use { self.labels.hb } else { self.labels.hb.with(self.labels.lockset) };
             self.warn(Kind::Race, Evidence::Observed, labels, access, earlier);
         } else if !is_use && self.linker.is_old_news(access, earlier) {
-            self.is_handed_over = true;
             return covers::<LOCKSET>(new, old, self.locksets);
         } else if !is_use {
             self.warn(Kind::Race, Evidence::Possible, self.labels.lockset, access, earlier);

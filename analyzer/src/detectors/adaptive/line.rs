@@ -3,6 +3,7 @@
 use super::entry::Stamp;
 use super::form::DraftId;
 use super::list::List;
+use super::tag;
 
 /// The default is a line that has only its region's blanket.
 #[derive(Clone, Copy, Default)]
@@ -24,6 +25,12 @@ impl Line {
     #[inline(always)]
     pub fn is_touched(&self) -> bool {
         self.last.0 | self.settled != 0 || self.list.is_open()
+    }
+
+    /// The drafts that a search with these classes ignored must look at.
+    #[inline(always)]
+    pub fn drafts_but_for(&self, ignored: u16) -> [DraftId; 2] {
+        [if ignored & tag::READS == 0 { self.drafts[0] } else { DraftId::NONE }, self.drafts[1]]
     }
 
     #[inline(always)]

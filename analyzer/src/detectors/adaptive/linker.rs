@@ -2,10 +2,12 @@
 
 use librace_trace::{AccessKind, StackId, ThreadId};
 
-use super::entry::Entry;
-use crate::detectors::clock::{Clock, Past};
+use super::actor::Actor;
+use super::entry::{Entry, Stamp};
+use crate::detectors::clock::Clock;
 use crate::detectors::grown;
 use crate::detectors::predict::{Link, LinkKind};
+use crate::model::Position;
 
 /// A correct hand-off is suspected anew at every word of every message. After this many warnings for a
 /// pair of stacks, a hand-off between them counts as ordered, which it is in every reordering.
@@ -17,11 +19,12 @@ pub struct Links {
     pub new: Vec<Link>,
     /// How far each thread has read from each other.
     reads: Vec<Clock>,
-    nothing: Clock,
+    /// And how far it has overwritten what they used in critical sections.
+    overwrites: Vec<Clock>,
     /// Recent pairs of stacks, and how often each has been warned of.
     pairs: Vec<(u64, u32)>,
-    /// Recent stacks that were the earlier of a well-known pair.
-    givers: Vec<Option<StackId>>,
+    /// Recent stacks that were the later of a well-known pair.
+    receivers: Vec<Option<StackId>>,
 }
 
 impl Default for Links {
@@ -29,29 +32,50 @@ impl Default for Links {
         Self {
             new: Vec::new(),
             reads: Vec::new(),
-            nothing: Clock::default(),
+            overwrites: Vec::new(),
             pairs: vec![(0, 0); PAIRS],
-            givers: vec![None; PAIRS],
+            receivers: vec![None; PAIRS],
         }
     }
 }
 
 impl Links {
-    /// What the thread depends on through what it has read.
+    /// Whether the actor is well known to be handed data, and its thread has read past a line's last access.
     #[inline(always)]
-    pub fn read_by(&self, thread: ThreadId) -> Past<'_> {
-        self.reads.get(thread.index()).unwrap_or(&self.nothing).past_of(thread)
+    pub fn is_handed_over(&self, actor: Actor, last: Stamp) -> bool {
+        self.receivers[actor.stack().0 as usize % PAIRS] == Some(actor.stack())
+            && has(&self.reads, actor.thread(), last.thread(), last.position())
+    }
+
+    /// Whether an access may need a link to an entry that hard order does not put before it.
+    #[inline(always)]
+    pub fn is_needed(&self, new: Actor, earlier: &Entry) -> bool {
+        (may_read(new, earlier.actor) || self.overwrites_anew(new, earlier))
+            && !self.has_read(new.thread(), earlier)
     }
 
     #[inline(always)]
-    pub fn hands_over(&self, stack: StackId) -> bool {
-        self.givers[stack.0 as usize % PAIRS] == Some(stack)
+    fn overwrites_anew(&self, new: Actor, earlier: &Entry) -> bool {
+        new.writes()
+            && !earlier.actor.locks().is_empty()
+            && !has(&self.overwrites, new.thread(), earlier.thread(), earlier.position)
     }
 
     #[inline(always)]
     fn has_read(&self, thread: ThreadId, earlier: &Entry) -> bool {
-        self.reads.get(thread.index()).is_some_and(|clock| earlier.position <= clock.get(earlier.thread()))
+        has(&self.reads, thread, earlier.thread(), earlier.position)
     }
+}
+
+#[inline(always)]
+fn has(clocks: &[Clock], thread: ThreadId, other: ThreadId, position: Position) -> bool {
+    clocks.get(thread.index()).is_some_and(|clock| position <= clock.get(other))
+}
+
+/// An atomic write may be a read-modify-write.
+#[inline(always)]
+fn may_read(new: Actor, old: Actor) -> bool {
+    old.writes() && (!new.writes() || new.is_atomic())
 }
 
 /// Gathers the links of one access to one line.
@@ -87,15 +111,15 @@ impl<'a> Linker<'a> {
         let is_news = !in_hard_order
             && (access.actor.writes() || earlier.actor.writes())
             && !links.has_read(access.thread(), earlier);
-        // An atomic write may be a read-modify-write.
-        if earlier.actor.writes() && (!access.actor.writes() || access.actor.is_atomic()) {
+        if may_read(access.actor, earlier.actor) {
             if access.bytes & !earlier.bytes != 0 {
                 links.new.extend(is_news.then(|| reading(access, earlier)));
             } else if earlier.position > self.last_write.0 {
                 self.last_write = (earlier.position, is_news.then_some(*earlier));
             }
         }
-        if is_news && access.actor.writes() && !earlier.actor.locks().is_empty() {
+        if is_news && links.overwrites_anew(access.actor, earlier) {
+            grown(&mut links.overwrites, access.thread().0).raise(earlier.thread(), earlier.position);
             links.new.push(link(access, earlier, LinkKind::Overwrites));
         }
     }
@@ -109,7 +133,7 @@ impl<'a> Linker<'a> {
         *pair = (key, if pair.0 == key { pair.1.saturating_add(1) } else { 1 });
         let is_old = pair.1 > ENOUGH_WARNINGS && links.has_read(access.thread(), earlier);
         if is_old {
-            links.givers[earlier.actor.stack().0 as usize % PAIRS] = Some(earlier.actor.stack());
+            links.receivers[access.actor.stack().0 as usize % PAIRS] = Some(access.actor.stack());
         }
         is_old
     }

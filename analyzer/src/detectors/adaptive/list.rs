@@ -178,6 +178,28 @@ impl List {
         cast_slice_mut(cells)[self.owner_at(index)] = owner;
     }
 
+    #[inline(always)]
+    pub fn unvet(self, cells: &mut [Cell], index: usize) {
+        cast_slice_mut::<_, u16>(cells)[self.owner_at(index)] &= !tag::VETTED;
+    }
+
+    /// For the entries that have any of these bytes.
+    #[inline(always)]
+    pub fn unvet_all(self, cells: &mut [Cell], bytes: u64) {
+        for index in 0..self.len() {
+            if self.owner(cells, index) & tag::VETTED != 0 && self.slot(cells, index).bytes & bytes != 0 {
+                self.unvet(cells, index);
+            }
+        }
+    }
+
+    /// The visit must have the entry's span.
+    #[inline(always)]
+    pub fn overwrite(self, cells: &mut [Cell], index: usize, visit: &Visit) {
+        self.set_slot(cells, index, visit.into());
+        self.unvet(cells, index);
+    }
+
     /// The list must not be full.
     #[inline(always)]
     pub fn push(&mut self, cells: &mut [Cell], slot: Slot, span: u16, owner: u16) {
@@ -226,7 +248,11 @@ impl List {
         let (spans, owners) = (self.span_at(first), self.owner_at(first));
         match search {
             Search::Span(span) => scanner.equal(tags(cells, spans), u16::MAX, span),
-            Search::Owner(owner) => scanner.equal(tags(cells, owners), u16::MAX, owner),
+            Search::Owner(owner) => scanner.equal(tags(cells, owners), !tag::VETTED, owner),
+            Search::Exactly { span, owner } => {
+                scanner.equal(tags(cells, spans), u16::MAX, span)
+                    & scanner.equal(tags(cells, owners), u16::MAX, owner)
+            }
             Search::SpanOfThread { span, owner } => {
                 scanner.equal(tags(cells, spans), u16::MAX, span)
                     & scanner.equal(tags(cells, owners), tag::THREAD_OF_OWNER, owner & tag::THREAD_OF_OWNER)
@@ -284,6 +310,7 @@ impl List {
 pub enum Search {
     Span(u16),
     Owner(u16),
+    Exactly { span: u16, owner: u16 },
     SpanOfThread { span: u16, owner: u16 },
     Meeting { span: u16, ignored: u16 },
 }

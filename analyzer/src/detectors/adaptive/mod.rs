@@ -26,6 +26,7 @@ mod linker;
 mod list;
 mod marks;
 mod quick;
+mod repeat;
 mod shadow;
 mod sheet;
 mod shortcut;
@@ -41,7 +42,7 @@ use librace_trace::Process;
 use super::predict::Native;
 use super::{Detector, Detectors, Evidence, Warning};
 use crate::model::{POSITION_BITS, Position, Script};
-use check::{Checker, State};
+use check::{Checker, Current, State};
 use entry::Stamp;
 use judge::Labels;
 use linker::Links;
@@ -112,7 +113,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, H
             state,
             locksets: script.locksets,
             warnings,
-            turn_end: 0,
+            turn: Current::default(),
         }
         .play(script, ids);
         let (Some((label, predictor)), Some(links)) = (&mut self.predictor, &mut self.state.links) else {

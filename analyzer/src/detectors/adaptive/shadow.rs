@@ -32,6 +32,8 @@ pub struct Shadow {
     pub drafts: Drafts,
     pub workspace: Workspace,
     pub crowds: FxHashMap<LineId, Crowd>,
+    /// There have been enough for their entries to miss the cache.
+    pub has_long_lists: bool,
     free_regions: Vec<LineId>,
     dropped_regions: Vec<LineId>,
     /// The allocation or free that covers a whole region. Its lines get a copy when they need a list, so a
@@ -53,6 +55,7 @@ impl Default for Shadow {
             drafts,
             workspace,
             crowds,
+            has_long_lists: false,
             free_regions,
             dropped_regions,
             blankets,
@@ -74,6 +77,7 @@ impl Shadow {
     pub fn start_batch(&mut self) {
         self.free_regions.append(&mut self.dropped_regions);
         let cells = &self.arena.cells;
+        self.has_long_lists = cells.len() > 1 << 17;
         if self.actors.should_collect(cells.len() + self.drafts.stamp_count() / 4) {
             let slots = |line: &Line| {
                 let list = line.list;
@@ -157,7 +161,8 @@ impl Shadow {
     fn copy_blanket(&mut self, id: LineId) {
         let mut list = List::new(&mut self.arena, SHORTEST);
         if let Some(Entry { bytes, position, actor }) = self.region_blankets[id as usize / LINES_IN_REGION] {
-            let visit = Visit::new(*self.actors.intern(actor), Stamp::at(position), bytes);
+            let place = self.actors.intern(actor);
+            let visit = Visit::new(&self.actors[place], Stamp::at(position), bytes);
             list.push(&mut self.arena.cells, (&visit).into(), visit.span, visit.owner());
         }
         list.wait = self.lines[id as usize].list.wait;

@@ -4,7 +4,7 @@ use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 use librace_os::{LANES, Scanner};
 
 use super::form::{DraftId, LEVELS};
-use crate::detectors::lines::LINE;
+use crate::detectors::lines::{LINE, Stretch};
 
 pub const MOST_IN_A_DRAFT: usize = 1 << (LEVELS - 1);
 
@@ -37,7 +37,12 @@ impl Ink {
 
 /// Fills the cells of one stretch of bytes. It loads nothing, so it never waits for the cache.
 #[inline(always)]
-pub fn draw_stretch(sheets: &mut [Sheet], draft: DraftId, offset: u64, size: u64, Ink(ink): Ink) {
+pub fn draw_stretch(
+    sheets: &mut [Sheet],
+    draft: DraftId,
+    Stretch { offset, size, .. }: Stretch,
+    Ink(ink): Ink,
+) {
     let in_lanes = |bytes: u64| (bytes << draft.level() >> LEVELS) as usize;
     let start = draft.sheet() * LANES + in_lanes(offset);
     let lanes = &mut cast_slice_mut::<_, u16>(sheets)[start..start + in_lanes(size)];

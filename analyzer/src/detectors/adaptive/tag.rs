@@ -2,7 +2,7 @@
 //!
 //! A *span* bounds an entry's bytes. Its low byte counts the line's bytes before them, below a bit for
 //! "only reads" and one for "atomic"; its high byte counts those after them. An *owner* is a hash of the
-//! actor, with the thread's part in the low byte. It is only a hint.
+//! actor, with the thread's part in the low byte. It is only a hint, but for its top bit.
 
 use super::actor::Actor;
 use crate::detectors::lines::{self, LINE};
@@ -11,6 +11,9 @@ pub const READS: u16 = 0x40;
 const ATOMIC: u16 = 0x80;
 const BOUNDS: u16 = 0x3f3f;
 pub const THREAD_OF_OWNER: u16 = 0xff;
+/// In an owner: the entry's bytes are unsettled, its access gave no warning, and no other thread's that
+/// matters to it has come since. The same access can then be made again with no look at the others.
+pub const VETTED: u16 = 0x8000;
 
 #[inline(always)]
 pub fn class(actor: Actor) -> u16 {
@@ -33,11 +36,10 @@ pub fn at_start_of_line(actor: Actor) -> (u64, i16) {
     bytes.map_or((0, -1), |bytes| (bytes, span(class(actor), bytes) as i16))
 }
 
-/// The span of the same access further into the line, if it still fits.
+/// The span of the same access further into the line, where it must still fit.
 #[inline(always)]
-pub fn shifted(span: i16, offset: u64) -> Option<u16> {
-    let span = i32::from(span) - 255 * offset as i32;
-    (span >= 0).then_some(span as u16)
+pub fn shifted(span: i16, offset: u64) -> u16 {
+    (span as u16).wrapping_sub(255 * offset as u16)
 }
 
 /// The mask and the limits for a search of the spans that meet this one and have no bit of `ignored`.
@@ -49,5 +51,5 @@ pub fn meeting(span: u16, ignored: u16) -> (u16, u16) {
 #[inline(always)]
 pub fn owner(actor: Actor) -> u16 {
     let site = actor.stack().0.wrapping_add(actor.locks().0.wrapping_mul(97)) ^ u32::from(class(actor));
-    u16::from_le_bytes([actor.thread().0 as u8, site as u8])
+    u16::from_le_bytes([actor.thread().0 as u8, site as u8]) & !VETTED
 }

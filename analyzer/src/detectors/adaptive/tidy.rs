@@ -1,5 +1,6 @@
 //! Making room in a full list: catching up on the pruning that the quick paths skip, and then growing it.
 
+use librace_os::LANES;
 use librace_trace::{AccessKind, ThreadId};
 
 use super::actor::Actor;
@@ -50,7 +51,11 @@ impl Shadow {
     #[inline(always)]
     pub fn make_room<const LOCKSET: bool>(&mut self, id: LineId, locksets: &Locksets) {
         let list = self.lines[id as usize].list;
-        let mut live = self.prune::<LOCKSET>(list);
+        // Accesses to a contended line take the place of their thread's own, so there is seldom much to prune.
+        let is_worth_it = list.sharing != Sharing::Contended
+            || list.capacity().is_power_of_two() && list.capacity() > LANES
+            || list.capacity() >= ROOMY;
+        let mut live = if is_worth_it { self.prune::<LOCKSET>(list) } else { list.len() };
         if live + live / 8 >= LONGEST.into() {
             live -= self.crowd_out(id, u64::MAX, locksets);
         }

@@ -1,21 +1,21 @@
 //! Playing a script: each access goes to the lines that it touches, and each action to the clocks.
 
-use librace_os::{Scanner, prefetch};
+use librace_os::{Scanner, prefetch, unlikely};
 use librace_trace::{Access, AccessKind};
 
-use super::actor::{Actor, Known};
-use super::check::{Checker, State};
+use super::actor::{Actor, Place};
+use super::check::{Checker, Current, State};
 use super::entry::{Stamp, Visit};
 use super::list::Search;
-use super::shadow::{LineId, REGION, Shadow};
-use super::shortcut::{Accessor, Shape};
+use super::shadow::{LineId, Shadow};
+use super::shortcut::Shape;
 use super::tag;
 use crate::detectors::grown;
-use crate::detectors::lines::{self, LINE, Lines};
+use crate::detectors::lines::{self, LINE, Lines, Stretch};
 use crate::model::{Action, Script, Turn};
 
 /// How many accesses ahead a line is fetched. Its list is fetched half as far ahead.
-pub const LOOKAHEAD: usize = 24;
+const LOOKAHEAD: usize = 24;
 const TURN_LOOKAHEAD: usize = 6;
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
@@ -33,125 +33,147 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         self.scanner.run(
             #[inline(always)]
             move || {
-                let mut done = 0;
+                let (mut accesses, mut ids) = (script.accesses, &ids[..]);
                 for (index, turn) in script.turns.iter().enumerate() {
-                    self.turn_end = turn.position;
                     if turn.accesses != 0 {
-                        let end = done + turn.accesses as usize;
-                        self.accesses(turn, &script.accesses[done..end], &ids[done..end + LOOKAHEAD]);
-                        done = end;
+                        let (these, rest) = accesses.split_at(turn.accesses as usize);
+                        self.start(turn);
+                        self.accesses(these, &ids[..these.len() + LOOKAHEAD]);
+                        (accesses, ids) = (rest, &ids[these.len()..]);
                     }
-                    self.act(turn, script.turns.get(index + TURN_LOOKAHEAD));
+                    self.act(turn, &script.turns[index..]);
                 }
             },
         );
     }
 
     #[inline(always)]
-    fn accesses(&mut self, turn: &Turn, accesses: &[Access], ids: &[LineId]) {
-        if !turn.locks.is_empty() && accesses.len() < LOOKAHEAD {
-            self.prefetch_section(turn, accesses, ids);
+    fn start(&mut self, &Turn { thread, locks, position, .. }: &Turn) {
+        let segment = self.state.segments.get(thread.index()).map_or(Stamp(0), |ends| ends[0]);
+        self.turn = Current { thread, locks, segment, end: position };
+    }
+
+    #[inline(always)]
+    fn accesses(&mut self, accesses: &[Access], ids: &[LineId]) {
+        if LOCKSET
+            && !self.turn.locks.is_empty()
+            && accesses.len() < LOOKAHEAD
+            && self.state.shadow.has_long_lists
+        {
+            self.prefetch_section(accesses, ids);
         }
-        let mut done = 0;
-        loop {
-            let time = |done| Stamp::at(turn.first_position() + done as u64);
-            let (quick, actors) = self.quick(turn.thread, turn.locks);
-            done += quick.accesses(actors, &accesses[done..], &ids[done..], time(done));
-            if done == accesses.len() {
-                return;
+        let holder = self.state.shadow.actors.holder(self.turn.thread, self.turn.locks);
+        let mut time = Stamp::at(self.turn.end - accesses.len() as u64);
+        for (access, ids) in accesses.iter().zip(ids.windows(LOOKAHEAD + 1)) {
+            let Shadow { lines, actors, drafts, .. } = &mut self.state.shadow;
+            prefetch(lines, ids[LOOKAHEAD] as usize);
+            if LOCKSET {
+                drafts.prefetch_guards(ids[LOOKAHEAD]);
             }
-            let (this, accesses, ids, time) = (&mut *self, &accesses[done..], &ids[done..], time(done));
-            done += this.scanner.run(
-                #[inline(always)]
-                move || this.other_accesses(turn, accesses, ids, time),
-            );
+            let (place, offset) = (actors.intern_access(holder, access), access.address % LINE);
+            let known = &actors[place];
+            let stretch = Stretch { offset, size: known.actor.short_size(), bytes: known.bytes << offset };
+            if access.count != 1 || !known.is_within_line(offset) {
+                unlikely();
+                let this = &mut *self;
+                this.scanner.run(
+                    #[inline(always)]
+                    move || this.long_access(access, ids[0], place, time),
+                );
+            } else if known.actor.is_atomic() || !self.draw(ids[0], place, time, stretch) {
+                unlikely();
+                let Shadow { lines, arena, .. } = &self.state.shadow;
+                lines.get(ids[LOOKAHEAD / 2] as usize).inspect(|line| line.list.prefetch(&arena.cells));
+                self.short_access(access.address, ids[0], place, time);
+            }
+            time = time.next();
         }
     }
 
-    /// Takes at least one access, and says how many.
+    /// For `lockset`, data under a lock has an entry for each thread. Fetched together, their cache misses overlap.
     #[inline(always)]
-    fn other_accesses(&mut self, turn: &Turn, accesses: &[Access], ids: &[LineId], time: Stamp) -> usize {
-        if accesses[0].count == 1 && self.state.shadow.lines[ids[0] as usize].list.is_open() {
-            let (quick, actors) = self.quick(turn.thread, turn.locks);
-            if let done @ 1.. = quick.repeats(actors, accesses, ids, time) {
-                return done;
-            }
-        }
-        self.access(turn, &accesses[0], ids[0], time);
-        1
-    }
-
-    /// Each lock has its own actors and, for `lockset`, its data has an entry for each thread. Fetched
-    /// together, their cache misses overlap.
-    #[inline(always)]
-    fn prefetch_section(&mut self, turn: &Turn, accesses: &[Access], ids: &[LineId]) {
-        let Shadow { lines, arena, actors, .. } = &mut self.state.shadow;
-        // Many actors were fetched at the start of the batch.
-        if !actors.are_many() {
-            actors.prefetch(turn, accesses);
-        }
-        if !LOCKSET {
-            return;
-        }
+    fn prefetch_section(&mut self, accesses: &[Access], ids: &[LineId]) {
+        let Shadow { lines, arena, .. } = &mut self.state.shadow;
         for (access, &id) in accesses.iter().zip(ids) {
-            let (list, offset) = (lines[id as usize].list, access.address % LINE);
+            let list = lines[id as usize].list;
             if list.is_long() {
-                let span = tag::span(0, lines::bytes(offset, (offset + u64::from(access.size)).min(LINE)));
-                let own = Search::SpanOfThread { span: span | tag::READS, owner: turn.thread.0 as u16 };
-                list.first(self.scanner, &arena.cells, own)
-                    .inspect(|&index| list.prefetch_slot(&arena.cells, index));
-                let ignored = if access.kind.writes() { 0 } else { tag::READS };
+                let span = tag::span(
+                    0,
+                    Stretch::first_of(access.address..access.address + u64::from(access.size)).bytes,
+                );
+                let search = if access.kind.writes() {
+                    Search::Meeting { span, ignored: 0 }
+                } else {
+                    Search::SpanOfThread { span: span | tag::READS, owner: self.turn.thread.0 as u16 }
+                };
                 list.find(
                     self.scanner,
                     &mut arena.cells,
-                    Search::Meeting { span, ignored },
+                    search,
+                    #[inline(always)]
                     |cells, index| {
                         list.prefetch_slot(cells, index);
-                        false
+                        !access.kind.writes()
                     },
                 );
             }
         }
     }
 
+    /// For one that lies in one line.
     #[inline(always)]
-    fn access(&mut self, turn: &Turn, access: &Access, id: LineId, time: Stamp) {
-        let actor = Actor::new(turn.thread, turn.locks, access.stack, access.kind, access.size.into());
-        let known = *self.state.shadow.actors.intern(actor);
-        match Visit::within_line(known, time, access.address % LINE).filter(|_| access.count == 1) {
-            Some(visit) => self.record(self.accessor(turn.thread), id, access.address, visit, Shape::Solid),
-            None => self.record_lines(lines::of_run(access), known, time),
+    fn short_access(&mut self, address: u64, id: LineId, place: Place, time: Stamp) {
+        self.scanner.run(
+            #[inline(always)]
+            move || {
+                let visit = Visit::within_line(&self.state.shadow.actors[place], time, address % LINE);
+                if !self.repeat(id, &visit) {
+                    self.scanner.run(
+                        #[inline(always)]
+                        move || self.record(id, address, visit, Shape::Solid),
+                    );
+                }
+            },
+        );
+    }
+
+    #[inline(always)]
+    fn long_access(&mut self, access: &Access, id: LineId, place: Place, time: Stamp) {
+        if access.kind.is_atomic() || !self.draw_run(access, id, place, time) {
+            self.record_lines(lines::of_run(access), self.state.shadow.actors[place].actor, time);
         }
     }
 
     #[inline(always)]
-    fn record_lines(&mut self, mut lines: Lines, known: Known, time: Stamp) {
-        let who: Accessor = self.accessor(known.actor.thread());
-        let actor = known.actor;
-        loop {
-            let first = self.state.shadow.peek(lines.start() & !(REGION - 1));
-            let unready = if actor.is_atomic() {
-                lines.next()
-            } else {
-                let (mut quick, actors) = self.quick(who.thread, actor.locks());
-                quick.draw_lines(&mut lines, first, actors.intern(actor), time)
-            };
-            let Some((address, bytes)) = unready else { return };
-            let id = self.state.shadow.line(address);
-            self.record(who, id, address, Visit::new(known, time, bytes), Shape::Any);
-        }
+    fn record_lines(&mut self, mut lines: Lines, actor: Actor, time: Stamp) {
+        self.scanner.run(
+            #[inline(always)]
+            move || loop {
+                let place = self.state.shadow.actors.intern(actor);
+                let unready =
+                    if actor.is_atomic() { lines.next() } else { self.draw_lines(&mut lines, place, time) };
+                let Some((address, bytes)) = unready else { return };
+                let visit = Visit::new(&self.state.shadow.actors[place], time, bytes);
+                let id = self.state.shadow.line(address);
+                self.record(id, address, visit, Shape::Any);
+            },
+        );
     }
 
+    /// `turns` starts with this one.
     #[inline(always)]
-    fn act(&mut self, turn: &Turn, ahead: Option<&Turn>) {
+    fn act(&mut self, turn: &Turn, turns: &[Turn]) {
         match turn.action {
             Action::None => {}
             Action::Touch { kind: AccessKind::Use, .. } if !HB => {}
-            Action::Touch { address, size, kind } => self.touch(turn, address, size, kind, ahead),
-            Action::Fresh { address, size } => self.scanner.run(
-                #[inline(always)]
-                || self.forget(self.accessor(turn.thread), address, size, Stamp::at(turn.position)),
-            ),
+            Action::Touch { address, size, kind } => self.touch(turn, address, size, kind, turns),
+            Action::Fresh { address, size } => {
+                self.start(turn);
+                self.scanner.run(
+                    #[inline(always)]
+                    || self.forget(address, size, Stamp::at(turn.position)),
+                )
+            }
             _ => {
                 self.end_segment(turn);
                 if HB {
@@ -183,35 +205,28 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     }
 
     #[inline(always)]
-    fn touch(&mut self, turn: &Turn, address: u64, size: u64, kind: AccessKind, ahead: Option<&Turn>) {
+    fn touch(&mut self, turn: &Turn, address: u64, size: u64, kind: AccessKind, turns: &[Turn]) {
         let (actor, time) =
             (Actor::new(turn.thread, turn.locks, turn.stack, kind, size), Stamp::at(turn.position));
-        if matches!(kind, AccessKind::Allocate | AccessKind::Free) {
+        self.start(turn);
+        if actor.replaces_history() {
             return self.scanner.run(
                 #[inline(always)]
                 move || self.replace(address, size, actor, time),
             );
         }
-        let (shadow, id) = (&self.state.shadow, self.state.shadow.peek(address));
+        let shadow = &mut self.state.shadow;
+        let (id, place) = (shadow.peek(address), shadow.actors.intern(actor));
         // A long list suggests an array of atomics, and so a cache miss for the next one too.
-        if shadow.lines[id as usize].list.is_long()
-            && let Some(&Turn { action: Action::Touch { address, .. }, .. }) = ahead
+        if shadow.has_long_lists
+            && let Some(&Turn { action: Action::Touch { address, .. }, .. }) = turns.get(TURN_LOOKAHEAD)
         {
             shadow.lines[shadow.peek(address) as usize].list.prefetch_tags(&shadow.arena.cells);
         }
-        let (mut quick, actors) = self.quick(turn.thread, turn.locks);
-        let known @ Known { number, .. } = *actors.intern(actor);
-        if !quick.repeat(actors, id, known, time, address % LINE) {
-            self.scanner.run(
-                #[inline(always)]
-                move || {
-                    self.record_lines(
-                        lines::of_range(address, size),
-                        self.state.shadow.actors.known(number),
-                        time,
-                    )
-                },
-            );
+        if shadow.actors[place].is_within_line(address % LINE) {
+            self.short_access(address, id, place, time)
+        } else {
+            self.record_lines(lines::of_range(address, size), actor, time)
         }
     }
 }

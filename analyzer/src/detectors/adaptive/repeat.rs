@@ -1,0 +1,108 @@
+//! The commonest access to a list: it takes the place of an entry with the same span.
+//! Everything here has a general form elsewhere; this one does no more than that case needs.
+
+use librace_os::Scanner;
+use librace_trace::AccessKind;
+
+use super::check::{Checker, State, is_now_and_then};
+use super::entry::Visit;
+use super::list::{Search, Sharing};
+use super::shadow::{LineId, Shadow};
+use super::tag;
+
+impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
+    /// The visit must have every byte of its span. It is remembered only if this returns true.
+    #[inline(always)]
+    pub fn repeat(&mut self, id: LineId, visit: &Visit) -> bool {
+        let line = &self.state.shadow.lines[id as usize];
+        let list = line.list;
+        if !self.cannot_race(line, visit.bytes, visit.actor) {
+            return list.sharing == Sharing::Contended
+                && !is_now_and_then(visit.time)
+                && (self.repeat_vetted(id, visit) || self.repeat_among_rivals(id, visit));
+        }
+        let Shadow { lines, arena, .. } = &mut self.state.shadow;
+        let Some(wait) = list.wait.checked_sub(u8::from(!visit.actor.is_atomic())) else { return false };
+        let Some(index) = list.first(self.scanner, &arena.cells, Search::Span(visit.span)) else {
+            return false;
+        };
+        let old = || list.slot(&arena.cells, index);
+        if LOCKSET
+            && !visit.actor.covers_its_class()
+            && old().stamp.number() != visit.number
+            && old().bytes != 0
+        {
+            return false;
+        }
+        list.overwrite(&mut arena.cells, index, visit);
+        let line = &mut lines[id as usize];
+        (line.last, line.list.wait) = (visit.time.by(self.turn.thread.0), wait);
+        true
+    }
+
+    #[inline(always)]
+    fn repeat_vetted(&mut self, id: LineId, visit: &Visit) -> bool {
+        let Shadow { lines, arena, .. } = &mut self.state.shadow;
+        let (list, cells) = (lines[id as usize].list, &mut arena.cells[..]);
+        let search = Search::Exactly { span: visit.span, owner: visit.owner() | tag::VETTED };
+        let is_same = |&index: &usize| {
+            let old = list.slot(cells, index);
+            old.stamp.number() == visit.number && old.bytes == visit.bytes
+        };
+        let Some(index) = list.first(self.scanner, cells, search).filter(is_same) else { return false };
+        list.set_slot(cells, index, visit.into());
+        true
+    }
+
+    /// For a read of shared data, an atomic among atomics or an access under the usual locks, whose thread
+    /// has made the same before.
+    #[inline(always)]
+    fn repeat_among_rivals(&mut self, id: LineId, visit: &Visit) -> bool {
+        let (new, ignored, wait) =
+            (visit.actor, visit.span & self.harmless_classes(), self.wait_after_contention());
+        let is_guarded = LOCKSET && !new.is_atomic() && self.locksets.exclude(new.locks(), new.locks());
+        let State { shadow: Shadow { lines, arena, actors, .. }, happens_before, hard_order, links, .. } =
+            &mut *self.state;
+        let (line, cells) = (&mut lines[id as usize], &mut arena.cells[..]);
+        let list = line.list;
+        if line.has_drafts() || tag::class_of(visit.span) == 0 && !is_guarded {
+            return false;
+        }
+        let own =
+            list.first(self.scanner, cells, Search::SpanOfThread { span: visit.span, owner: visit.owner() });
+        let is_same = |&index: &usize| {
+            let number = list.slot(cells, index).stamp.number();
+            number == visit.number || actors.get(number).is_covered_by(new, LOCKSET)
+        };
+        let Some(own) = own.filter(is_same) else { return false };
+        let past = if LOCKSET { hard_order.past(new.thread()) } else { happens_before.past(new.thread()) };
+        let links = links.as_ref().filter(|_| LOCKSET);
+        let doubt = list.find(
+            self.scanner,
+            cells,
+            Search::Meeting { span: visit.span, ignored },
+            #[inline(always)]
+            |cells, index| {
+                let slot = list.slot(cells, index);
+                index != own && slot.bytes & visit.bytes != 0 && {
+                    let old = slot.entry(actors);
+                    if old.thread() == new.thread() {
+                        return old.actor.is(AccessKind::Free);
+                    }
+                    list.unvet(cells, index);
+                    let cannot_race = new.is_atomic() && old.actor.is_atomic()
+                        || is_guarded && old.actor.locks() == new.locks();
+                    let needs_link = || links.is_some_and(|links| links.is_needed(new, &old));
+                    old.actor.is(AccessKind::Free)
+                        || old.position > past.get(old.thread()) && (!cannot_race || needs_link())
+                }
+            },
+        );
+        if doubt.is_none() {
+            list.set_slot(cells, own, visit.into());
+            list.set_owner(cells, own, visit.owner() | tag::VETTED);
+            (line.settled, line.list.wait) = (line.settled & !visit.bytes, line.list.wait.max(wait));
+        }
+        doubt.is_none()
+    }
+}
