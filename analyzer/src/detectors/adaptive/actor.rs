@@ -1,13 +1,9 @@
 //! Who made an access, and how. Many accesses share an actor, so shadow memory keeps only its number.
 
-use std::ops::{Index, IndexMut};
-
-use bytemuck::{Zeroable, zeroed_box};
-use librace_os::prefetch;
 use librace_trace::{Access, AccessKind, StackId, ThreadId};
 use rustc_hash::FxHashMap;
 
-use super::tag;
+use super::recent::{Holder, Recent, SIZE_LIMIT};
 use crate::model::{LocksetId, POSITION_BITS, Turn};
 
 /// A number shares a word with a position.
@@ -16,10 +12,6 @@ const LOCKS_SHIFT: u32 = 4;
 const HIGH_SIZE_SHIFT: u32 = 32;
 const THREAD_SHIFT: u32 = 40;
 const HIGH_SIZE: u64 = (1 << THREAD_SHIFT) - (1 << HIGH_SIZE_SHIFT);
-const RECENT: usize = 1 << 17;
-/// Only this many of them are used at first, and then a few times as many as there are actors.
-const FEW: usize = 1 << 13;
-const PLACES_FOR_AN_ACTOR: usize = 4;
 const FEWEST_TO_COLLECT: usize = 1 << 15;
 const MOST_TO_COLLECT: usize = 1 << 19;
 /// Leaves numbers for those that await collection, and for the largest batch.
@@ -27,7 +19,7 @@ const MOST: usize = 12_000_000;
 
 const _: () = assert!(ThreadId::LIMIT <= 1 << NUMBER_BITS && LocksetId::LIMIT <= 1 << (32 - LOCKS_SHIFT));
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Zeroable)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Actor {
     /// The stack, then the low half of the size. Size zero stands for several sizes.
     site: u64,
@@ -65,12 +57,6 @@ impl Actor {
     #[inline(always)]
     pub fn size(self) -> Option<u64> {
         Some(self.site >> 32 | self.holder & HIGH_SIZE).filter(|&size| size != 0)
-    }
-
-    /// For an actor whose size is known to be under 4 GiB.
-    #[inline(always)]
-    pub fn short_size(self) -> u64 {
-        self.site >> 32
     }
 
     #[inline(always)]
@@ -123,94 +109,20 @@ impl Actor {
     fn of_any_size(self) -> Self {
         Self { site: self.stack().0.into(), holder: self.holder & !HIGH_SIZE }
     }
-
-    /// Code that runs together has consecutive stacks, which this keeps together.
-    #[inline(always)]
-    fn place(self, holder: Holder) -> usize {
-        const SITE: u64 = 1 << 32 | 0x9d5;
-        ((self.site.wrapping_mul(SITE) >> 32) as usize + self.kind_number() * 0x1357 + holder.hash)
-            & holder.mask
-            & (RECENT - 1)
-    }
-}
-
-/// A thread and its locks: the part of an actor that a whole turn shares.
-#[derive(Clone, Copy)]
-pub struct Holder {
-    bits: u64,
-    hash: usize,
-    mask: usize,
-}
-
-impl Holder {
-    #[inline(always)]
-    fn actor(self, access: &Access) -> Actor {
-        Actor {
-            site: u64::from(access.stack.0) | u64::from(access.size) << 32,
-            holder: self.bits | access.kind as u64,
-        }
-    }
-}
-
-/// An actor with its number, and what follows from it for an access at the start of a line.
-#[derive(Clone, Copy, Zeroable)]
-#[repr(C, align(32))]
-pub struct Known {
-    pub actor: Actor,
-    pub bytes: u64,
-    pub number: u32,
-    pub span: i16,
-    /// Its latest mark, which may have been given to another since.
-    pub mark: u16,
-}
-
-impl Known {
-    #[inline(always)]
-    pub fn is_within_line(&self, offset: u64) -> bool {
-        offset as i8 <= (self.span >> 8) as i8
-    }
 }
 
 pub struct Actors {
     table: Vec<Actor>,
     numbers: FxHashMap<Actor, u32>,
-    recent: Box<[Known; RECENT]>,
-    places: usize,
+    recent: Recent,
     unused: Vec<u32>,
     in_use_after_collection: usize,
 }
 
-/// Where an actor is among the recent ones, until another is interned.
-#[derive(Clone, Copy)]
-pub struct Place(usize);
-
-impl Index<Place> for Actors {
-    type Output = Known;
-
-    #[inline(always)]
-    fn index(&self, Place(place): Place) -> &Known {
-        &self.recent[place % RECENT]
-    }
-}
-
-impl IndexMut<Place> for Actors {
-    #[inline(always)]
-    fn index_mut(&mut self, Place(place): Place) -> &mut Known {
-        &mut self.recent[place % RECENT]
-    }
-}
-
 impl Default for Actors {
     fn default() -> Self {
-        // An empty place says that the actor of all zeros has number zero.
-        Self {
-            table: vec![Actor::default()],
-            recent: zeroed_box(),
-            numbers: FxHashMap::default(),
-            places: FEW,
-            unused: Vec::new(),
-            in_use_after_collection: 0,
-        }
+        let (numbers, recent, unused) = Default::default();
+        Self { table: vec![Actor::default()], numbers, recent, unused, in_use_after_collection: 0 }
     }
 }
 
@@ -221,59 +133,39 @@ impl Actors {
     }
 
     #[inline(always)]
-    pub fn holder(&self, thread: ThreadId, locks: LocksetId) -> Holder {
-        let bits = Actor::new(thread, locks, StackId::EMPTY, AccessKind::Read, 0).holder;
-        let hash = bits.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        Holder { bits, hash: (hash >> 32) as u32 as usize >> (32 - RECENT.ilog2()), mask: self.places - 1 }
+    pub fn number(
+        &mut self,
+        thread: ThreadId,
+        locks: LocksetId,
+        stack: StackId,
+        kind: AccessKind,
+        size: u64,
+    ) -> u32 {
+        let recent = (size < SIZE_LIMIT).then(
+            #[inline(always)]
+            || self.recent.find(Holder::new(thread, locks), stack, kind, size as u32),
+        );
+        recent.flatten().unwrap_or_else(|| self.number_of(Actor::new(thread, locks, stack, kind, size)))
     }
 
-    /// Whether looking one up is likely to miss the cache.
+    /// The holder must be the turn's.
     #[inline(always)]
-    pub fn are_many(&self) -> bool {
-        self.places > FEW
-    }
-
-    #[inline(always)]
-    pub fn known(&self, number: u32) -> Known {
-        let actor = self.get(number);
-        let (bytes, span) = tag::at_start_of_line(actor);
-        Known { actor, bytes, number, span, mark: 0 }
-    }
-
-    #[inline(always)]
-    pub fn intern(&mut self, actor: Actor) -> Place {
-        self.intern_for(self.holder(actor.thread(), actor.locks()), actor)
-    }
-
-    #[inline(always)]
-    pub fn intern_access(&mut self, holder: Holder, access: &Access) -> Place {
-        self.intern_for(holder, holder.actor(access))
-    }
-
-    #[inline(always)]
-    fn intern_for(&mut self, holder: Holder, actor: Actor) -> Place {
-        let mut place = actor.place(holder);
-        if self.recent[place].actor != actor {
-            librace_os::unlikely();
-            place ^= FEW / 2;
-            if self.recent[place].actor != actor {
-                place = self.add_to_recent(place ^ (FEW / 2), actor);
-            }
-        }
-        Place(place % RECENT)
-    }
-
-    #[inline(always)]
-    pub fn prefetch(&self, turn: &Turn, accesses: &[Access]) {
-        let holder = self.holder(turn.thread, turn.locks);
-        accesses.iter().for_each(|access| prefetch(&self.recent[..], holder.actor(access).place(holder)));
+    pub fn number_of_access(&mut self, turn: &Turn, holder: Holder, access: &Access) -> u32 {
+        self.recent
+            .find(holder, access.stack, access.kind, access.size)
+            .unwrap_or_else(|| self.add_access(turn, access))
     }
 
     #[cold]
     #[inline(never)]
-    fn add_to_recent(&mut self, home: usize, actor: Actor) -> usize {
-        // The one that was at home gets a second chance.
-        self.recent[home ^ (FEW / 2)] = self.recent[home];
+    fn add_access(&mut self, turn: &Turn, access: &Access) -> u32 {
+        self.number_of(Actor::new(turn.thread, turn.locks, access.stack, access.kind, access.size.into()))
+    }
+
+    /// For one that is not recent.
+    #[cold]
+    #[inline(never)]
+    fn number_of(&mut self, actor: Actor) -> u32 {
         let number = *self.numbers.entry(actor).or_insert_with(|| {
             self.unused.pop().unwrap_or_else(|| {
                 self.table.push(actor);
@@ -281,11 +173,10 @@ impl Actors {
             })
         });
         self.table[number as usize] = actor;
-        self.recent[home] = self.known(number);
-        if self.numbers.len() * PLACES_FOR_AN_ACTOR > self.places {
-            self.places = RECENT.min(2 * self.places);
+        if let size @ ..SIZE_LIMIT = actor.size().unwrap_or(0) {
+            self.recent.add(actor, size as u32, number, self.numbers.len());
         }
-        home
+        number
     }
 
     /// A number that can stand for two, if their actors differ at most in size.
@@ -295,10 +186,8 @@ impl Actors {
         if first == second.of_any_size() {
             return Some(one);
         }
-        (first.of_any_size() == second.of_any_size()).then(|| {
-            let place = self.intern(first.of_any_size());
-            self[place].number
-        })
+        (first.of_any_size() == second.of_any_size())
+            .then(|| self.number(first.thread(), first.locks(), first.stack(), first.kind(), 0))
     }
 
     fn in_use(&self) -> usize {
@@ -317,8 +206,8 @@ impl Actors {
     /// Frees every number but these for reuse.
     pub fn collect(&mut self, needed: impl Iterator<Item = u32>) {
         let mut is_needed = vec![false; self.table.len()];
-        let recent = self.recent[..self.places].iter().map(|known| known.number);
-        needed.chain(recent).for_each(|number| is_needed[number as usize] = true);
+
+        needed.chain(self.recent.numbers()).for_each(|number| is_needed[number as usize] = true);
         self.numbers.retain(|_, number| is_needed[*number as usize]);
         self.unused.clear();
         self.unused.extend((1..self.table.len() as u32).rev().filter(|&number| !is_needed[number as usize]));

@@ -5,7 +5,6 @@ use std::ops::Range;
 use librace_os::Scanner;
 use librace_trace::AccessKind;
 
-use super::actor::Actor;
 use super::check::Checker;
 use super::entry::{Stamp, Visit};
 use super::line::Line;
@@ -25,47 +24,44 @@ fn split(address: u64, size: u64) -> [(u64, u64); 3] {
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     /// Makes an allocation or a free all that is known of a range. A free is checked first.
     #[inline(always)]
-    pub fn replace(&mut self, address: u64, size: u64, actor: Actor, time: Stamp) {
-        let (mut at, end) = (address, address + size);
+    pub fn replace(&mut self, Range { start: mut at, end }: Range<u64>, stamp: Stamp) {
         while at < end {
             let in_region = at..end.min((at | (REGION - 1)) + 1);
             if in_region.end - at < REGION {
-                let place = self.state.shadow.actors.intern(actor);
-                at = self.redraw(in_region.clone(), place, time);
+                at = self.redraw(in_region.clone(), stamp);
                 if at == in_region.end {
                     continue;
                 }
             }
             at = self.scanner.run(
                 #[inline(always)]
-                || self.replace_first(at..end, actor, time),
+                || self.replace_first(at..end, stamp),
             );
         }
     }
 
     /// Does so for the range's first region if it has all of that, or else for its first line. Returns where the rest starts.
     #[inline(always)]
-    fn replace_first(&mut self, Range { start: at, end }: Range<u64>, actor: Actor, time: Stamp) -> u64 {
-        let place = self.state.shadow.actors.intern(actor);
-        let known = &{ self.state.shadow.actors[place] };
+    fn replace_first(&mut self, Range { start: at, end }: Range<u64>, stamp: Stamp) -> u64 {
+        let actor = self.state.shadow.actors.get(stamp.number());
         if at.is_multiple_of(REGION) && end - at >= REGION {
-            self.replace_region(at, &Visit::new(known, time, u64::MAX));
+            self.replace_region(at, &Visit::new(&self.state.shadow.actors, stamp, u64::MAX));
             return at + REGION;
         }
         let (start, frees) = (at & !(LINE - 1), actor.is(AccessKind::Free));
         let (id, bytes) = (self.state.shadow.line(start), lines::bytes(at - start, (end - start).min(LINE)));
         let Line { last, mut settled, .. } = self.state.shadow.lines[id as usize];
-        if !self.follows(last, actor) {
+        if !self.follows(last, || actor) {
             settled = 0;
         }
         if frees && bytes & !settled != 0 {
-            self.check_free(id, start, Visit::new(known, time, bytes));
+            self.check_free(id, start, Visit::new(&self.state.shadow.actors, stamp, bytes));
         }
-        self.rewrite(id, &Visit::new(known, time, bytes));
+        self.rewrite(id, &Visit::new(&self.state.shadow.actors, stamp, bytes));
         let line = &mut self.state.shadow.lines[id as usize];
         settled = if frees { settled & !bytes } else { settled | bytes };
         (line.last, line.settled) =
-            (time.by(self.turn.thread.0), if line.list.is_crowded() { 0 } else { settled });
+            (stamp.time().by(self.turn.thread.0), if line.list.is_crowded() { 0 } else { settled });
         start + LINE
     }
 
@@ -125,7 +121,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                     if let Some(blanket) = blanket.take() {
                         self.judge(address).1.supersedes(&visit.entry(), &blanket);
                     }
-                } else if settled != u64::MAX || !self.follows(last, visit.actor) {
+                } else if settled != u64::MAX || !self.follows(last, || visit.actor) {
                     self.check_free(id, address, *visit);
                 }
             }

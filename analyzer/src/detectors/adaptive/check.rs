@@ -94,17 +94,17 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     /// The same for a line's last access, where a well-known hand-off to the actor counts too.
     #[inline(always)]
-    pub fn follows(&self, last: Stamp, actor: Actor) -> bool {
+    pub fn follows(&self, last: Stamp, actor: impl Fn() -> Actor) -> bool {
         let State { happens_before, links, .. } = &*self.state;
         let is_handed_over = |links: &Links| {
-            links.is_handed_over(actor, last)
-                && last.position() <= happens_before.known(actor.thread(), last.thread())
+            links.is_handed_over(actor(), last)
+                && last.position() <= happens_before.known(self.turn.thread, last.thread())
         };
         self.is_after(last.thread(), last.position()) || LOCKSET && links.as_ref().is_some_and(is_handed_over)
     }
 
     #[inline(always)]
-    pub fn cannot_race(&self, line: &Line, bytes: u64, actor: Actor) -> bool {
+    pub fn cannot_race(&self, line: &Line, bytes: u64, actor: impl Fn() -> Actor) -> bool {
         bytes & !line.settled == 0 && self.follows(line.last, actor)
     }
 
@@ -112,7 +112,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     pub fn check(&mut self, address: u64, visit: &Visit) {
         let (id, bytes) = (self.state.shadow.line(address), visit.bytes);
         let Line { last, settled, .. } = self.state.shadow.lines[id as usize];
-        let follows_last = self.follows(last, visit.actor);
+        let follows_last = self.follows(last, || visit.actor);
         // The line is new, or the batch made its region.
         if follows_last && bytes & !settled == 0 {
             return self.remember(id, *visit, Shape::Any);

@@ -4,7 +4,7 @@
 use bytemuck::cast_slice;
 use librace_os::{Scanner, prefetch};
 
-use super::actor::{Actors, Known};
+use super::actor::Actors;
 use super::entry::Stamp;
 use super::form::{DraftId, LEVELS};
 use super::list::Slot;
@@ -23,15 +23,48 @@ struct Pile {
     unused: [Vec<u32>; LEVELS],
 }
 
-#[derive(Default)]
 pub struct Drafts {
     piles: [Pile; 2],
-    pub marks: Marks,
+    pub marks: Box<Marks>,
     /// For the first sheet of each draft of marks that is in use, its line. Otherwise zero.
     marked_lines: Vec<LineId>,
     /// By line, the locks of its guarded drafts.
     guards: Vec<[LocksetId; 2]>,
     last_exhausted: Position,
+}
+
+impl Default for Drafts {
+    fn default() -> Self {
+        let (piles, marked_lines, guards) = Default::default();
+        Self { piles, marks: Marks::new(), marked_lines, guards, last_exhausted: 0 }
+    }
+}
+
+/// What a loop that only draws needs of the drafts, as slices that can stay in registers.
+pub struct Pen<'a> {
+    marked: &'a mut [Sheet],
+    stamped: &'a mut [Sheet],
+    marks: &'a mut Marks,
+    pub guards: &'a [[LocksetId; 2]],
+}
+
+impl Pen<'_> {
+    /// Fails if there are no more marks.
+    #[inline(always)]
+    pub fn draw(&mut self, draft: DraftId, stretch: Stretch, stamp: Stamp, segment: Stamp) -> bool {
+        if draft.is_stamped() {
+            sheet::draw_stretch(self.stamped, draft, stretch, Ink(stamp.0));
+        } else {
+            let Some(mark) = self.marks.in_segment(stamp, segment) else { return false };
+            sheet::draw_stretch(self.marked, draft, stretch, Ink::of_mark(mark));
+        }
+        true
+    }
+}
+
+#[inline(always)]
+pub fn guard(guards: &[[LocksetId; 2]], line: LineId, writes: bool, draft: DraftId) -> LocksetId {
+    if draft.is_guarded() { guards[line as usize][usize::from(writes)] } else { LocksetId::EMPTY }
 }
 
 /// Bytes on which drawn writes make every earlier entry redundant. An access is drawn only if it follows them all.
@@ -67,7 +100,7 @@ impl Drafts {
     /// Locks that each access in a line's draft of this kind held. Only an access with no others covers them all.
     #[inline(always)]
     pub fn guard(&self, line: LineId, writes: bool, draft: DraftId) -> LocksetId {
-        if draft.is_guarded() { self.guards[line as usize][usize::from(writes)] } else { LocksetId::EMPTY }
+        guard(&self.guards, line, writes, draft)
     }
 
     #[inline(always)]
@@ -78,19 +111,25 @@ impl Drafts {
         draft.guarded(!locks.is_empty())
     }
 
-    #[inline(always)]
-    pub fn prefetch_guards(&self, line: LineId) {
-        prefetch(&self.guards, (line as usize).min(self.guards.len()));
-    }
-
     /// For an access of the segment that started then. None if it needs a mark and there are no more.
     #[inline(always)]
-    pub fn ink(&mut self, draft: DraftId, known: &mut Known, time: Stamp, segment: Stamp) -> Option<Ink> {
-        let stamp = time.by(known.number);
+    pub fn ink(&mut self, draft: DraftId, stamp: Stamp, segment: Stamp) -> Option<Ink> {
         if draft.is_stamped() {
-            return Some(Ink(stamp.0));
+            Some(Ink(stamp.0))
+        } else {
+            self.marks.in_segment(stamp, segment).map(Ink::of_mark)
         }
-        self.marks.update(&mut known.mark, stamp, segment).then_some(Ink::of_mark(known.mark))
+    }
+
+    #[inline(always)]
+    pub fn pen(&mut self) -> Pen<'_> {
+        let [marked, stamped] = &mut self.piles;
+        Pen {
+            marked: &mut marked.sheets,
+            stamped: &mut stamped.sheets,
+            marks: &mut self.marks,
+            guards: &self.guards,
+        }
     }
 
     /// Tries to free marks without filing, if enough events have passed to pay for a look at every sheet.

@@ -45,12 +45,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 return false;
             }
         }
-        let Shadow { lines, drafts, actors, .. } = &mut self.state.shadow;
+        let Shadow { lines, drafts, .. } = &mut self.state.shadow;
         let line = &mut lines[id as usize];
         let draft = drafts.with_guard(id, visit.actor.writes(), line.drafts[kind], guard.unwrap_or_default());
         line.drafts[kind] = draft;
-        let place = actors.intern(visit.actor);
-        let Some(ink) = drafts.ink(draft, &mut actors[place], visit.time, self.turn.segment) else {
+
+        let Some(ink) = drafts.ink(draft, visit.time.by(visit.number), self.turn.segment) else {
             self.free_marks(visit.time);
             return false;
         };
@@ -144,8 +144,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         line.list.retain(&mut arena.cells, |slot, _| cover.leaves(slot).bytes);
         self.state.shadow.reserve_pruning::<LOCKSET>(id, slots.len());
         for slot in slots.drain(..) {
-            let known = self.state.shadow.actors.known(slot.stamp.number());
-            self.append(id, &Visit::new(&known, Stamp::at(slot.stamp.position()), slot.bytes), 0);
+            self.append(id, &Visit::new(&self.state.shadow.actors, slot.stamp, slot.bytes), 0);
         }
         self.state.filed = slots;
     }

@@ -3,7 +3,7 @@
 use bytemuck::Zeroable;
 use librace_trace::ThreadId;
 
-use super::actor::{Actor, Known, NUMBER_BITS};
+use super::actor::{Actor, Actors, NUMBER_BITS};
 use super::tag;
 use crate::detectors::Side;
 use crate::model::Position;
@@ -38,6 +38,12 @@ impl Stamp {
     #[inline(always)]
     pub fn position(self) -> Position {
         self.0 >> NUMBER_BITS
+    }
+
+    /// Without its number.
+    #[inline(always)]
+    pub fn time(self) -> Self {
+        Self::at(self.position())
     }
 
     /// For a stamp whose number is a thread's.
@@ -93,14 +99,9 @@ pub struct Visit {
 
 impl Visit {
     #[inline(always)]
-    pub fn new(&Known { actor, number, .. }: &Known, time: Stamp, bytes: u64) -> Self {
-        Self { bytes, time, actor, number, span: tag::span(tag::class(actor), bytes) }
-    }
-
-    /// One access of the actor's size at this offset, which must not go past the end of the line.
-    #[inline(always)]
-    pub fn within_line(&Known { actor, bytes, number, span, .. }: &Known, time: Stamp, offset: u64) -> Self {
-        Self { span: tag::shifted(span, offset), bytes: bytes << offset, time, actor, number }
+    pub fn new(actors: &Actors, stamp: Stamp, bytes: u64) -> Self {
+        let (number, actor) = (stamp.number(), actors.get(stamp.number()));
+        Self { bytes, time: stamp.time(), actor, number, span: tag::span(tag::class(actor), bytes) }
     }
 
     #[inline(always)]

@@ -110,12 +110,6 @@ impl List {
     }
 
     #[inline(always)]
-    pub fn prefetch_tags(self, cells: &[Cell]) {
-        let end = self.middle as usize + cells_for(self.capacity()) - self.capacity();
-        (self.middle as usize..end + 3).step_by(4).for_each(|cell| prefetch(cells, cell));
-    }
-
-    #[inline(always)]
     pub fn prefetch_slot(self, cells: &[Cell], index: usize) {
         prefetch(cells, self.middle as usize - 1 - index);
     }

@@ -1,7 +1,7 @@
 //! Marks: 16-bit names for stamps. All of an actor's accesses in one segment are ordered alike, so they
 //! share a mark, which has the position of the latest.
 
-use bytemuck::zeroed_box;
+use bytemuck::{Zeroable, zeroed_box};
 
 use super::entry::Stamp;
 
@@ -9,23 +9,24 @@ const MARKS: usize = 1 << u16::BITS;
 /// Enough to turn a draft of stamps into one of marks, and to draw in it.
 const RESERVE: usize = 32;
 
+#[derive(Zeroable)]
 pub struct Marks {
     /// Zero for mark zero, which stands for no access, and for each unused mark.
-    stamps: Box<[Stamp; MARKS]>,
-    /// Recent results of `exactly`, so that the lines of a block share one.
-    converted: Box<[u16; 256]>,
+    stamps: [Stamp; MARKS],
+    /// An actor's latest mark, by the low bits of its number.
+    hints: [u16; MARKS],
     /// From `next` on, the unused marks, each as its difference from its index.
-    unused: Box<[u16; MARKS]>,
+    unused: [u16; MARKS],
     next: usize,
 }
 
-impl Default for Marks {
-    fn default() -> Self {
-        Self { stamps: zeroed_box(), converted: zeroed_box(), unused: zeroed_box(), next: 1 }
-    }
-}
-
 impl Marks {
+    pub fn new() -> Box<Self> {
+        let mut marks: Box<Self> = zeroed_box();
+        marks.next = 1;
+        marks
+    }
+
     #[inline(always)]
     pub fn is_exhausted(&self) -> bool {
         self.next >= MARKS - RESERVE
@@ -40,35 +41,36 @@ impl Marks {
         &self.stamps[..]
     }
 
-    /// Leaves in `hint` the mark for an access of the segment that started then, and says whether there was one to be had.
+    /// The mark for an access of the segment that started then, unless there are no more.
     #[inline(always)]
-    pub fn update(&mut self, hint: &mut u16, stamp: Stamp, segment: Stamp) -> bool {
-        let old = self.stamps[usize::from(*hint)];
-        if old.number() != stamp.number() || old <= segment {
+    pub fn in_segment(&mut self, stamp: Stamp, segment: Stamp) -> Option<u16> {
+        let mut mark = self.hints[stamp.number() as usize % MARKS];
+        let old = self.stamp(mark);
+        if old <= segment || old.number() != stamp.number() {
             if self.is_exhausted() {
-                return false;
+                return None;
             }
-            *hint = self.take_unused();
+            mark = self.take_unused(stamp);
         }
-        self.stamps[usize::from(*hint)] = stamp;
-        true
+        self.stamps[usize::from(mark)] = stamp;
+        Some(mark)
     }
 
     /// A mark for just this stamp. It may use the reserve.
     #[inline(always)]
     pub fn exactly(&mut self, stamp: Stamp) -> u16 {
-        let place = stamp.number() as usize % self.converted.len();
-        if self.stamp(self.converted[place]) != stamp {
-            self.converted[place] = self.take_unused();
-            self.stamps[usize::from(self.converted[place])] = stamp;
-        }
-        self.converted[place]
+        let hint = self.hints[stamp.number() as usize % MARKS];
+        let mark = if self.stamp(hint) == stamp { hint } else { self.take_unused(stamp) };
+        self.stamps[usize::from(mark)] = stamp;
+        mark
     }
 
     #[inline(always)]
-    fn take_unused(&mut self) -> u16 {
+    fn take_unused(&mut self, stamp: Stamp) -> u16 {
+        let mark = self.unused[self.next % MARKS] ^ self.next as u16;
         self.next += 1;
-        self.unused[(self.next - 1) % MARKS] ^ (self.next - 1) as u16
+        self.hints[stamp.number() as usize % MARKS] = mark;
+        mark
     }
 
     /// Frees every mark but these, and says whether that is at least half of them.

@@ -25,7 +25,9 @@ mod line;
 mod linker;
 mod list;
 mod marks;
+mod pieces;
 mod quick;
+mod recent;
 mod repeat;
 mod shadow;
 mod sheet;
@@ -46,7 +48,7 @@ use check::{Checker, Current, State};
 use entry::Stamp;
 use judge::Labels;
 use linker::Links;
-use shadow::LineId;
+use pieces::Pieces;
 
 /// A mark blurs an access's position within its segment. Text traces, exact runs and short ones are read
 /// event by event, so they do without.
@@ -75,22 +77,22 @@ fn with_scanner<S: Scanner>(
     first_draft: Position,
 ) -> Box<dyn Detector> {
     let predictor = (predict != Detectors::NONE).then(|| (predict, Native::new(predict)));
-    let (state, ids) = (
+    let (state, pieces) = (
         State {
             links: predictor.as_ref().map(|_| Links::default()),
             marks_from: Stamp::at(first_draft),
             ..State::default()
         },
-        Vec::new(),
+        Pieces::default(),
     );
     match (labels.hb, labels.lockset, predict) {
         (_, Detectors::NONE, Detectors::NONE) => {
-            Box::new(Adaptive::<S, true, false> { scanner, labels, state, ids, predictor })
+            Box::new(Adaptive::<S, true, false> { scanner, labels, state, pieces, predictor })
         }
         (Detectors::NONE, _, Detectors::NONE) => {
-            Box::new(Adaptive::<S, false, true> { scanner, labels, state, ids, predictor })
+            Box::new(Adaptive::<S, false, true> { scanner, labels, state, pieces, predictor })
         }
-        _ => Box::new(Adaptive::<S, true, true> { scanner, labels, state, ids, predictor }),
+        _ => Box::new(Adaptive::<S, true, true> { scanner, labels, state, pieces, predictor }),
     }
 }
 
@@ -98,15 +100,14 @@ struct Adaptive<S, const HB: bool, const LOCKSET: bool> {
     scanner: S,
     labels: Labels,
     state: State,
-    /// The first line of each access of the batch.
-    ids: Vec<LineId>,
+    pieces: Pieces,
     predictor: Option<(Detectors, Native)>,
 }
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, HB, LOCKSET> {
     fn analyze(&mut self, script: Script, warnings: &mut Vec<Warning>) {
         let first = warnings.len();
-        let Self { scanner, labels, ref mut state, ref mut ids, .. } = *self;
+        let Self { scanner, labels, ref mut state, ref mut pieces, .. } = *self;
         Checker::<S, HB, LOCKSET> {
             scanner,
             labels,
@@ -115,7 +116,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, H
             warnings,
             turn: Current::default(),
         }
-        .play(script, ids);
+        .play(script, pieces);
         let (Some((label, predictor)), Some(links)) = (&mut self.predictor, &mut self.state.links) else {
             return;
         };

@@ -16,7 +16,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     pub fn repeat(&mut self, id: LineId, visit: &Visit) -> bool {
         let line = &self.state.shadow.lines[id as usize];
         let list = line.list;
-        if !self.cannot_race(line, visit.bytes, visit.actor) {
+        if !self.cannot_race(line, visit.bytes, || visit.actor) {
             return list.sharing == Sharing::Contended
                 && !is_now_and_then(visit.time)
                 && (self.repeat_vetted(id, visit) || self.repeat_among_rivals(id, visit));

@@ -161,8 +161,14 @@ impl Shadow {
     fn copy_blanket(&mut self, id: LineId) {
         let mut list = List::new(&mut self.arena, SHORTEST);
         if let Some(Entry { bytes, position, actor }) = self.region_blankets[id as usize / LINES_IN_REGION] {
-            let place = self.actors.intern(actor);
-            let visit = Visit::new(&self.actors[place], Stamp::at(position), bytes);
+            let stamp = Stamp::at(position).by(self.actors.number(
+                actor.thread(),
+                actor.locks(),
+                actor.stack(),
+                actor.kind(),
+                actor.size().unwrap_or(0),
+            ));
+            let visit = Visit::new(&self.actors, stamp, bytes);
             list.push(&mut self.arena.cells, (&visit).into(), visit.span, visit.owner());
         }
         list.wait = self.lines[id as usize].list.wait;

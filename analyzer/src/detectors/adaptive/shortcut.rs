@@ -20,7 +20,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     /// Checks an access and remembers it. `id` may be what `Shadow::peek` said at the start of the batch.
     #[inline(always)]
     pub fn record(&mut self, id: LineId, address: u64, visit: Visit, shape: Shape) {
-        if self.cannot_race(&self.state.shadow.lines[id as usize], visit.bytes, visit.actor) {
+        if self.cannot_race(&self.state.shadow.lines[id as usize], visit.bytes, || visit.actor) {
             return self.remember(id, visit, shape);
         }
         self.scanner.run(

@@ -5,7 +5,6 @@
 //! actor, with the thread's part in the low byte. It is only a hint, but for its top bit.
 
 use super::actor::Actor;
-use crate::detectors::lines::{self, LINE};
 
 pub const READS: u16 = 0x40;
 const ATOMIC: u16 = 0x80;
@@ -28,18 +27,6 @@ pub fn class_of(span: u16) -> u16 {
 #[inline(always)]
 pub fn span(class: u16, bytes: u64) -> u16 {
     class | bytes.trailing_zeros() as u16 | (bytes.leading_zeros() as u16) << 8
-}
-
-/// The bytes and the span of the actor's access there. The span is negative if it does not fit.
-pub fn at_start_of_line(actor: Actor) -> (u64, i16) {
-    let bytes = actor.size().filter(|&size| size <= LINE).map(|size| lines::bytes(0, size));
-    bytes.map_or((0, -1), |bytes| (bytes, span(class(actor), bytes) as i16))
-}
-
-/// The span of the same access further into the line, where it must still fit.
-#[inline(always)]
-pub fn shifted(span: i16, offset: u64) -> u16 {
-    (span as u16).wrapping_sub(255 * offset as u16)
 }
 
 /// The mask and the limits for a search of the spans that meet this one and have no bit of `ignored`.

@@ -1,0 +1,111 @@
+//! The numbers of recent actors, packed so that those of one stretch of code share a cache line.
+
+use bytemuck::zeroed_box;
+use librace_trace::{AccessKind, StackId, ThreadId};
+
+use super::actor::{Actor, NUMBER_BITS};
+use crate::model::LocksetId;
+
+const MOST_PLACES: usize = 1 << 18;
+/// Only this many are used at first, and then a few times as many as there are actors.
+const FEWEST_PLACES: usize = 1 << 13;
+const PLACES_FOR_AN_ACTOR: usize = 4;
+const KIND_SHIFT: u32 = 28;
+const HOLDER_SHIFT: u32 = 56;
+/// An actor of a larger size is never kept.
+pub const SIZE_LIMIT: u64 = 1 << (HOLDER_SHIFT - 32);
+
+const _: () = assert!(
+    2 * StackId::LIMIT <= 1 << KIND_SHIFT
+        && ThreadId::LIMIT.ilog2() + LocksetId::LIMIT.ilog2() <= (64 - HOLDER_SHIFT) + (64 - NUMBER_BITS)
+);
+
+/// The first word has the stack, the kind, the size and the top of the holder. The second has the
+/// number, and above it the rest of the holder.
+type Key = [u64; 2];
+
+/// A thread and its locks: the part of an actor that a whole turn shares.
+#[derive(Clone, Copy)]
+pub struct Holder {
+    key: Key,
+    hash: usize,
+}
+
+impl Holder {
+    #[inline(always)]
+    pub fn new(thread: ThreadId, locks: LocksetId) -> Self {
+        let bits = u64::from(thread.0) * u64::from(LocksetId::LIMIT) + u64::from(locks.0);
+        let hash = (bits.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - MOST_PLACES.ilog2())) as usize;
+        Self { key: [bits >> (64 - NUMBER_BITS) << HOLDER_SHIFT, bits << NUMBER_BITS], hash }
+    }
+
+    #[inline(always)]
+    fn key(self, stack: StackId, kind: AccessKind, size: u32) -> Key {
+        [
+            (u64::from(stack.0) | u64::from(size) << 32) + ((kind as u64) << KIND_SHIFT) + self.key[0],
+            self.key[1],
+        ]
+    }
+}
+
+pub struct Recent {
+    /// An empty place says that the actor of all zeros has number zero.
+    places: Box<[Key; MOST_PLACES]>,
+    mask: usize,
+}
+
+impl Default for Recent {
+    fn default() -> Self {
+        Self { places: zeroed_box(), mask: FEWEST_PLACES - 1 }
+    }
+}
+
+impl Recent {
+    /// Code that runs together has consecutive stacks, which this keeps together.
+    #[inline(always)]
+    fn home(&self, holder: Holder, stack: StackId) -> usize {
+        (holder.hash + stack.0 as usize) & self.mask & (MOST_PLACES - 1)
+    }
+
+    /// For when home is taken, perhaps by the same stack with another size.
+    #[inline(always)]
+    fn second_home(&self, [site, holder]: Key) -> usize {
+        let hash =
+            (site ^ (holder >> NUMBER_BITS).wrapping_mul(0x4f1b_bcdd)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        (hash >> (64 - MOST_PLACES.ilog2())) as usize & self.mask
+    }
+
+    #[inline(always)]
+    pub fn find(&self, holder: Holder, stack: StackId, kind: AccessKind, size: u32) -> Option<u32> {
+        let key = holder.key(stack, kind, size);
+        let number_at = |place: usize| {
+            let number = self.places[place][1] ^ key[1];
+            (self.places[place][0] == key[0] && number < 1 << NUMBER_BITS).then_some(number as u32)
+        };
+        number_at(self.home(holder, stack)).or_else(
+            #[inline(always)]
+            || {
+                librace_os::unlikely();
+                number_at(self.second_home(key))
+            },
+        )
+    }
+
+    /// `actors` is how many there are.
+    pub fn add(&mut self, actor: Actor, size: u32, number: u32, actors: usize) {
+        if actors * PLACES_FOR_AN_ACTOR > self.mask {
+            self.mask = (2 * self.mask + 1) % MOST_PLACES;
+        }
+        let holder = Holder::new(actor.thread(), actor.locks());
+        let ([site, rest], home) =
+            (holder.key(actor.stack(), actor.kind(), size), self.home(holder, actor.stack()));
+        let old = std::mem::replace(&mut self.places[home], [site, rest | u64::from(number)]);
+        if old != [0; 2] {
+            self.places[self.second_home(old)] = old;
+        }
+    }
+
+    pub fn numbers(&self) -> impl Iterator<Item = u32> {
+        self.places[..=self.mask].iter().map(|key| key[1] as u32 % (1 << NUMBER_BITS))
+    }
+}
