@@ -32,6 +32,8 @@ pub struct Session {
     pub tracer_mutex: [AtomicU64; 5],
     /// A futex: 1 while the tracer sleeps.
     pub tracer_asleep: AtomicU32,
+    /// The processor that the tracer last ran on.
+    pub tracer_processor: AtomicU32,
     /// Bits of [`mode`].
     pub mode: AtomicU32,
     /// The process that started the analyzer itself and asks for a verdict when it exits.

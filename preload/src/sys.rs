@@ -196,7 +196,7 @@ pub unsafe fn c_text<'a>(text: *const u8) -> &'a [u8] {
 pub fn all_ones_if_equal(one: u64, other: u64) -> u64 {
     let mut mask = one ^ other;
     // SAFETY: only arithmetic.
-    unsafe { core::arch::asm!("cmp {0}, 1", "sbb {0}, {0}", inout(reg) mask, options(pure, nomem, nostack)) };
+    unsafe { asm!("cmp {0}, 1", "sbb {0}, {0}", inout(reg) mask, options(pure, nomem, nostack)) };
     mask
 }
 
@@ -204,7 +204,14 @@ pub fn all_ones_if_equal(one: u64, other: u64) -> u64 {
 #[inline(always)]
 pub fn prefetch_to_write<T>(address: *const T) {
     // SAFETY: a prefetch never faults, and this one is a no-op where it is not supported.
-    unsafe {
-        core::arch::asm!("prefetchw [{}]", in(reg) address, options(readonly, nostack, preserves_flags))
-    };
+    unsafe { asm!("prefetchw [{}]", in(reg) address, options(readonly, nostack, preserves_flags)) };
+}
+
+/// The one that this thread is on. Linux keeps its number as a segment's limit, which takes no system call to read.
+pub fn processor() -> u32 {
+    const SEGMENT: u32 = 0x7b;
+    let mut limit = u32::MAX;
+    // SAFETY: changes nothing, and cannot fault.
+    unsafe { asm!("lsl {:e}, {:e}", inout(reg) limit, in(reg) SEGMENT, options(nomem, nostack)) };
+    limit & 0xfff
 }

@@ -92,6 +92,10 @@ impl Session {
     /// Delivers some of what is waiting, and returns how many records that was.
     pub(crate) fn poll(&mut self, sink: &mut dyn Sink) -> u64 {
         self.accept(sink);
+        let processor = nix::sched::sched_getcpu().map_or(u32::MAX, |processor| processor as u32);
+        if processor != self.shared.tracer_processor.load(Relaxed) {
+            self.shared.tracer_processor.store(processor, Relaxed);
+        }
         if self.last_patrol.elapsed() >= PATROL {
             return self.patrol(sink);
         }

@@ -209,6 +209,17 @@ pub fn steering_room() -> &'static steer::Room {
     &UNFORKED.steering_room
 }
 
+/// The scheduler gives the tracer one thread's share of a core, though it works for them all. A thread that
+/// keeps it waiting only fills its ring sooner, and one that yields is moved as soon as a core is idle.
+pub fn give_way_to_tracer() {
+    let is_kept_waiting = |session: &&Session| {
+        session.tracer_asleep.load(Relaxed) == 0 && sys::processor() == session.tracer_processor.load(Relaxed)
+    };
+    if session().filter(is_kept_waiting).is_some() {
+        sys::call(libc::SYS_sched_yield, []);
+    }
+}
+
 pub fn wake_tracer() {
     if let Some(session) = session().filter(|session| session.tracer_asleep.swap(0, Relaxed) != 0) {
         sys::wake(&session.tracer_asleep);

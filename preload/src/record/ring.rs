@@ -86,6 +86,8 @@ impl Ring {
         }
         if self.unread() > capacity - WINDOW {
             self.wait_for_reader(capacity / 2);
+        } else if self.unread() > 4 * WINDOW {
+            process::give_way_to_tracer();
         }
         self.limit.set(self.head.get() + WINDOW);
     }
