@@ -1,15 +1,20 @@
 //! Heap blocks, for the size of a free and for saying what an address is.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use librace_trace::{StackId, ThreadId};
 use rustc_hash::FxHashMap;
 
-use super::Position;
+use super::{POSITION_BITS, Position};
 
 /// The start of a smaller block is found by trying each aligned address below the one asked about.
 const LARGE: u64 = 2048;
 const ALIGNMENT: u64 = 8;
+/// A table needs room for two of itself while it grows, so there are several, which grow in turn.
+const TABLES: usize = 16;
+const FREED: u64 = 1 << 63;
+
+const _: () = assert!((ThreadId::LIMIT as u64) << POSITION_BITS <= FREED);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Block {
@@ -20,13 +25,28 @@ pub struct Block {
     pub freed: bool,
 }
 
+#[derive(Clone, Copy)]
+struct Packed {
+    /// The position, the thread and `FREED`.
+    origin: u64,
+    stack: StackId,
+    /// At the most that this holds, the size is among the large ones.
+    size: u32,
+}
+
 /// A freed block stays until another starts at its address, so that a use after free can name it.
 #[derive(Default)]
 pub struct Heap {
-    blocks: FxHashMap<u64, Block>,
-    large: BTreeSet<u64>,
+    tables: [FxHashMap<u64, Packed>; TABLES],
+    /// Sizes, by start.
+    large: BTreeMap<u64, u64>,
     /// Blocks replaced during this batch, whose warnings have yet to be described.
     replaced: Vec<(u64, Block)>,
+}
+
+#[inline(always)]
+fn table_of(address: u64) -> usize {
+    (address >> 16) as usize % TABLES
 }
 
 impl Heap {
@@ -34,23 +54,53 @@ impl Heap {
         self.replaced.clear();
     }
 
-    #[inline]
-    pub fn allocate(&mut self, address: u64, block: Block) {
-        if block.size >= LARGE {
-            // Starts inside the new block are stale, and would hide it from a search.
-            let covered: Vec<u64> = self.large.range(address + 1..address + block.size).copied().collect();
-            for start in covered {
-                self.large.remove(&start);
-                self.replaced.extend(self.blocks.remove(&start).map(|old| (start, old)));
-            }
-            self.large.insert(address);
+    #[inline(always)]
+    pub fn allocate(&mut self, address: u64, Block { size, position, thread, stack, freed }: Block) {
+        let origin = position | u64::from(thread.0) << POSITION_BITS | (u64::from(freed) * FREED);
+        let new = Packed { origin, stack, size: size.try_into().unwrap_or(u32::MAX) };
+        let table = &mut self.tables[table_of(address)];
+        match table.get_mut(&address).map(|old| std::mem::replace(old, new)) {
+            Some(old) => self.replaced.push((address, self.unpack(address, old))),
+            None => _ = table.insert(address, new),
         }
-        self.replaced.extend(self.blocks.insert(address, block).map(|old| (address, old)));
+        if size >= LARGE {
+            self.add_large(address, size);
+        }
     }
 
-    #[inline]
-    pub fn get_mut(&mut self, address: u64) -> Option<&mut Block> {
-        self.blocks.get_mut(&address)
+    fn add_large(&mut self, address: u64, size: u64) {
+        // Starts inside the new block are stale, and would hide it from a search.
+        while let Some((&start, _)) = self.large.range(address + 1..address + size).next() {
+            let old = self.tables[table_of(start)].remove(&start);
+            self.replaced.extend(old.map(|old| (start, self.unpack(start, old))));
+            self.large.remove(&start);
+        }
+        self.large.insert(address, size);
+    }
+
+    /// Returns the block's size.
+    #[inline(always)]
+    pub fn free(&mut self, address: u64) -> Option<u64> {
+        let block = self.tables[table_of(address)].get_mut(&address)?;
+        block.origin |= FREED;
+        let block = *block;
+        Some(self.unpack(address, block).size)
+    }
+
+    pub fn get(&self, address: u64) -> Option<Block> {
+        self.tables[table_of(address)].get(&address).map(|&block| self.unpack(address, block))
+    }
+
+    #[inline(always)]
+    fn unpack(&self, address: u64, Packed { origin, stack, size }: Packed) -> Block {
+        let large = (size == u32::MAX).then(|| self.large.get(&address).copied()).flatten();
+        Block {
+            size: large.unwrap_or(size.into()),
+            position: origin % (1 << POSITION_BITS),
+            thread: ThreadId(((origin & !FREED) >> POSITION_BITS) as u32),
+            stack,
+            freed: origin & FREED != 0,
+        }
     }
 
     /// The block that most recently held the address at that time, and its start.
@@ -58,10 +108,9 @@ impl Heap {
         let near = (0..=LARGE / ALIGNMENT)
             .filter_map(|step| (address / ALIGNMENT).checked_sub(step))
             .map(|word| word * ALIGNMENT);
-        let starts = near.chain(self.large.range(..=address).next_back().copied());
-        let candidates = starts
-            .filter_map(|start| Some((start, *self.blocks.get(&start)?)))
-            .chain(self.replaced.iter().copied());
+        let starts = near.chain(self.large.range(..=address).next_back().map(|(&start, _)| start));
+        let candidates =
+            starts.filter_map(|start| Some((start, self.get(start)?))).chain(self.replaced.iter().copied());
         let holds = |(start, block): &(u64, Block)| {
             block.position <= position && (*start..start + block.size.max(1)).contains(&address)
         };

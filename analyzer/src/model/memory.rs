@@ -60,7 +60,7 @@ impl Model {
     }
 
     pub(super) fn grow(&mut self, step: &Step) {
-        let Some(&mut block) = self.heap.get_mut(step.address).filter(|block| block.size < step.value) else {
+        let Some(block) = self.heap.get(step.address).filter(|block| block.size < step.value) else {
             return;
         };
         self.heap.allocate(step.address, Block { size: step.value, ..block });
@@ -69,9 +69,7 @@ impl Model {
 
     #[inline]
     pub(super) fn free(&mut self, step: &Step) {
-        let Some(block) = self.heap.get_mut(step.address) else { return };
-        block.freed = true;
-        let (address, size) = (step.address, block.size);
+        let (address, Some(size)) = (step.address, self.heap.free(step.address)) else { return };
         let is_checked = !step.flags.has(Flags::UNSEEN) && size <= LARGEST_MARKED;
         if is_checked {
             self.act(step, Action::Touch { address, size, kind: AccessKind::Free });

@@ -1,9 +1,13 @@
 //! Who made an access, and how. Many accesses share an actor, so shadow memory keeps only its number.
 
+use std::hash::BuildHasher;
+
+use hashbrown::hash_table::{Entry, HashTable};
 use librace_trace::{Access, AccessKind, StackId, ThreadId};
-use rustc_hash::FxHashMap;
+use rustc_hash::FxBuildHasher;
 
 use super::recent::{Holder, Recent, SIZE_LIMIT};
+use crate::detectors::grown;
 use crate::model::{LocksetId, POSITION_BITS, Turn};
 
 /// A number shares a word with a position.
@@ -113,7 +117,7 @@ impl Actor {
 
 pub struct Actors {
     table: Vec<Actor>,
-    numbers: FxHashMap<Actor, u32>,
+    numbers: HashTable<u32>,
     recent: Recent,
     unused: Vec<u32>,
     in_use_after_collection: usize,
@@ -166,13 +170,17 @@ impl Actors {
     #[cold]
     #[inline(never)]
     fn number_of(&mut self, actor: Actor) -> u32 {
-        let number = *self.numbers.entry(actor).or_insert_with(|| {
-            self.unused.pop().unwrap_or_else(|| {
-                self.table.push(actor);
-                self.table.len() as u32 - 1
-            })
-        });
-        self.table[number as usize] = actor;
+        let Self { table, numbers, unused, .. } = self;
+        let hash = |actor: Actor| FxBuildHasher.hash_one(actor);
+        let is_it = |&number: &u32| table[number as usize] == actor;
+        let number = match numbers.entry(hash(actor), is_it, |&number| hash(table[number as usize])) {
+            Entry::Occupied(known) => *known.get(),
+            Entry::Vacant(new) => {
+                let number = unused.pop().unwrap_or(table.len() as u32);
+                *grown(table, number) = actor;
+                *new.insert(number).get()
+            }
+        };
         if let size @ ..SIZE_LIMIT = actor.size().unwrap_or(0) {
             self.recent.add(actor, size as u32, number, self.numbers.len());
         }
@@ -208,7 +216,7 @@ impl Actors {
         let mut is_needed = vec![false; self.table.len()];
 
         needed.chain(self.recent.numbers()).for_each(|number| is_needed[number as usize] = true);
-        self.numbers.retain(|_, number| is_needed[*number as usize]);
+        self.numbers.retain(|number| is_needed[*number as usize]);
         self.unused.clear();
         self.unused.extend((1..self.table.len() as u32).rev().filter(|&number| !is_needed[number as usize]));
         self.in_use_after_collection = self.in_use();

@@ -4,6 +4,7 @@ use librace_os::Scanner;
 use librace_trace::{AccessKind, ThreadId};
 
 use super::actor::Actor;
+use super::drafting::Marking;
 use super::entry::{Entry, Stamp, Visit};
 use super::judge::{Judge, Labels, covers};
 use super::line::Line;
@@ -33,8 +34,7 @@ pub struct State {
     pub shadow: Shadow,
     /// For `predict`, if it runs.
     pub links: Option<Links>,
-    /// No line gets a draft of marks before this.
-    pub marks_from: Stamp,
+    pub marking: Marking,
     /// Room for the entries of a line's drafts.
     pub filed: Vec<Slot>,
 }

@@ -15,6 +15,8 @@ use crate::detectors::grown;
 use crate::detectors::lines::{LINE, Stretch};
 use crate::model::{LocksetId, Position};
 
+const MARKED_RUN: u32 = 8;
+
 /// The sheets of all drafts of marks, or of all of stamps.
 #[derive(Default)]
 struct Pile {
@@ -26,8 +28,8 @@ struct Pile {
 pub struct Drafts {
     piles: [Pile; 2],
     pub marks: Box<Marks>,
-    /// For the first sheet of each draft of marks that is in use, its line. Otherwise zero.
-    marked_lines: Vec<LineId>,
+    /// For each `MARKED_RUN` lines, a bit that is set if they may have a draft of marks.
+    marked: Vec<u64>,
     /// By line, the locks of its guarded drafts.
     guards: Vec<[LocksetId; 2]>,
     last_exhausted: Position,
@@ -35,8 +37,8 @@ pub struct Drafts {
 
 impl Default for Drafts {
     fn default() -> Self {
-        let (piles, marked_lines, guards) = Default::default();
-        Self { piles, marks: Marks::new(), marked_lines, guards, last_exhausted: 0 }
+        let (piles, marked, guards) = Default::default();
+        Self { piles, marks: Marks::new(), marked, guards, last_exhausted: 0 }
     }
 }
 
@@ -151,7 +153,7 @@ impl Drafts {
         let draft = form.at(unused.pop()?);
         sheet::draw_stretch(sheets, draft, Stretch::first_of(0..LINE), Ink::default());
         if !form.is_stamped() {
-            *grown(&mut self.marked_lines, draft.sheet() as u32) = line;
+            *grown(&mut self.marked, line / MARKED_RUN / u64::BITS) |= 1 << (line / MARKED_RUN % u64::BITS);
         }
         Some(draft)
     }
@@ -160,9 +162,6 @@ impl Drafts {
     pub fn release(&mut self, draft: DraftId) {
         if draft != DraftId::NONE {
             self.pile_mut(draft).unused[draft.level() as usize - 1].push(draft.sheet() as u32);
-            if !draft.is_stamped() {
-                self.marked_lines[draft.sheet()] = 0;
-            }
         }
     }
 
@@ -244,8 +243,13 @@ impl Drafts {
         size_of_val(&self.piles[1].sheets[..]) / size_of::<Stamp>()
     }
 
-    pub fn marked_lines(&self) -> &[LineId] {
-        &self.marked_lines
+    /// Every line that has a draft of marks, among others. They must all be filed next.
+    pub fn take_marked_lines(&mut self) -> impl Iterator<Item = LineId> + use<> {
+        let words = (0..).zip(std::mem::take(&mut self.marked)).filter(|&(_, word)| word != 0);
+        let runs = words.flat_map(|(index, word): (u32, u64)| {
+            (0..u64::BITS).filter(move |bit| word >> bit & 1 != 0).map(move |bit| index * u64::BITS + bit)
+        });
+        runs.flat_map(|run| run * MARKED_RUN..(run + 1) * MARKED_RUN)
     }
 
     #[inline(always)]
@@ -255,7 +259,6 @@ impl Drafts {
 
     /// No draft of marks may be in use.
     pub fn restart_marks(&mut self) {
-        self.marked_lines.clear();
         self.piles[0].sheets.clear();
         self.piles[0].unused.iter_mut().for_each(Vec::clear);
         self.marks.collect(&[]);

@@ -46,8 +46,8 @@ fn stream(seed: u64, lines: u64) -> Vec<Batch> {
     (0..500).map(turn).collect()
 }
 
-fn warnings(batches: &[Batch], lockset: Detectors, first_draft: Position) -> Vec<Warning> {
-    let mut detector = super::new(Detectors(1), lockset, Detectors::NONE, first_draft);
+fn warnings(batches: &[Batch], lockset: Detectors, first_mark: Position) -> Vec<Warning> {
+    let mut detector = super::new(Detectors(1), lockset, Detectors::NONE, super::Marking::From(first_mark));
     let (mut model, mut warnings) = (Model::default(), Vec::new());
     for batch in batches {
         model.lower(batch);
@@ -70,7 +70,7 @@ fn drafts_change_no_warning_and_name_real_accesses() {
             }
         }
         for lockset in [Detectors::NONE, Detectors(2)] {
-            let [drafted, listed] = [0, 1 << 30].map(|first_draft| warnings(&batches, lockset, first_draft));
+            let [drafted, listed] = [0, 1 << 30].map(|first_mark| warnings(&batches, lockset, first_mark));
             let positions = |warnings: &[Warning]| {
                 warnings.iter().map(|warning| warning.later.position).collect::<BTreeSet<_>>()
             };

@@ -1,6 +1,6 @@
 //! When a line gets drafts, and when those are *filed* in its list.
 
-use librace_os::{Scanner, prefetch};
+use librace_os::Scanner;
 
 use super::check::Checker;
 use super::entry::{Stamp, Visit};
@@ -8,7 +8,31 @@ use super::form::{DraftId, edges};
 use super::list::{LONG_WAIT, SHORT_WAIT};
 use super::shadow::{LineId, Shadow};
 use super::sheet::{self, Ink};
-use crate::model::LocksetId;
+use crate::model::{LocksetId, Position};
+
+/// When marks may be used. A mark blurs an access's position within its segment.
+#[derive(Clone, Copy, Default)]
+pub enum Marking {
+    /// For text traces and exact runs, which are read event by event.
+    Never,
+    /// Short runs are often read so too, and have little to gain.
+    #[default]
+    InLargeRuns,
+    #[cfg(test)]
+    From(Position),
+}
+
+impl Marking {
+    #[inline(always)]
+    fn has_begun(self, now: Position, lines: usize) -> bool {
+        match self {
+            Self::Never => false,
+            Self::InLargeRuns => now >= 1 << 16 || lines >= 1 << 15,
+            #[cfg(test)]
+            Self::From(first) => now >= first,
+        }
+    }
+}
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     /// Draws an access that follows every entry on its bytes, unless the list is the better place for it.
@@ -64,12 +88,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     fn make_fit(&mut self, id: LineId, kind: usize, bytes: u64, time: Stamp) -> bool {
         let Shadow { lines, drafts, .. } = &mut self.state.shadow;
+        let may_mark = self.state.marking.has_begun(time.position(), lines.len());
         let line = &mut lines[id as usize];
         let (old, fits_stamps) = (line.drafts[kind], DraftId::smallest(true, edges(bytes)).is_some());
         let is_long = self.turn.is_in_long_segment();
         let wants_marks = is_long || !fits_stamps && line.last.thread() == self.turn.thread;
-        let is_marked =
-            old != DraftId::NONE && !old.is_stamped() || wants_marks && time >= self.state.marks_from;
+        let is_marked = old.is_marked() || wants_marks && may_mark;
         if is_marked && drafts.marks.is_exhausted() {
             self.free_marks(time);
             return false;
@@ -105,14 +129,13 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         if self.state.shadow.drafts.recover(time.position()) {
             return;
         }
-        for sheet in 0..self.state.shadow.drafts.marked_lines().len() {
+        for id in self.state.shadow.drafts.take_marked_lines() {
             let Shadow { lines, drafts, arena, .. } = &self.state.shadow;
-            let line_at = |sheet| drafts.marked_lines().get(sheet).copied().unwrap_or(0);
-            prefetch(lines, line_at(sheet + 2 * AHEAD) as usize);
-            let ahead = &lines[line_at(sheet + AHEAD) as usize];
-            ahead.list.prefetch(&arena.cells);
-            ahead.drafts.into_iter().for_each(|draft| drafts.prefetch(draft));
-            if let id @ 1.. = line_at(sheet) {
+            if let Some(ahead) = lines.get(id as usize + AHEAD) {
+                ahead.list.prefetch(&arena.cells);
+                ahead.drafts.into_iter().for_each(|draft| drafts.prefetch(draft));
+            }
+            if lines[id as usize].drafts.into_iter().any(DraftId::is_marked) {
                 self.file(id, 0);
             }
         }

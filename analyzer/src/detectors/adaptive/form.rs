@@ -69,6 +69,11 @@ impl DraftId {
         self.0 & STAMPED != 0
     }
 
+    #[inline(always)]
+    pub fn is_marked(self) -> bool {
+        self != Self::NONE && !self.is_stamped()
+    }
+
     /// Whether, for `lockset`, there are locks that all of its accesses held.
     #[inline(always)]
     pub fn is_guarded(self) -> bool {

@@ -109,6 +109,18 @@ impl List {
         (0..3).for_each(|index| prefetch(cells, middle.wrapping_add_signed(index * step)));
     }
 
+    /// All of the tags, and the oldest and newest entries.
+    #[inline(always)]
+    pub fn prefetch_for_atomic(self, cells: &[Cell]) {
+        let middle = self.middle as usize;
+        (middle..middle + cells_for(self.capacity()) - self.capacity() + 3)
+            .step_by(4)
+            .for_each(|cell| prefetch(cells, cell));
+        [1, self.len(), self.len().saturating_sub(3)]
+            .into_iter()
+            .for_each(|back| prefetch(cells, middle - back.min(middle)));
+    }
+
     #[inline(always)]
     pub fn prefetch_slot(self, cells: &[Cell], index: usize) {
         prefetch(cells, self.middle as usize - 1 - index);

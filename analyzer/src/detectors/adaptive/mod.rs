@@ -43,30 +43,25 @@ use librace_trace::Process;
 
 use super::predict::Native;
 use super::{Detector, Detectors, Evidence, Warning};
-use crate::model::{POSITION_BITS, Position, Script};
+use crate::model::Script;
 use check::{Checker, Current, State};
-use entry::Stamp;
+pub use drafting::Marking;
 use judge::Labels;
 use linker::Links;
 use pieces::Pieces;
 
-/// A mark blurs an access's position within its segment. Text traces, exact runs and short ones are read
-/// event by event, so they do without.
-pub fn first_draft(process: &Process) -> Position {
-    if process.text || process.exact { 1 << (POSITION_BITS - 1) } else { 1 << 16 }
+impl From<&Process> for Marking {
+    fn from(process: &Process) -> Self {
+        if process.text || process.exact { Self::Never } else { Self::InLargeRuns }
+    }
 }
 
 /// A detector that was not chosen has no label. `predict` needs both of the others' work.
-pub fn new(
-    hb: Detectors,
-    lockset: Detectors,
-    predict: Detectors,
-    first_draft: Position,
-) -> Box<dyn Detector> {
+pub fn new(hb: Detectors, lockset: Detectors, predict: Detectors, marking: Marking) -> Box<dyn Detector> {
     let labels = Labels { hb, lockset };
     Avx2::detect().map_or_else(
-        || with_scanner(Portable, labels, predict, first_draft),
-        |avx2| with_scanner(avx2, labels, predict, first_draft),
+        || with_scanner(Portable, labels, predict, marking),
+        |avx2| with_scanner(avx2, labels, predict, marking),
     )
 }
 
@@ -74,15 +69,11 @@ fn with_scanner<S: Scanner>(
     scanner: S,
     labels: Labels,
     predict: Detectors,
-    first_draft: Position,
+    marking: Marking,
 ) -> Box<dyn Detector> {
     let predictor = (predict != Detectors::NONE).then(|| (predict, Native::new(predict)));
     let (state, pieces) = (
-        State {
-            links: predictor.as_ref().map(|_| Links::default()),
-            marks_from: Stamp::at(first_draft),
-            ..State::default()
-        },
+        State { links: predictor.as_ref().map(|_| Links::default()), marking, ..State::default() },
         Pieces::default(),
     );
     match (labels.hb, labels.lockset, predict) {

@@ -203,17 +203,17 @@ fn warns_exactly_where_the_definitions_do() {
     let (mut warned, none) = (0, Detectors::NONE);
     for seed in 0..300 {
         let (batches, [by_hb, by_lockset]) = stream(seed);
-        let first_draft = [0, 0, 300, 1 << 30][seed as usize / 4 % 4];
-        let portable = super::with_scanner(Portable, Labels { hb: HB, lockset: none }, none, first_draft);
+        let marking = super::Marking::From([0, 0, 300, 1 << 30][seed as usize / 4 % 4]);
+        let portable = super::with_scanner(Portable, Labels { hb: HB, lockset: none }, none, marking);
         assert_eq!(warnings(portable, &batches, HB), by_hb, "portable hb, seed {seed}");
-        assert_eq!(warnings(super::new(HB, none, none, first_draft), &batches, HB), by_hb, "hb, seed {seed}");
+        assert_eq!(warnings(super::new(HB, none, none, marking), &batches, HB), by_hb, "hb, seed {seed}");
         assert_eq!(
-            warnings(super::new(HB, LOCKSET, none, first_draft), &batches, HB),
+            warnings(super::new(HB, LOCKSET, none, marking), &batches, HB),
             by_hb,
             "hb with lockset, seed {seed}"
         );
         assert_eq!(
-            warnings(super::new(HB, LOCKSET, none, first_draft), &batches, LOCKSET),
+            warnings(super::new(HB, LOCKSET, none, marking), &batches, LOCKSET),
             by_lockset,
             "lockset, seed {seed}"
         );

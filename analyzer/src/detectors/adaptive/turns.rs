@@ -63,10 +63,13 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             if done == 0 {
                 let Shadow { lines, arena, has_long_lists, .. } = &self.state.shadow;
                 prefetch(lines, window[LOOKAHEAD].line as usize);
-                if *has_long_lists {
-                    lines
-                        .get(window[LOOKAHEAD / 2].line as usize)
-                        .inspect(|line| line.list.prefetch(&arena.cells));
+                let ahead = &window[LOOKAHEAD / 2];
+                match lines.get(ahead.line as usize).filter(|_| *has_long_lists) {
+                    Some(line) if ahead.sort == Sort::Other && line.list.is_long() => {
+                        line.list.prefetch_for_atomic(&arena.cells)
+                    }
+                    Some(line) => line.list.prefetch(&arena.cells),
+                    None => {}
                 }
                 self.piece(piece, accesses);
                 done = 1;
