@@ -9,7 +9,7 @@ use std::os::fd::{AsRawFd, FromRawFd};
 
 pub use memmap2::Mmap as MappedFile;
 pub use pages::HugePages;
-pub use scan::{Avx2, LANES, Portable, Scanner};
+pub use scan::{Avx2, LANES, Portable, Scanner, with_best_instructions};
 
 /// Maps a file for reading. The mapping outlives the file's name, so a deleted program keeps its symbols.
 pub fn map_file(file: &File) -> io::Result<MappedFile> {

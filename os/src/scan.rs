@@ -143,3 +143,12 @@ impl Scanner for Avx2 {
         unsafe { with_features(work) }
     }
 }
+
+/// Runs `work` as [`Scanner::run`] does, for code that gains from the instructions but needs no scanner.
+#[inline(always)]
+pub fn with_best_instructions<T>(work: impl FnOnce() -> T) -> T {
+    match Avx2::detect() {
+        Some(avx2) => avx2.run(work),
+        None => Portable.run(work),
+    }
+}

@@ -2,6 +2,7 @@
 //! one with the same stack, and most take two or three bytes before compression.
 
 use librace_events::{AccessKind, Flags, Object, Op};
+use librace_os::with_best_instructions;
 
 use crate::{Access, Batch, CodeId, StackId, Step, ThreadId};
 
@@ -120,7 +121,7 @@ impl Cursor<'_> {
 /// At most seven, for what an event holds.
 #[inline(always)]
 fn significant_bytes(word: u64) -> usize {
-    ((word << 1 | 1).ilog2() as usize).div_ceil(8)
+    (u64::BITS + 7 - word.leading_zeros()) as usize / 8
 }
 
 #[cold]
@@ -202,6 +203,14 @@ impl Input<'_> {
 
 impl Codec {
     pub fn encode(&mut self, batch: &Batch, output: &mut Output) {
+        with_best_instructions(
+            #[inline(always)]
+            || self.encode_in_line(batch, output),
+        );
+    }
+
+    #[inline(always)]
+    fn encode_in_line(&mut self, batch: &Batch, output: &mut Output) {
         let counts = [batch.stacks.len(), batch.accesses.len(), batch.steps.len()];
         let most = output.length + (counts.iter().sum::<usize>() + 1) * LONGEST_EVENT;
         output.bytes.resize(output.bytes.len().max(most), 0);
@@ -211,31 +220,37 @@ impl Codec {
             out.put_number(parent.0.into());
             out.put_number(code.0.into());
         }
-        self.accesses.with_cursor(|history| {
-            for access in &batch.accesses {
-                let run = u64::from(access.count) | u64::from(access.stride as u16) << 16;
-                let shape = run | u64::from(access.size) << 32 | (access.kind as u64) << 60;
-                history.put(out, access.stack, access.address, shape, None, 0);
-            }
-        });
-        self.steps.with_cursor(|history| {
-            for step in &batch.steps {
-                let what = step.op as u64 | (step.object as u64) << 8 | u64::from(step.flags.0) << 16;
-                let switched = std::mem::replace(&mut self.thread, step.thread) != step.thread;
-                let shape = u64::from(step.accesses) | what << 32;
-                history.put(
-                    out,
-                    step.stack,
-                    step.address,
-                    shape,
-                    Some(step.value),
-                    u8::from(switched) * NEW_THREAD,
-                );
-                if switched {
-                    out.put_number(step.thread.0.into());
+        self.accesses.with_cursor(
+            #[inline(always)]
+            |history| {
+                for access in &batch.accesses {
+                    let run = u64::from(access.count) | u64::from(access.stride as u16) << 16;
+                    let shape = run | u64::from(access.size) << 32 | (access.kind as u64) << 60;
+                    history.put(out, access.stack, access.address, shape, None, 0);
                 }
-            }
-        });
+            },
+        );
+        self.steps.with_cursor(
+            #[inline(always)]
+            |history| {
+                for step in &batch.steps {
+                    let what = step.op as u64 | (step.object as u64) << 8 | u64::from(step.flags.0) << 16;
+                    let switched = std::mem::replace(&mut self.thread, step.thread) != step.thread;
+                    let shape = u64::from(step.accesses) | what << 32;
+                    history.put(
+                        out,
+                        step.stack,
+                        step.address,
+                        shape,
+                        Some(step.value),
+                        u8::from(switched) * NEW_THREAD,
+                    );
+                    if switched {
+                        out.put_number(step.thread.0.into());
+                    }
+                }
+            },
+        );
         let unused = out.0.len();
         output.length = output.bytes.len() - unused;
     }

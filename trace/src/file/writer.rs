@@ -7,7 +7,7 @@ use crate::{Batch, Definition, ProcessId};
 
 /// Damage costs the rest of a block, so blocks are no larger than compression needs.
 const BLOCK_SIZE: usize = 256 << 10;
-const COMPRESSION_LEVEL: i32 = -1;
+const COMPRESSION_LEVEL: i32 = -7;
 
 /// Writes a trace file. Without [`Writer::finish`] the file reads as unfinished.
 pub struct Writer<W> {

@@ -50,6 +50,7 @@ pub fn read(
         if ring.cursor == ring.end {
             break Stop::End;
         }
+        prefetch(slots, (ring.cursor as usize + 48) & (slots.len() - 1));
         let record = load(slots, ring.cursor);
         let tag = record.tag().ok_or(Damage::SCRIBBLED)?;
         let stripe = match tag {
@@ -103,17 +104,26 @@ fn access(sites: &[StackId], record: Record) -> Option<Access> {
 fn read_sealed_accesses(ring: &mut Ring, slots: &[Slot], stream: &mut Stream) {
     let wanted = ring.end.min(ring.sealed).saturating_sub(ring.cursor).min(stream.room());
     let slots = &slots[ring.cursor as usize & (slots.len() - 1)..];
-    let (sites, mut accesses) = (&ring.sites[..], std::mem::take(&mut stream.batch.accesses));
+    let (sites, accesses) = (&ring.sites[..], &mut stream.batch.accesses);
     let before = accesses.len();
-    for (index, slot) in slots.iter().take(wanted as usize).enumerate() {
+    if wanted != 0 && slots[0].load().is_access() {
+        copy_accesses(&slots[..slots.len().min(wanted as usize)], sites, accesses);
+    }
+    ring.cursor += (accesses.len() - before) as u64;
+}
+
+/// Stops at the first record that is no sound access.
+#[inline(never)]
+fn copy_accesses(slots: &[Slot], sites: &[StackId], accesses: &mut Vec<Access>) {
+    let mut copied = std::mem::take(accesses);
+    for (index, slot) in slots.iter().enumerate() {
         // The writer's core has these.
         prefetch(slots, index + 48);
         slots.get(index + 16).inspect(|ahead| prefetch(sites, ahead.load().site().into()));
         let Some(access) = access(sites, slot.load()) else { break };
-        accesses.push(access);
+        copied.push(access);
     }
-    ring.cursor += (accesses.len() - before) as u64;
-    stream.batch.accesses = accesses;
+    *accesses = copied;
 }
 
 /// Delivers what runs have grown by since they were last read.

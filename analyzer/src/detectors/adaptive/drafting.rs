@@ -61,8 +61,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 return false;
             }
             if guard.is_none() {
-                // The next draft will be for the locks that are usual by then.
-                self.file(id, LONG_WAIT);
+                self.reconsider_guard(id, draft, visit.time);
                 return false;
             }
             if !self.make_fit(id, kind, visit.bytes, visit.time) {
@@ -81,6 +80,24 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         line.last = visit.time.by(self.turn.thread.0);
         sheet::draw(self.scanner, drafts.sheets(draft), draft, visit.bytes, ink);
         true
+    }
+
+    /// An access has held more locks than the draft allows. If nothing else has used the draft for long,
+    /// it makes way for one with those locks.
+    #[inline(always)]
+    fn reconsider_guard(&mut self, id: LineId, draft: DraftId, time: Stamp) {
+        const LONG_AGO: Position = 1 << 18;
+        let Shadow { lines, drafts, actors, .. } = &mut self.state.shadow;
+        let mut latest = 0;
+        drafts.entries::<LOCKSET>(self.scanner, actors, [draft, DraftId::NONE], u64::MAX, |slot| {
+            if !actors.get(slot.stamp.number()).replaces_history() {
+                latest = latest.max(slot.stamp.position());
+            }
+        });
+        lines[id as usize].list.wait = LONG_WAIT;
+        if latest + LONG_AGO < time.position() {
+            self.file(id, 0);
+        }
     }
 
     /// Marks are smaller and finer than stamps, but each short segment uses up new ones. Where a line
