@@ -124,7 +124,10 @@ fn usable_size(block: u64) -> u64 {
 #[inline(always)]
 fn record_free(call: &Call, caller: u64) -> u64 {
     let (block, size) = (call.arguments[0], usable_size(call.arguments[0]));
-    record(|thread| thread.free(block, size, super::unseen(caller), caller));
+    record(
+        #[inline(always)]
+        |thread| thread.free(block, size, super::unseen(caller), caller),
+    );
     size
 }
 

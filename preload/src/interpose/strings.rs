@@ -7,9 +7,9 @@ use librace_hooks::export_assembly;
 
 use super::shim::{Call, Then, around, before, interpose};
 use super::{if_checked, length_within, peek, size_of_text};
-use crate::loader::modules;
+use crate::loader::{Symbol, modules};
 use crate::real;
-use crate::record::touch;
+use crate::record::{is_filtered_out, touch};
 
 /// Hooks for a function whose accesses follow from its first three arguments.
 macro_rules! touches {
@@ -29,13 +29,29 @@ macro_rules! touches {
 macro_rules! touches_directly {
     ($($real:ident: $($name:ident)+ => |$arguments:pat_param| [$($kind:ident $address:ident $size:ident),+];)*) => {$(
         const _: () = {
+            #[inline(always)]
+            fn target() -> &'static Symbol {
+                real!($real)
+            }
+
+            /// It leaves only by tail calls, and so needs no registers saved.
             extern "C" fn hook(a: u64, b: u64, c: u64, caller: u64) -> u64 {
+                let $arguments = [a, b, c];
+                if $(is_filtered_out(AccessKind::$kind, $address, $size))&&+ && let Some(real) = target().if_resolved() {
+                    // SAFETY: the program's own call.
+                    return unsafe { real(a, b, c) };
+                }
+                record_and_call(a, b, c, caller)
+            }
+
+            #[inline(never)]
+            extern "C" fn record_and_call(a: u64, b: u64, c: u64, caller: u64) -> u64 {
                 if modules::is_checked(caller) {
                     let $arguments = [a, b, c];
                     $(touch(AccessKind::$kind, $address, $size, caller);)+
                 }
                 // SAFETY: the program's own call.
-                unsafe { real!($real).call([a, b, c]) }
+                unsafe { target().call([a, b, c]) }
             }
             $(export_assembly!(stringify!($name), ["mov rcx, [rsp]", "jmp {hook}"], hook = sym hook);)+
         };

@@ -88,6 +88,13 @@ impl Symbol {
         }
     }
 
+    /// The function, as one of three arguments, if it has been looked up already.
+    #[inline(always)]
+    pub fn if_resolved(&self) -> Option<unsafe extern "C" fn(u64, u64, u64) -> u64> {
+        // SAFETY: it is zero or a function's address.
+        unsafe { core::mem::transmute(self.address.load(Relaxed)) }
+    }
+
     pub fn if_present(&'static self) -> Option<u64> {
         Some(self.address.load(Relaxed)).filter(|&address| address != 0).or_else(|| self.resolve())
     }

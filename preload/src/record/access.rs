@@ -98,6 +98,12 @@ extern "C" fn unusual(address: u64, code: u64, size: u64, kind: AccessKind) {
     record(|thread| thread.access(Pending { kind, address, size, code }, || thread.site(code, 0)));
 }
 
+/// Whether there is sure to be no need to [`touch`] a range.
+#[inline(always)]
+pub fn is_filtered_out(kind: AccessKind, address: u64, size: u64) -> bool {
+    size.wrapping_sub(1) < 64 && local().hot.has_range(address, size, kind.writes())
+}
+
 /// Records a range that a hook or an interposer was told of.
 #[inline(always)]
 pub fn touch(kind: AccessKind, address: u64, size: u64, caller: u64) {

@@ -44,13 +44,6 @@ impl Line {
     }
 }
 
-/// The bytes of a range of 1 to 64 in its first line, and in its last if that is another.
-#[inline(always)]
-fn in_two_lines(address: u64, size: u64) -> [u64; 2] {
-    let (bytes, offset) = (u64::MAX >> (64 - size), address & 63);
-    [bytes << offset, bytes >> 1 >> (63 - offset)]
-}
-
 impl Hot {
     /// Starts empty, with a table of the first size.
     pub fn start_filter(&self, first: *const Line) {
@@ -94,18 +87,18 @@ impl Hot {
     /// Whether the filter has all of a range of 1 to 64 bytes.
     #[inline(always)]
     pub fn has_range(&self, address: u64, size: u64, writes: bool) -> bool {
-        let ([low, high], next) = (in_two_lines(address, size), address.wrapping_add(64));
-        self.line(address).has(self.key(address), low, writes)
-            && (high == 0 || self.line(next).has(self.key(next), high, writes))
+        let (bytes, offset, next) = (u64::MAX >> (64 - size), address & 63, address.wrapping_add(64));
+        self.line(address).has(self.key(address), bytes << offset, writes)
+            && (offset + size <= 64 || self.line(next).has(self.key(next), bytes >> (64 - offset), writes))
     }
 
     /// For a range of 1 to 64 bytes.
     #[inline(always)]
     pub fn mark_short_range(&self, address: u64, size: u64, writes: bool) {
-        let ([low, high], next) = (in_two_lines(address, size), address + 64);
-        self.line(address).mark(self.key(address), low, writes);
-        if high != 0 {
-            self.line(next).mark(self.key(next), high, writes);
+        let (bytes, offset, next) = (u64::MAX >> (64 - size), address & 63, address + 64);
+        self.line(address).mark(self.key(address), bytes << offset, writes);
+        if offset + size > 64 {
+            self.line(next).mark(self.key(next), bytes >> (64 - offset), writes);
         }
     }
 

@@ -10,7 +10,7 @@ pub mod stack;
 mod stripe;
 mod thread;
 
-pub use access::{missed, touch};
+pub use access::{is_filtered_out, missed, touch};
 pub use ops::Event;
 pub use ring::Ring;
 pub use stripe::Stripe;

@@ -177,7 +177,14 @@ impl Thread {
     /// Takes a ticket in each region that a range reaches, but for the first `skip`.
     #[inline(always)]
     pub fn order_regions(&self, address: u64, size: u64, skip: u64) {
-        let regions = (address >> REGION_SHIFT) + skip..(address.saturating_add(size) >> REGION_SHIFT) + 1;
+        let last = address.saturating_add(size) >> REGION_SHIFT;
+        if (address >> REGION_SHIFT) + skip <= last {
+            self.order_each_region((address >> REGION_SHIFT) + skip..last + 1);
+        }
+    }
+
+    #[inline(never)]
+    fn order_each_region(&self, regions: core::ops::Range<u64>) {
         regions.take(REGION_STRIPES).for_each(|region| self.order(region_stripe(region << REGION_SHIFT)));
     }
 

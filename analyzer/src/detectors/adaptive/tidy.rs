@@ -52,10 +52,10 @@ impl Shadow {
     pub fn make_room<const LOCKSET: bool>(&mut self, id: LineId, locksets: &Locksets) {
         let list = self.lines[id as usize].list;
         // Accesses to a contended line take the place of their thread's own, so there is seldom much to prune.
-        let is_worth_it = list.sharing != Sharing::Contended
-            || list.capacity().is_power_of_two() && list.capacity() > LANES
-            || list.capacity() >= ROOMY;
-        let mut live = if is_worth_it { self.prune::<LOCKSET>(list) } else { list.len() };
+        if list.sharing == Sharing::Contended && list.capacity() < ROOMY && list.capacity() != LANES {
+            return self.reserve(id, list.len() / 2);
+        }
+        let mut live = self.prune::<LOCKSET>(list);
         if live + live / 8 >= LONGEST.into() {
             live -= self.crowd_out(id, u64::MAX, locksets);
         }

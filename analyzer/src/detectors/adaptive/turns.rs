@@ -5,7 +5,7 @@ use librace_trace::{Access, AccessKind};
 
 use super::check::{Checker, Current, State};
 use super::entry::{Stamp, Visit};
-use super::list::Search;
+use super::list::{Search, Sharing};
 use super::pieces::{self, LOOKAHEAD, Piece, Pieces, Sort};
 use super::shadow::Shadow;
 use super::shortcut::Shape;
@@ -84,21 +84,28 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let Shadow { lines, arena, .. } = &mut self.state.shadow;
         for piece in pieces {
             let list = lines[piece.line as usize].list;
-            if list.is_long() {
+            if list.sharing == Sharing::Contended {
                 let span = tag::span(0, piece.stretch().bytes);
-                let search = if piece.sort == Sort::Write {
-                    Search::Meeting { span, ignored: 0 }
-                } else {
-                    Search::SpanOfThread { span: span | tag::READS, owner: self.turn.thread.0 as u16 }
-                };
+                let own = Search::SpanOfThread { span: span | tag::READS, owner: self.turn.thread.0 as u16 };
+                let ignored = if piece.sort == Sort::Write { 0 } else { tag::READS };
+                if let Some(index) = (ignored != 0)
+                    .then(
+                        #[inline(always)]
+                        || list.first(self.scanner, &arena.cells, own),
+                    )
+                    .flatten()
+                {
+                    list.prefetch_slot(&arena.cells, index);
+                    continue;
+                }
                 list.find(
                     self.scanner,
                     &mut arena.cells,
-                    search,
+                    Search::Meeting { span, ignored },
                     #[inline(always)]
                     |cells, index| {
                         list.prefetch_slot(cells, index);
-                        piece.sort != Sort::Write
+                        false
                     },
                 );
             }
