@@ -32,7 +32,7 @@ pub struct Session {
     pub tracer_mutex: [AtomicU64; 5],
     /// A futex: 1 while the tracer sleeps.
     pub tracer_asleep: AtomicU32,
-    /// The processor that the tracer last ran on.
+    /// The processor that the tracer last ran on, if writers are to give way to it there.
     pub tracer_processor: AtomicU32,
     /// Bits of [`mode`].
     pub mode: AtomicU32,

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use librace_events::shared::{self, LAYOUT, PAGE, Slab, mode};
 use librace_trace::{ProcessId, Sink};
+use nix::sched::sched_getcpu;
 
 use crate::merge::{Depth, Process};
 use crate::shm::{self, Segment};
@@ -92,14 +93,22 @@ impl Session {
     /// Delivers some of what is waiting, and returns how many records that was.
     pub(crate) fn poll(&mut self, sink: &mut dyn Sink) -> u64 {
         self.accept(sink);
-        let processor = nix::sched::sched_getcpu().map_or(u32::MAX, |processor| processor as u32);
-        if processor != self.shared.tracer_processor.load(Relaxed) {
-            self.shared.tracer_processor.store(processor, Relaxed);
-        }
+        self.publish_processor();
         if self.last_patrol.elapsed() >= PATROL {
             return self.patrol(sink);
         }
         self.processes.iter_mut().map(|process| process.drain(Depth::Sealed, sink)).sum()
+    }
+
+    /// Among many threads, one that gave way would wait for them all, perhaps with a lock held.
+    fn publish_processor(&self) {
+        const FEW_THREADS: usize = 8;
+        let are_few = self.processes.iter().map(Process::ring_count).sum::<usize>() <= FEW_THREADS;
+        let processor =
+            sched_getcpu().ok().filter(|_| are_few).map_or(u32::MAX, |processor| processor as u32);
+        if processor != self.shared.tracer_processor.load(Relaxed) {
+            self.shared.tracer_processor.store(processor, Relaxed);
+        }
     }
 
     /// Like `poll`, but also ends the processes that have died.

@@ -6,6 +6,8 @@ use super::objects::Family;
 use super::{Action, Hold, LockId, LocksetId, Model, Position};
 use crate::detectors::{Detectors, Evidence, Kind, Side, Warning};
 
+pub(super) const RECENT_LOCKS: usize = 256;
+
 pub struct Lock {
     pub address: u64,
     pub object: Object,
@@ -55,14 +57,26 @@ impl Model {
         self.threads[thread.index()].held.iter().rposition(|held| held.hold.lock == lock)
     }
 
+    /// Whether the thread is known to have taken the lock before this.
+    #[inline(always)]
+    fn has_used(&mut self, thread: ThreadId, lock: LockId) -> bool {
+        let users = &mut self.locks[lock.0 as usize].users;
+        match 1u64.checked_shl(thread.0) {
+            Some(user) => std::mem::replace(users, *users | user) & user != 0,
+            None => {
+                let used = &mut self.threads[thread.index()].used_locks;
+                let recent = used.get_or_insert_with(|| Box::new([u32::MAX; RECENT_LOCKS]));
+                std::mem::replace(&mut recent[lock.0 as usize % RECENT_LOCKS], lock.0) == lock.0
+            }
+        }
+    }
+
     #[inline]
     pub(super) fn lock(&mut self, step: &Step) {
         let lock = self.lock_at(step);
-        let Lock { owner, readers, users, .. } = self.locks[lock.0 as usize];
+        let Lock { owner, readers, .. } = self.locks[lock.0 as usize];
         // After a thread's first use has been checked against the lock's creation, its unlocks stand for the rest.
-        let user = 1u64.checked_shl(step.thread.0).unwrap_or(0);
-        if users & user == 0 {
-            self.locks[lock.0 as usize].users |= user;
+        if !self.has_used(step.thread, lock) {
             self.touch_object(step, AccessKind::Use);
         }
         if let Some(index) =

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use librace_trace::{Flags, Op, StackId, Step, ThreadId};
 
-use super::locks::Held;
+use super::locks::{Held, RECENT_LOCKS};
 use super::{Action, LocksetId, Model, Position, Relay};
 
 #[derive(Default)]
@@ -16,6 +16,8 @@ pub struct Thread {
     pub tls: Range<u64>,
     pub locks: LocksetId,
     pub(super) held: Vec<Held>,
+    /// Locks that it has taken lately, if it has no bit among their users.
+    pub(super) used_locks: Option<Box<[u32; RECENT_LOCKS]>>,
     /// What the thread's last release fence published, which its later relaxed stores pass on.
     pub(super) fenced: Option<Relay>,
     /// What its relaxed loads have read, which its next acquire fence observes.
@@ -79,7 +81,7 @@ impl Model {
             && thread.held.is_empty()
             && !std::mem::replace(&mut thread.retired, true)
         {
-            thread.held = Vec::new();
+            (thread.held, thread.used_locks) = (Vec::new(), None);
             let relays = [thread.fenced.take(), thread.unfenced.take()];
             relays.into_iter().flatten().for_each(|relay| self.free_relay(step, relay));
             self.act(step, Action::Retire(subject));

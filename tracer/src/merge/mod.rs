@@ -92,6 +92,10 @@ impl Process {
         self.pid
     }
 
+    pub fn ring_count(&self) -> usize {
+        self.rings.len()
+    }
+
     pub fn first_slab_id(&self) -> i32 {
         self.slabs[0].segment.id()
     }

@@ -140,7 +140,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             line.list.unvet_all(&mut arena.cells, settled);
         }
         line.settled = settled;
-        if settled == u64::MAX {
+        if settled == u64::MAX || !is_long {
             line.list.sharing = line.list.sharing.min(Sharing::Concurrent);
         }
         if is_long {

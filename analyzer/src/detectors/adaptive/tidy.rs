@@ -53,7 +53,7 @@ impl Shadow {
         let list = self.lines[id as usize].list;
         // Accesses to a contended line take the place of their thread's own, so there is seldom much to prune.
         if list.sharing == Sharing::Contended && list.capacity() < ROOMY && list.capacity() != LANES {
-            return self.reserve(id, list.len() / 2);
+            return self.reserve(id, list.len() / 4 + 1);
         }
         let mut live = self.prune::<LOCKSET>(list);
         if live + live / 8 >= LONGEST.into() {
