@@ -117,3 +117,24 @@ impl Heap {
         candidates.filter(holds).max_by_key(|(_, block)| block.position)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_block_at_every_limit_is_kept_whole_and_hides_those_that_it_covers() {
+        let (thread, position) = (ThreadId(ThreadId::LIMIT - 1), (1 << POSITION_BITS) - 1);
+        let block = |size, position| Block { size, position, thread, stack: StackId(7), freed: false };
+        let mut heap = Heap::default();
+        heap.allocate(1 << 40, block(LARGE, 1));
+        heap.allocate(16, block(1 << 41, position));
+        assert_eq!(heap.free(16), Some(1 << 41));
+        let (start, found) = heap.find((1 << 40) + 5 * LARGE, position).unwrap();
+        assert_eq!(
+            (start, found.size, found.position, found.thread, found.freed),
+            (16, 1 << 41, position, thread, true)
+        );
+        assert_eq!(heap.find(1 << 40, 2).map(|(_, old)| old.size), Some(LARGE));
+    }
+}

@@ -91,29 +91,25 @@ fn step(thread: u32, op: Op, address: u64, value: u64) -> Step {
 }
 
 fn touch(batch: &mut Batch, thread: u32, kind: AccessKind, address: u64, stack: u32) {
-    batch.accesses.push(Access::single(kind, address, 4, StackId(stack)));
+    batch.accesses.push(Access::single(kind, address, 1, StackId(stack)));
     batch.steps.push(Step { accesses: 1, ..step(thread, Op::None, 0, 0) });
 }
 
 #[test]
-fn a_lockset_too_high_for_a_draft_is_kept_whole() {
-    const LOCKS: u64 = 1 << 18;
-    let mut locks = Batch::default();
-    locks
-        .steps
-        .extend((1..=LOCKS + 7).flat_map(|lock| [Op::Lock, Op::Unlock].map(|op| step(0, op, 8 * lock, 0))));
+fn running_out_of_marks_loses_no_lock() {
+    let mut first = Batch::default();
     // Too many marks stay in use for collecting to help.
     (0..40_000)
-        .for_each(|line| touch(&mut locks, 0, AccessKind::Write, (START << 12) + line * 64, line as u32));
+        .for_each(|line| touch(&mut first, 0, AccessKind::Write, (START << 12) + line * 64, line as u32));
     // Each locked write meets a draft, and one of them is the first to find the marks used up.
     let mut batch = Batch::default();
     for line in (0..30_000).map(|line| (START << 8) + line * 64) {
         touch(&mut batch, 0, AccessKind::Write, line + 8, 1);
         for thread in [0, 1] {
-            batch.steps.push(step(thread, Op::Lock, 8 * (LOCKS + 7), 0));
+            batch.steps.push(step(thread, Op::Lock, LOCK, 0));
             touch(&mut batch, thread, AccessKind::Write, line, 2);
-            batch.steps.push(step(thread, Op::Unlock, 8 * (LOCKS + 7), 0));
+            batch.steps.push(step(thread, Op::Unlock, LOCK, 0));
         }
     }
-    assert_eq!(warnings(&[locks, batch], Detectors(2), 0).len(), 0);
+    assert_eq!(warnings(&[first, batch], Detectors(2), 0).len(), 0);
 }

@@ -109,3 +109,29 @@ impl Recent {
         self.places[..=self.mask].iter().map(|key| key[1] as u32 % (1 << NUMBER_BITS))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::detectors::adaptive::actor::Actors;
+
+    use super::*;
+
+    #[test]
+    fn actors_that_differ_in_one_bit_get_their_own_numbers() {
+        let bits = |limit: u64| (0..limit.ilog2()).map(|bit| 1 << bit).chain([0, limit - 1]);
+        let mut all = Vec::new();
+        for kind in [AccessKind::Read, AccessKind::Write, AccessKind::Allocate] {
+            all.extend(bits(ThreadId::LIMIT.into()).map(|thread| (thread, 0, 0, kind, 0)));
+            all.extend(bits(LocksetId::LIMIT.into()).map(|locks| (0, locks, 0, kind, 0)));
+            all.extend(bits((2 * StackId::LIMIT).into()).map(|stack| (0, 0, stack, kind, 0)));
+            all.extend(bits(1 << 37).map(|size| (0, 0, 0, kind, size)));
+        }
+        let mut actors = Actors::default();
+        for &(thread, locks, stack, kind, size) in all.iter().chain(&all) {
+            let (thread, locks, stack) =
+                (ThreadId(thread as u32), LocksetId(locks as u32), StackId(stack as u32));
+            let number = actors.number(thread, locks, stack, kind, size);
+            assert_eq!(actors.get(number), Actor::new(thread, locks, stack, kind, size));
+        }
+    }
+}

@@ -150,3 +150,57 @@ fn repeat<Cell: Pod, const TIMES: usize>(sheets: &[Sheet], lanes: &mut [[u16; LA
     copies.zip(cells).for_each(|(copies, &cell)| copies.fill(cell));
     *lanes = cast(wide);
 }
+
+#[cfg(test)]
+mod tests {
+    use librace_os::{Avx2, Portable};
+
+    use super::*;
+    use crate::detectors::adaptive::form::edges;
+
+    fn keeps_what_was_drawn(scanner: impl Scanner) {
+        let mut random = fastrand::Rng::with_seed(1);
+        for (is_stamped, cell) in [(false, 1), (false, 2), (false, 4), (true, 4), (true, 8), (true, 16)] {
+            let draft = DraftId::smallest(is_stamped, edges((1 << cell) - 1)).unwrap().at(1);
+            let (mut sheets, mut expected) = ([Sheet::default(); 6], [0; LINE as usize]);
+            for _ in 0..500 {
+                // Stamps that differ in one lane only must still be told apart.
+                let ink = if is_stamped {
+                    Ink(random.u64(..3) << (16 * random.u8(..4)))
+                } else {
+                    Ink::of_mark(random.u16(..5))
+                };
+                let start = random.u64(..LINE / cell) * cell;
+                let stretch = Stretch::first_of(start..start + random.u64(1..=LINE / cell) * cell);
+                let mut bytes = stretch.bytes;
+                if random.bool() {
+                    draw_stretch(&mut sheets, draft, stretch, ink);
+                } else {
+                    bytes ^= ((1 << cell) - 1) << (random.u64(..LINE / cell) * cell);
+                    draw(scanner, &mut sheets, draft, bytes, ink);
+                }
+                (0..expected.len())
+                    .filter(|byte| bytes >> byte & 1 != 0)
+                    .for_each(|byte| expected[byte] = ink.0);
+                let mut found = [0; LINE as usize];
+                read(scanner, &sheets, draft, u64::MAX, |ink, bytes| {
+                    (0..found.len())
+                        .filter(|byte| bytes >> byte & 1 != 0)
+                        .for_each(|byte| found[byte] = ink.0)
+                });
+                assert_eq!(found, expected, "cells of {cell} bytes");
+            }
+            assert_eq!(
+                [sheets[0].0, sheets[1 + draft.sheet_count()].0],
+                [[0; 4]; 2],
+                "its neighbours are untouched"
+            );
+        }
+    }
+
+    #[test]
+    fn every_form_keeps_what_was_drawn() {
+        keeps_what_was_drawn(Portable);
+        Avx2::detect().into_iter().for_each(keeps_what_was_drawn);
+    }
+}

@@ -13,6 +13,7 @@ use crate::model::{Model, Position};
 
 const HB: Detectors = Detectors(1);
 const LOCKSET: Detectors = Detectors(2);
+const PREDICT: Detectors = Detectors(4);
 const LOCKS: usize = 3;
 /// Blocks that cross lines, and one that covers a whole region.
 const BLOCKS: [(u64, u64); 3] =
@@ -107,6 +108,9 @@ fn stream(seed: u64) -> (Vec<Batch>, [BTreeSet<Position>; 2]) {
     let (mut batches, mut thread, mut allocated) = (vec![Batch::default(); 6], 0, [None; BLOCKS.len()]);
     // From streams where nearly everything races to ones where nearly nothing does.
     let (hands_over, private) = (random.u8(..3), random.bool());
+    // Programs repeat themselves, which is what the quick paths are for.
+    let (habit_count, in_words) = ([0, 3, 10][random.usize(..3)], random.bool());
+    let habits: Vec<_> = (0..habit_count).map(|_| random_access(random, 0, private)).collect();
     for batch in &mut batches {
         for _ in 0..50 {
             let mut steps = Vec::new();
@@ -140,7 +144,12 @@ fn stream(seed: u64) -> (Vec<Batch>, [BTreeSet<Position>; 2]) {
             for step in steps.into_iter().chain([step]) {
                 let thread = step.thread.index();
                 for _ in 0..step.accesses {
-                    let access = random_access(random, thread, private);
+                    let habit = random.choice(&habits).copied().filter(|_| random.u8(..20) != 0);
+                    let mut access = habit.unwrap_or_else(|| random_access(random, thread, private));
+                    if in_words {
+                        (access.address, access.size, access.stride) =
+                            (access.address & !3, access.size.next_multiple_of(4), access.stride & !3);
+                    }
                     naive.tick(thread);
                     naive.access(
                         thread,
@@ -149,7 +158,13 @@ fn stream(seed: u64) -> (Vec<Batch>, [BTreeSet<Position>; 2]) {
                     );
                     batch.accesses.push(access);
                 }
-                batch.steps.push(Step { flags: Flags::NONE, ..step });
+                // Reads elsewhere make the segment a long one.
+                let padding = if random.u8(..8) == 0 { 130 } else { 0 };
+                for _ in 0..padding {
+                    naive.tick(thread);
+                    batch.accesses.push(Access::single(AccessKind::Read, REGION, 8, StackId::EMPTY));
+                }
+                batch.steps.push(Step { flags: Flags::NONE, accesses: step.accesses + padding, ..step });
                 if step.op != Op::None {
                     naive.tick(thread);
                 }
@@ -201,9 +216,9 @@ fn warnings(mut detector: Box<dyn Detector>, batches: &[Batch], label: Detectors
 #[test]
 fn warns_exactly_where_the_definitions_do() {
     let (mut warned, none) = (0, Detectors::NONE);
-    for seed in 0..300 {
+    for seed in 0..400 {
         let (batches, [by_hb, by_lockset]) = stream(seed);
-        let marking = super::Marking::From([0, 0, 300, 1 << 30][seed as usize / 4 % 4]);
+        let marking = super::Marking::From([0, 0, 3000, 1 << 30][seed as usize / 4 % 4]);
         let portable = super::with_scanner(Portable, Labels { hb: HB, lockset: none }, none, marking);
         assert_eq!(warnings(portable, &batches, HB), by_hb, "portable hb, seed {seed}");
         assert_eq!(warnings(super::new(HB, none, none, marking), &batches, HB), by_hb, "hb, seed {seed}");
@@ -216,6 +231,11 @@ fn warns_exactly_where_the_definitions_do() {
             warnings(super::new(HB, LOCKSET, none, marking), &batches, LOCKSET),
             by_lockset,
             "lockset, seed {seed}"
+        );
+        assert_eq!(
+            warnings(super::new(HB, LOCKSET, PREDICT, marking), &batches, HB),
+            by_hb,
+            "hb with predict, seed {seed}"
         );
         warned += by_hb.len();
     }
