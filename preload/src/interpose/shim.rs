@@ -1,4 +1,4 @@
-//! The one way in which a library function is interposed.
+//! How a library function is interposed, unless it is as simple and as hot as `memcpy`.
 //!
 //! A shim in assembly saves the arguments in a [`Call`], runs a Rust hook, calls the real function and
 //! runs another hook. No Rust frame is live during the real call, so exceptions, `pthread_exit` and

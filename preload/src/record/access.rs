@@ -101,7 +101,10 @@ extern "C" fn unusual(address: u64, code: u64, size: u64, kind: AccessKind) {
 /// Whether there is sure to be no need to [`touch`] a range.
 #[inline(always)]
 pub fn is_filtered_out(kind: AccessKind, address: u64, size: u64) -> bool {
-    size.wrapping_sub(1) < 64 && local().hot.has_range(address, size, kind.writes())
+    // An IFUNC resolver can call `memcpy` before the loader has filled in thread-local storage.
+    size.wrapping_sub(1) < 64
+        && modules::any_instrumented()
+        && local().hot.has_range(address, size, kind.writes())
 }
 
 /// Records a range that a hook or an interposer was told of.

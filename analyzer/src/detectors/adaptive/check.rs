@@ -192,8 +192,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         // The rest of the line is still settled as of the access that `last` names.
         line.settled &= !visit.bytes;
         line.list.sharing = line.list.sharing.max(Sharing::Contended);
-        if let wait @ 1.. = self.wait_after_contention() {
-            self.file(id, wait);
+        // A mark that the access raced with could move past it, and would then seem to cover it.
+        if verdict.has_warned || !self.turn.is_in_long_segment() {
+            self.file(id, self.wait_after_contention());
         }
         let Shadow { lines, arena, actors, .. } = &mut self.state.shadow;
         let list = lines[id as usize].list;
@@ -289,13 +290,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 false
             },
         );
+        let has_warned = judge.warnings.len() > judge.first_warning;
         judge.finish(&access);
-        Verdict {
-            unsettled: judge.unsettled,
-            rivals: judge.rivals - rivals_in_crowd,
-            has_warned: judge.warnings.len() > judge.first_warning,
-            vacancy,
-        }
+        Verdict { unsettled: judge.unsettled, rivals: judge.rivals - rivals_in_crowd, has_warned, vacancy }
     }
 
     #[inline(always)]

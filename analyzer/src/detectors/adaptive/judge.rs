@@ -9,6 +9,7 @@ use super::crowd::Crowd;
 use super::entry::Entry;
 use super::linker::Linker;
 use crate::detectors::clock::Clock;
+use crate::detectors::lines::LINE;
 use crate::detectors::{Detectors, Evidence, Kind, Warning};
 use crate::model::Locksets;
 
@@ -119,8 +120,16 @@ impl<const HB: bool, const LOCKSET: bool> Judge<'_, HB, LOCKSET> {
     #[inline(always)]
     pub fn finish(&mut self, access: &Entry) {
         self.linker.finish(access);
-        if self.warnings.len() > self.first_warning + 1 {
-            keep_latest_partners(self.warnings, self.first_warning, self.locksets);
+        if self.warnings.len() > self.first_warning {
+            // Other pieces of the access may have been in the same line.
+            let is_its = |warning: &&Warning| {
+                warning.later.position == access.position && warning.address & !(LINE - 1) == self.address
+            };
+            let its = self.warnings.iter().rev().take_while(is_its).count();
+            let first = self.warnings.len() - its;
+            if its > 1 {
+                keep_latest_partners(self.warnings, first, self.locksets);
+            }
         }
     }
 

@@ -27,6 +27,8 @@ mod list;
 mod marks;
 mod pieces;
 mod quick;
+#[cfg(test)]
+mod quick_tests;
 mod recent;
 mod repeat;
 mod shadow;

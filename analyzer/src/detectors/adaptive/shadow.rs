@@ -103,7 +103,7 @@ impl Shadow {
 
     /// The first line of the address's region, which is made if it is new.
     #[inline(always)]
-    pub fn region(&mut self, address: u64) -> LineId {
+    fn region(&mut self, address: u64) -> LineId {
         let first = self.peek(address & !(REGION - 1));
         if first == 0 { self.make_region(address) } else { first }
     }

@@ -59,11 +59,11 @@ pub fn draw_stretch(
 
 /// Fills the first lanes and the last, which between them are all.
 #[inline(always)]
-fn fill_ends<const LANES: usize>(lanes: &mut [u16], ink: u64) {
+fn fill_ends<const COUNT: usize>(lanes: &mut [u16], ink: u64) {
     let inks = [ink; 8];
-    let inks = &cast_slice::<_, u16>(&inks)[..LANES];
-    if let Some(last) = lanes.len().checked_sub(LANES) {
-        lanes[..LANES].copy_from_slice(inks);
+    let inks = &cast_slice::<_, u16>(&inks)[..COUNT];
+    if let Some(last) = lanes.len().checked_sub(COUNT) {
+        lanes[..COUNT].copy_from_slice(inks);
         lanes[last..].copy_from_slice(inks);
     }
 }

@@ -237,6 +237,12 @@ fn warns_exactly_where_the_definitions_do() {
             by_hb,
             "hb with predict, seed {seed}"
         );
+        let alone = warnings(super::new(none, LOCKSET, none, marking), &batches, LOCKSET);
+        assert!(
+            alone.is_subset(&by_lockset)
+                && by_lockset.difference(&alone).all(|position| by_hb.contains(position)),
+            "lockset alone, seed {seed}"
+        );
         warned += by_hb.len();
     }
     assert!((5_000..150_000).contains(&warned), "the streams should be neither clean nor all racy: {warned}");

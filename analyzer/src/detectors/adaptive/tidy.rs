@@ -17,13 +17,13 @@ const WATCHED: usize = 2048;
 
 /// The bytes that later entries of one thread, under one set of locks, have covered for each class.
 #[derive(Clone, Copy)]
-struct Cover {
+struct Covered {
     group: (ThreadId, LocksetId),
     /// By the low bits of the kind: reads, writes, atomic reads and atomic writes.
     bytes: [u64; 4],
 }
 
-impl Cover {
+impl Covered {
     #[inline(always)]
     fn add(&mut self, actor: Actor, bytes: u64) {
         const ALL: u64 = u64::MAX;
@@ -35,7 +35,7 @@ impl Cover {
 
 pub struct Workspace {
     order: Vec<Stamp>,
-    covers: Vec<Cover>,
+    covers: Vec<Covered>,
     /// Lines that were tidied lately, and how often.
     tidied: Box<[(LineId, u8); WATCHED]>,
 }
@@ -106,7 +106,7 @@ impl Shadow {
         order.sort_unstable();
         covers.clear();
         // What is in order with everything and holds no lock covers the other groups too.
-        let mut common = Cover { group: Default::default(), bytes: [0; 4] };
+        let mut common = Covered { group: Default::default(), bytes: [0; 4] };
         let (mut live, is_concurrent) = (0, list.sharing != Sharing::Ordered);
         for index in order.iter().rev().map(|stamp| stamp.number() as usize) {
             let slot = list.slot(cells, index);
@@ -116,7 +116,7 @@ impl Shadow {
             let cover = if is_concurrent || !locks.is_empty() {
                 let group = (if is_concurrent { actor.thread() } else { ThreadId(0) }, locks);
                 let place = covers.iter().position(|cover| cover.group == group).unwrap_or_else(|| {
-                    covers.push(Cover { group, bytes: [0; 4] });
+                    covers.push(Covered { group, bytes: [0; 4] });
                     covers.len() - 1
                 });
                 covered |= covers[place].bytes[actor.kind_number() % 4];
