@@ -68,3 +68,13 @@ CASE(thousand_small_threads_in_two_gibibytes) { // races on the payload
     for (int index = 0; index < LIVE; index++) finish(threads[index]);
     CHECK(counter == LIVE), race_or_not();
 }
+
+/* The loader runs this before it has set up thread-local storage. */
+static char copied[8];
+static volatile size_t copied_size = 4;
+static int answer(void) { return copied[0]; }
+__attribute__((no_sanitize("thread"))) static int (*choose_answer(void))(void) {
+    return memcpy(copied, "yes", copied_size), memcpy(copied, "yes", copied_size), answer;
+}
+static int chosen_answer(void) __attribute__((ifunc("choose_answer")));
+CASE(copy_in_an_ifunc_resolver) { CHECK(chosen_answer() == 'y'), race_or_not(); } // races on the payload

@@ -46,7 +46,7 @@ fn stream(seed: u64, lines: u64) -> Vec<Batch> {
     (0..500).map(turn).collect()
 }
 
-fn warnings(batches: &[Batch], lockset: Detectors, first_mark: Position) -> Vec<Warning> {
+pub fn warnings(batches: &[Batch], lockset: Detectors, first_mark: Position) -> Vec<Warning> {
     let mut detector = super::new(Detectors(1), lockset, Detectors::NONE, super::Marking::From(first_mark));
     let (mut model, mut warnings) = (Model::default(), Vec::new());
     for batch in batches {

@@ -3,9 +3,8 @@
 use librace_trace::AccessKind::{Read, Write};
 use librace_trace::{Access, AccessKind, Batch, Object, Op, StackId, Step, ThreadId};
 
-use super::Marking;
 use crate::detectors::Detectors;
-use crate::model::{Model, Position};
+use crate::model::Position;
 
 const X: u64 = 1 << 20;
 const Y: u64 = X + 16;
@@ -14,7 +13,8 @@ const ELSEWHERE: u64 = 2 << 20;
 
 #[derive(Default)]
 struct Program {
-    batch: Batch,
+    /// One for each step: the quick paths know only of lines that an earlier batch made.
+    batches: Vec<Batch>,
     events: Position,
 }
 
@@ -23,10 +23,12 @@ impl Program {
     fn turn(&mut self, thread: u32, accesses: &[(AccessKind, u64)]) -> &mut Self {
         let access =
             |&(kind, address): &(AccessKind, u64)| Access::single(kind, address, 4, StackId(1 + kind as u32));
-        self.batch.accesses.extend(accesses.iter().map(access));
-        self.batch
-            .steps
-            .push(Step { accesses: accesses.len() as u32, ..Step::new(ThreadId(thread), Op::None) });
+        let steps = vec![Step { accesses: accesses.len() as u32, ..Step::new(ThreadId(thread), Op::None) }];
+        self.batches.push(Batch {
+            accesses: accesses.iter().map(access).collect(),
+            steps,
+            ..Batch::default()
+        });
         self.events += accesses.len() as u64;
         self
     }
@@ -37,7 +39,8 @@ impl Program {
             Op::Allocate => (Object::None, 4),
             _ => (Object::Token, 0),
         };
-        self.batch.steps.push(Step { object, address, value, ..Step::new(ThreadId(thread), op) });
+        let steps = vec![Step { object, address, value, ..Step::new(ThreadId(thread), op) }];
+        self.batches.push(Batch { steps, ..Batch::default() });
         self.events += 1;
         self
     }
@@ -51,10 +54,7 @@ impl Program {
     }
 
     fn warnings_at_last_event(&self, lockset: Detectors) -> usize {
-        let (mut model, mut warnings) = (Model::default(), Vec::new());
-        model.lower(&self.batch);
-        super::new(Detectors(1), lockset, Detectors::NONE, Marking::From(0))
-            .analyze(model.script(&self.batch), &mut warnings);
+        let warnings = super::draft_tests::warnings(&self.batches, lockset, 0);
         warnings.iter().filter(|warning| warning.later.position == self.events).count()
     }
 
@@ -88,6 +88,7 @@ fn a_mark_that_moves_on_does_not_cover_a_rival() {
 fn settling_a_line_ends_its_vetting() {
     for is_ordered in [false, true] {
         let mut program = sharing_x();
+        program.turn(6, &[(Read, Y)]).turn(7, &[(Read, Y)]).order(6, 2).order(7, 2);
         program.order(0, 2).order(1, 2).make_segments_long().turn(2, &[(Write, Y), (Write, X)]);
         program.turn(3, &[(Read, Z)]).turn(4, &[(Read, Z)]);
         program.order(if is_ordered { 2 } else { 5 }, 1).turn(1, &[(Read, X)]);
@@ -125,8 +126,9 @@ fn a_run_is_warned_of_once_for_a_line() {
     for count in 2..8 {
         let mut program = Program::default();
         program.turn(0, &[(Write, X)]).turn(1, &[(Read, X)]);
-        program.batch.accesses[0].size = 64;
-        (program.batch.accesses[1].stride, program.batch.accesses[1].count) = (8, count);
+        program.batches[0].accesses[0].size = 64;
+        let run = &mut program.batches[1].accesses[0];
+        (run.stride, run.count) = (8, count);
         assert!(program.ends_in_a_race(), "{count} accesses");
     }
 }
