@@ -21,7 +21,7 @@ pub const SEEN: usize = core::mem::offset_of!(Line, seen);
 pub const WRITTEN: usize = core::mem::offset_of!(Line, written);
 /// Short segments are fastest with a table that stays in the first-level cache.
 pub const FIRST_LINES: usize = 512;
-const MOST_LINES: usize = 1 << 15;
+const MOST_LINES: usize = 1 << 16;
 const NEXT_TAG: u64 = 1 << 41;
 
 const fn mask_for(lines: usize) -> u64 {

@@ -119,7 +119,7 @@ fn copy_accesses(slots: &[Slot], sites: &[StackId], accesses: &mut Vec<Access>) 
     for (index, slot) in slots.iter().enumerate() {
         // The writer's core has these.
         prefetch(slots, index + 48);
-        slots.get(index + 16).inspect(|ahead| prefetch(sites, ahead.load().site().into()));
+        slots.get(index + 16).inspect(|ahead| prefetch(sites, ahead.site().into()));
         let Some(access) = access(sites, slot.load()) else { break };
         copied.push(access);
     }

@@ -5,6 +5,8 @@ use librace_trace::{Access, AccessKind};
 
 use super::actor::Actors;
 use super::entry::Stamp;
+use super::form::DraftId;
+use super::line::Line;
 use super::recent::Holder;
 use super::shadow::{LineId, Shadow};
 use crate::detectors::lines::{self, LINE, Stretch};
@@ -15,25 +17,29 @@ pub const LOOKAHEAD: usize = 24;
 /// A run of more accesses than this is taken a line at a time.
 const MOST_CUT_APART: u16 = 4;
 
+/// An access's kind as a number, so that a plain one picks its draft with no test.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Sort {
-    #[default]
-    Read,
-    Write,
-    /// An atomic access, or one to a synchronisation object.
-    Other,
-    /// An access that has not been cut up. The address is its index in the batch.
-    Whole,
-}
+pub struct Sort(u8);
 
 impl Sort {
+    pub const WRITE: Self = Self::of(AccessKind::Write);
+    /// An access that has not been cut up. The piece's address is its index in the batch.
+    pub const WHOLE: Self = Self(u8::MAX);
+
     #[inline(always)]
-    fn of(kind: AccessKind) -> Self {
-        match kind {
-            AccessKind::Read => Self::Read,
-            AccessKind::Write => Self::Write,
-            _ => Self::Other,
-        }
+    const fn of(kind: AccessKind) -> Self {
+        Self(kind as u8)
+    }
+
+    #[inline(always)]
+    pub fn is_atomic_write(self) -> bool {
+        self == Self::of(AccessKind::AtomicWrite)
+    }
+
+    /// None unless it is a plain read or write.
+    #[inline(always)]
+    pub fn draft_of(self, line: &Line) -> Option<DraftId> {
+        line.drafts.get(usize::from(self.0)).copied()
     }
 }
 
@@ -102,7 +108,7 @@ impl Pieces {
                 && (checks_uses || kind != AccessKind::Use)
             {
                 let stamp = stamp_of(turn, kind, size, &mut shadow.actors);
-                push_range(&mut all, shadow, address..address + size, stamp, Sort::Other);
+                push_range(&mut all, shadow, address..address + size, stamp, Sort::of(kind));
             }
             self.counts.push((all.len() - before) as u32);
         }
@@ -141,7 +147,7 @@ fn cut_apart(all: &mut Vec<Piece>, shadow: &Shadow, access: &Access, stamp: Stam
     let is_few = size <= 2 * LINE && count <= MOST_CUT_APART;
     if !is_few {
         let line = shadow.peek(extent.start);
-        return all.push(Piece { address: index, stamp, line, size: 0, sort: Sort::Whole });
+        return all.push(Piece { address: index, stamp, line, size: 0, sort: Sort::WHOLE });
     }
     for start in (0..count.into()).map(|index: u64| extent.start + index * step) {
         push_range(all, shadow, start..start + size, stamp, sort);

@@ -50,11 +50,11 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     pub fn adopt(&mut self, piece: &Piece) -> bool {
         let Shadow { lines, actors, .. } = &self.state.shadow;
         let (line, bytes) = (&lines[piece.line as usize], piece.stretch().bytes);
-        let is_ready = line.drafts.get(piece.sort as usize).is_some_and(
+        let is_ready = piece.sort.draft_of(line).is_some_and(
             #[inline(always)]
-            |&draft| {
+            |draft| {
                 draft.fits(bytes)
-                    && self.has_turns_guard(piece.line, piece.sort == Sort::Write, draft)
+                    && self.has_turns_guard(piece.line, piece.sort == Sort::WRITE, draft)
                     && self.cannot_race(line, bytes, || actors.get(piece.stamp.number()))
             },
         );
@@ -83,11 +83,11 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                         prefetch(pen.guards, pen.guards.len().min(ahead.line as usize));
                     }
                     let Some(line) = lines.get_mut(piece.line as usize) else { break };
-                    let Some(&draft) = line.drafts.get(piece.sort as usize) else { break };
+                    let Some(draft) = piece.sort.draft_of(line) else { break };
                     let (stretch, last) = (piece.stretch(), line.last);
                     let follows =
                         || known.get(last.thread().index()).is_some_and(|&known| last.position() <= known);
-                    let guard = || draft::guard(pen.guards, piece.line, piece.sort == Sort::Write, draft);
+                    let guard = || draft::guard(pen.guards, piece.line, piece.sort == Sort::WRITE, draft);
                     if !draft.fits(stretch.bytes)
                         || stretch.bytes & !line.settled != 0
                         || last.thread() != thread && !follows()

@@ -65,7 +65,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 prefetch(lines, window[LOOKAHEAD].line as usize);
                 let ahead = &window[LOOKAHEAD / 2];
                 match lines.get(ahead.line as usize).filter(|_| *has_long_lists) {
-                    Some(line) if ahead.sort == Sort::Other && line.list.is_long() => {
+                    Some(line) if ahead.sort.is_atomic_write() && line.list.is_long() => {
                         line.list.prefetch_for_atomic(&arena.cells)
                     }
                     Some(line) => line.list.prefetch(&arena.cells),
@@ -87,7 +87,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             if list.sharing == Sharing::Contended {
                 let span = tag::span(0, piece.stretch().bytes);
                 let own = Search::SpanOfThread { span: span | tag::READS, owner: self.turn.thread.0 as u16 };
-                let ignored = if piece.sort == Sort::Write { 0 } else { tag::READS };
+                let ignored = if piece.sort == Sort::WRITE { 0 } else { tag::READS };
                 if let Some(index) = (ignored != 0)
                     .then(
                         #[inline(always)]
@@ -114,7 +114,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     #[inline(always)]
     fn piece(&mut self, piece: &Piece, accesses: &[Access]) {
-        if piece.sort == Sort::Whole {
+        if piece.sort == Sort::WHOLE {
             return self.scanner.run(
                 #[inline(always)]
                 move || self.whole_access(&accesses[piece.address as usize], piece.stamp),
