@@ -136,7 +136,7 @@ impl Hot {
         });
     }
 
-    /// Quadruples the table if the segment has filled much of it. `random` picks the lines to judge by.
+    /// Enlarges the table if the segment has filled much of it. `random` picks the lines to judge by.
     pub fn grow_filter(&self, random: u64, large: &Cell<*const Line>) {
         const SAMPLE: u64 = 24;
         let count = self.line_count();

@@ -6,10 +6,10 @@ use librace_trace::{AccessKind, ThreadId};
 use super::actor::Actor;
 use super::drafting::Marking;
 use super::entry::{Entry, Stamp, Visit};
-use super::judge::{Judge, Labels, covers};
+use super::judge::{Judge, Labels};
 use super::line::Line;
 use super::linker::{Linker, Links};
-use super::list::{SHORT_WAIT, Search, Sharing, Slot};
+use super::list::{Search, Sharing, Slot};
 use super::shadow::{LineId, Shadow};
 use super::shortcut::Shape;
 use super::tag;
@@ -18,9 +18,6 @@ use crate::detectors::lines::LINE;
 use crate::detectors::order::{HappensBefore, HardOrder};
 use crate::model::{LocksetId, Locksets, Position};
 
-/// When an access has this many rivals in the list, they move to the line's crowd; sooner if it has one.
-const CROWDED: usize = 16;
-const JOINING_A_CROWD: usize = 4;
 /// In a segment of this many events, a thread is likely to come back to its lines and its stacks.
 const LONG_SEGMENT: u64 = 128;
 
@@ -68,12 +65,12 @@ pub struct Checker<'a, S, const HB: bool, const LOCKSET: bool> {
 /// What a look at the entries on an access's bytes found.
 pub struct Verdict {
     /// The bytes that are freed, or have an entry that the access does not follow.
-    unsettled: u64,
+    pub unsettled: u64,
     /// How many entries that is.
-    rivals: usize,
-    has_warned: bool,
+    pub rivals: usize,
+    pub has_warned: bool,
     /// An entry with the access's span, which has no bytes left.
-    vacancy: Option<usize>,
+    pub vacancy: Option<usize>,
 }
 
 /// True for one time in 64, in no pattern that a loop could fall in with.
@@ -177,67 +174,6 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     pub fn harmless_classes(&self) -> u16 {
         if LOCKSET && self.state.links.is_some() { tag::READS } else { tag::class_of(u16::MAX) }
-    }
-
-    /// Where threads meet often, a line is better off without drafts.
-    #[inline(always)]
-    pub fn wait_after_contention(&self) -> u8 {
-        if self.turn.is_in_long_segment() { 0 } else { SHORT_WAIT }
-    }
-
-    #[inline(always)]
-    fn place_among_rivals(&mut self, id: LineId, visit: &Visit, mut verdict: Verdict, ignored: u16) {
-        self.state.shadow.open_list(id);
-        let line = &mut self.state.shadow.lines[id as usize];
-        // The rest of the line is still settled as of the access that `last` names.
-        line.settled &= !visit.bytes;
-        line.list.sharing = line.list.sharing.max(Sharing::Contended);
-        // A mark that the access raced with could move past it, and would then seem to cover it.
-        if verdict.has_warned || !self.turn.is_in_long_segment() {
-            self.file(id, self.wait_after_contention());
-        }
-        let Shadow { lines, arena, actors, .. } = &mut self.state.shadow;
-        let list = lines[id as usize].list;
-        if ignored != 0 && verdict.vacancy.is_none() {
-            verdict.vacancy = list.find(
-                self.scanner,
-                &mut arena.cells,
-                Search::SpanOfThread { span: visit.span, owner: visit.owner() },
-                #[inline(always)]
-                |cells, index| {
-                    let old = list.slot(cells, index);
-                    let is_covered = |actor: Actor| {
-                        actor.thread() == self.turn.thread
-                            && covers::<LOCKSET>(visit.actor, actor, self.locksets)
-                    };
-                    old.bytes & !visit.bytes == 0
-                        && (old.stamp.number() == visit.number
-                            || old.bytes == 0
-                            || is_covered(actors.get(old.stamp.number())))
-                },
-            );
-            verdict.vacancy.inspect(|&index| list.set_bytes(&mut arena.cells, index, 0));
-        }
-        if verdict.rivals >= if list.is_crowded() { JOINING_A_CROWD } else { CROWDED } {
-            self.state.shadow.crowd_out(id, visit.bytes, self.locksets);
-        }
-        self.place(id, visit, verdict.vacancy, if verdict.has_warned { 0 } else { tag::VETTED });
-    }
-
-    #[inline(always)]
-    fn place(&mut self, id: LineId, visit: &Visit, vacancy: Option<usize>, flag: u16) {
-        let Shadow { lines, arena, .. } = &mut self.state.shadow;
-        let (list, cells) = (lines[id as usize].list, &mut arena.cells[..]);
-        // Filing may have moved the entries since.
-        let is_vacant = |&index: &usize| {
-            index < list.len() && list.span(cells, index) == visit.span && list.slot(cells, index).bytes == 0
-        };
-        if let Some(index) = vacancy.filter(is_vacant) {
-            list.set_slot(cells, index, visit.into());
-            list.set_owner(cells, index, visit.owner() | flag);
-        } else if !self.merge(list, visit) {
-            self.append(id, visit, flag);
-        }
     }
 
     /// Warns of the entries that race with the access, and takes its bytes from those that it covers.

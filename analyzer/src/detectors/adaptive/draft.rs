@@ -6,7 +6,7 @@ use librace_os::{Scanner, prefetch};
 
 use super::actor::Actors;
 use super::entry::Stamp;
-use super::form::{DraftId, LEVELS};
+use super::form::{self, DraftId, LEVELS};
 use super::list::Slot;
 use super::marks::Marks;
 use super::shadow::LineId;
@@ -181,7 +181,7 @@ impl Drafts {
         }
         let (mut inks, mut count, mut edges) = ([(Ink::default(), 0); 64], 0, edges);
         sheet::read(scanner, &self.pile(old).sheets, old, u64::MAX, |ink, bytes| {
-            (inks[count], edges) = ((ink, bytes), edges | super::form::edges(bytes));
+            (inks[count], edges) = ((ink, bytes), edges | form::edges(bytes));
             count += 1;
         });
         let new = self.allocate(line, DraftId::smallest(is_stamped, edges)?)?;

@@ -6,6 +6,7 @@ use fastrand::Rng;
 use librace_trace::{Access, AccessKind, Batch, Object, Op, StackId, Step, ThreadId};
 use rustc_hash::FxHashSet;
 
+use super::Marking;
 use crate::detectors::{Detectors, Warning};
 use crate::model::{Model, Position};
 
@@ -47,7 +48,12 @@ fn stream(seed: u64, lines: u64) -> Vec<Batch> {
 }
 
 pub fn warnings(batches: &[Batch], lockset: Detectors, first_mark: Position) -> Vec<Warning> {
-    let mut detector = super::new(Detectors(1), lockset, Detectors::NONE, super::Marking::From(first_mark));
+    let mut detector = super::new(
+        Detectors(1),
+        lockset,
+        Detectors::NONE,
+        Marking { position: first_mark, ..Marking::NEVER },
+    );
     let (mut model, mut warnings) = (Model::default(), Vec::new());
     for batch in batches {
         model.lower(batch);

@@ -1,6 +1,7 @@
 //! When a line gets drafts, and when those are *filed* in its list.
 
 use librace_os::Scanner;
+use librace_trace::Process;
 
 use super::check::Checker;
 use super::entry::{Stamp, Visit};
@@ -10,27 +11,22 @@ use super::shadow::{LineId, Shadow};
 use super::sheet::{self, Ink};
 use crate::model::{LocksetId, Position};
 
-/// When marks may be used. A mark blurs an access's position within its segment.
+/// A mark blurs an access's position within its segment, so marks are used only from this position on, or
+/// once there are this many lines.
 #[derive(Clone, Copy, Default)]
-pub enum Marking {
-    /// For text traces and exact runs, which are read event by event.
-    Never,
-    /// Short runs are often read so too, and have little to gain.
-    #[default]
-    InLargeRuns,
-    #[cfg(test)]
-    From(Position),
+pub struct Marking {
+    pub position: Position,
+    pub lines: usize,
 }
 
 impl Marking {
-    #[inline(always)]
-    fn has_begun(self, now: Position, lines: usize) -> bool {
-        match self {
-            Self::Never => false,
-            Self::InLargeRuns => now >= 1 << 16 || lines >= 1 << 15,
-            #[cfg(test)]
-            Self::From(first) => now >= first,
-        }
+    pub const NEVER: Self = Self { position: Position::MAX, lines: usize::MAX };
+}
+
+/// Text traces, exact runs and small ones are read event by event.
+impl From<&Process> for Marking {
+    fn from(process: &Process) -> Self {
+        if process.text || process.exact { Self::NEVER } else { Self { position: 1 << 16, lines: 1 << 15 } }
     }
 }
 
@@ -45,15 +41,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let (line, kind) = (&mut lines[id as usize], usize::from(visit.actor.writes()));
         let (locks, draft) =
             (if LOCKSET { visit.actor.locks() } else { LocksetId::EMPTY }, line.drafts[kind]);
-        let guard = if LOCKSET && draft != DraftId::NONE {
-            drafts.guard(id, visit.actor.writes(), draft)
+        let old_guard = drafts.guard(id, visit.actor.writes(), draft);
+        // An allocation or a free erases what it is drawn over, so it need not cover it.
+        let guard = if draft == DraftId::NONE || locksets.is_within(locks, old_guard) {
+            Some(locks)
         } else {
-            locks
-        };
-        let guard = match guard {
-            _ if locksets.is_within(locks, guard) => Some(locks),
-            _ if visit.actor.replaces_history() => Some(locksets.common(locks, guard)),
-            _ => None,
+            visit.actor.replaces_history().then(|| locksets.common(locks, old_guard))
         };
         if guard.is_none() || !draft.fits(visit.bytes) {
             if line.list.wait != 0 {
@@ -72,7 +65,6 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let line = &mut lines[id as usize];
         let draft = drafts.with_guard(id, visit.actor.writes(), line.drafts[kind], guard.unwrap_or_default());
         line.drafts[kind] = draft;
-
         let Some(ink) = drafts.ink(draft, visit.time.by(visit.number), self.turn.segment) else {
             self.free_marks(visit.time);
             return false;
@@ -105,7 +97,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     fn make_fit(&mut self, id: LineId, kind: usize, bytes: u64, time: Stamp) -> bool {
         let Shadow { lines, drafts, .. } = &mut self.state.shadow;
-        let may_mark = self.state.marking.has_begun(time.position(), lines.len());
+        let marking = self.state.marking;
+        let may_mark = time.position() >= marking.position || lines.len() >= marking.lines;
         let line = &mut lines[id as usize];
         let (old, fits_stamps) = (line.drafts[kind], DraftId::smallest(true, edges(bytes)).is_some());
         let is_long = self.turn.is_in_long_segment();

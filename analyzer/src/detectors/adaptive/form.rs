@@ -8,6 +8,7 @@ const LEVEL: u32 = 3;
 const STAMPED: u32 = 4;
 const GUARDED: u32 = 8;
 const SHEET_SHIFT: u32 = 4;
+const FORM: u32 = (1 << SHEET_SHIFT) - 1;
 pub const LEVELS: usize = 3;
 
 /// By form, the bytes of a line at which no cell starts.
@@ -46,7 +47,7 @@ impl DraftId {
 
     #[inline(always)]
     pub fn at(self, sheet: u32) -> Self {
-        Self(self.0 % (1 << SHEET_SHIFT) | sheet << SHEET_SHIFT)
+        Self(self.0 & FORM | sheet << SHEET_SHIFT)
     }
 
     #[inline(always)]
@@ -87,7 +88,7 @@ impl DraftId {
 
     #[inline(always)]
     pub fn has_form_of(self, other: Self) -> bool {
-        (self.0 ^ other.0) % (1 << SHEET_SHIFT) == 0
+        self.0 & FORM == other.0 & FORM
     }
 
     /// Whether these bytes are whole cells.

@@ -26,6 +26,7 @@ mod linker;
 mod list;
 mod marks;
 mod pieces;
+mod place;
 mod quick;
 #[cfg(test)]
 mod quick_tests;
@@ -41,7 +42,6 @@ mod tidy;
 mod turns;
 
 use librace_os::{Avx2, Portable, Scanner};
-use librace_trace::Process;
 
 use super::predict::Native;
 use super::{Detector, Detectors, Evidence, Warning};
@@ -51,12 +51,6 @@ pub use drafting::Marking;
 use judge::Labels;
 use linker::Links;
 use pieces::Pieces;
-
-impl From<&Process> for Marking {
-    fn from(process: &Process) -> Self {
-        if process.text || process.exact { Self::Never } else { Self::InLargeRuns }
-    }
-}
 
 /// A detector that was not chosen has no label. `predict` needs both of the others' work.
 pub fn new(hb: Detectors, lockset: Detectors, predict: Detectors, marking: Marking) -> Box<dyn Detector> {

@@ -58,7 +58,7 @@ impl Piece {
     #[inline(always)]
     pub fn stretch(&self) -> Stretch {
         let (offset, size) = (self.address % LINE, u64::from(self.size));
-        Stretch { offset, size, bytes: u64::MAX >> size.wrapping_neg() % LINE << offset }
+        Stretch { offset, size, bytes: u64::MAX >> (size.wrapping_neg() % LINE) << offset }
     }
 }
 

@@ -31,33 +31,30 @@ struct Sweep {
 }
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
+    /// Whether an access to these bytes cannot race, and can be drawn in this draft of the line.
     #[inline(always)]
-    fn has_turns_guard(&self, id: LineId, writes: bool, draft: DraftId) -> bool {
-        !LOCKSET || self.state.shadow.drafts.guard(id, writes, draft) == self.turn.locks
-    }
-
-    /// The line's draft for the actor, if an access to these bytes cannot race and can be drawn there.
-    #[inline(always)]
-    fn ready_draft(&self, id: LineId, actor: Actor, bytes: u64) -> Option<DraftId> {
-        let line = &self.state.shadow.lines[id as usize];
-        let draft = line.drafts[usize::from(actor.writes())];
-        let is_ready = draft.fits(bytes) && self.cannot_race(line, bytes, || actor);
-        (is_ready && self.has_turns_guard(id, actor.writes(), draft)).then_some(draft)
+    fn is_ready(
+        &self,
+        id: LineId,
+        draft: DraftId,
+        writes: bool,
+        bytes: u64,
+        actor: impl Fn() -> Actor,
+    ) -> bool {
+        let Shadow { lines, drafts, .. } = &self.state.shadow;
+        draft.fits(bytes)
+            && (!LOCKSET || drafts.guard(id, writes, draft) == self.turn.locks)
+            && self.cannot_race(&lines[id as usize], bytes, actor)
     }
 
     /// Whether the piece can be drawn. If so, its thread becomes the line's last.
     #[inline(always)]
     pub fn adopt(&mut self, piece: &Piece) -> bool {
         let Shadow { lines, actors, .. } = &self.state.shadow;
-        let (line, bytes) = (&lines[piece.line as usize], piece.stretch().bytes);
-        let is_ready = piece.sort.draft_of(line).is_some_and(
-            #[inline(always)]
-            |draft| {
-                draft.fits(bytes)
-                    && self.has_turns_guard(piece.line, piece.sort == Sort::WRITE, draft)
-                    && self.cannot_race(line, bytes, || actors.get(piece.stamp.number()))
-            },
-        );
+        let Some(draft) = piece.sort.draft_of(&lines[piece.line as usize]) else { return false };
+        let actor = || actors.get(piece.stamp.number());
+        let is_ready =
+            self.is_ready(piece.line, draft, piece.sort == Sort::WRITE, piece.stretch().bytes, actor);
         if is_ready {
             self.state.shadow.lines[piece.line as usize].last = piece.stamp.time().by(self.turn.thread.0);
         }
@@ -112,14 +109,17 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             (self.state.shadow.peek(region * REGION), self.state.shadow.actors.get(stamp.number()));
         while let Some(line @ (address, bytes)) = lines.next() {
             let id = first + (address % REGION / LINE) as LineId;
-            let draft = self.ready_draft(id, actor, bytes).filter(|_| address / REGION == region);
+            let draft = self.state.shadow.lines[id as usize].drafts[usize::from(actor.writes())];
+            if address / REGION != region || !self.is_ready(id, draft, actor.writes(), bytes, || actor) {
+                return Some(line);
+            }
             let Shadow { lines: shadow_lines, drafts, .. } = &mut self.state.shadow;
-            let Some(draft) = draft else { return Some(line) };
+
             let Some(ink) = drafts.ink(draft, stamp, self.turn.segment) else { return Some(line) };
             shadow_lines[id as usize].last = last;
             sheet::draw(self.scanner, drafts.sheets(draft), draft, bytes, ink);
             let (count, bytes) = lines.alike_ahead();
-            if count != 0 && draft.fits(bytes) {
+            if count != 0 {
                 let ids = id + 1..id + 1 + count.min((REGION - LINE - address % REGION) / LINE) as LineId;
                 let sweep = Sweep { actor, like: draft, bytes, ink, last };
                 lines.skip_alike(match draft.level() {
@@ -139,10 +139,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let stencil = Stencil::<SHEETS>::new(self.scanner, bytes);
         let kind = usize::from(actor.writes());
         for id in ids.clone() {
-            let line = &self.state.shadow.lines[id as usize];
-            let draft = line.drafts[kind];
-            let is_alike = draft.has_form_of(like) && self.has_turns_guard(id, actor.writes(), draft);
-            if !is_alike || !self.cannot_race(line, bytes, || actor) {
+            let draft = self.state.shadow.lines[id as usize].drafts[kind];
+            // With the same form, the test of whether the bytes fit is the same for every line.
+            if !draft.has_form_of(like) || !self.is_ready(id, like, actor.writes(), bytes, || actor) {
                 return id - ids.start;
             }
             let Shadow { lines, drafts, .. } = &mut self.state.shadow;

@@ -17,9 +17,10 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let line = &self.state.shadow.lines[id as usize];
         let list = line.list;
         if !self.cannot_race(line, visit.bytes, || visit.actor) {
-            return list.sharing == Sharing::Contended
+            return list.sharing >= Sharing::Contended
                 && !is_now_and_then(visit.time)
-                && (self.repeat_vetted(id, visit) || self.repeat_among_rivals(id, visit));
+                && (self.repeat_vetted(id, visit)
+                    || !list.is_crowded() && self.repeat_among_rivals(id, visit));
         }
         let Shadow { lines, arena, .. } = &mut self.state.shadow;
         let Some(wait) = list.wait.checked_sub(u8::from(!visit.actor.is_atomic())) else { return false };

@@ -6,6 +6,7 @@ use fastrand::Rng;
 use librace_os::Portable;
 use librace_trace::{Access, AccessKind, Batch, Flags, Object, Op, StackId, Step, ThreadId};
 
+use super::Marking;
 use super::judge::Labels;
 use super::shadow::REGION;
 use crate::detectors::{Detector, Detectors, Kind};
@@ -218,7 +219,7 @@ fn warns_exactly_where_the_definitions_do() {
     let (mut warned, none) = (0, Detectors::NONE);
     for seed in 0..400 {
         let (batches, [by_hb, by_lockset]) = stream(seed);
-        let marking = super::Marking::From([0, 0, 3000, 1 << 30][seed as usize / 4 % 4]);
+        let marking = Marking { position: [0, 0, 3000, 1 << 30][seed as usize / 4 % 4], ..Marking::NEVER };
         let portable = super::with_scanner(Portable, Labels { hb: HB, lockset: none }, none, marking);
         assert_eq!(warnings(portable, &batches, HB), by_hb, "portable hb, seed {seed}");
         assert_eq!(warnings(super::new(HB, none, none, marking), &batches, HB), by_hb, "hb, seed {seed}");

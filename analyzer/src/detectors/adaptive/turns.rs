@@ -88,12 +88,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 let span = tag::span(0, piece.stretch().bytes);
                 let own = Search::SpanOfThread { span: span | tag::READS, owner: self.turn.thread.0 as u16 };
                 let ignored = if piece.sort == Sort::WRITE { 0 } else { tag::READS };
-                if let Some(index) = (ignored != 0)
-                    .then(
-                        #[inline(always)]
-                        || list.first(self.scanner, &arena.cells, own),
-                    )
-                    .flatten()
+                if ignored != 0
+                    && let Some(index) = list.first(self.scanner, &arena.cells, own)
                 {
                     list.prefetch_slot(&arena.cells, index);
                     continue;
