@@ -91,9 +91,28 @@ struct Adaptive<S, const HB: bool, const LOCKSET: bool> {
     predictor: Option<(Detectors, Native)>,
 }
 
+impl<S, const HB: bool, const LOCKSET: bool> Adaptive<S, HB, LOCKSET> {
+    fn predict(&mut self, script: Script, warnings: &mut Vec<Warning>) {
+        let (Some((label, predictor)), Some(links)) = (&mut self.predictor, &mut self.state.links) else {
+            return;
+        };
+        predictor.analyze(script, &links.new, warnings);
+        links.new.clear();
+        if self.labels.hb == Detectors::NONE {
+            // A race that was observed is its own witness.
+            let observed = warnings.iter_mut().filter(|warning| warning.evidence == Evidence::Observed);
+            observed.for_each(|warning| warning.detectors = warning.detectors.with(*label));
+        }
+        if self.labels.lockset == Detectors::NONE {
+            warnings.retain(|warning| warning.evidence != Evidence::Possible);
+        }
+    }
+}
+
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, HB, LOCKSET> {
-    fn analyze(&mut self, script: Script, warnings: &mut Vec<Warning>) {
-        let first = warnings.len();
+    fn analyze(&mut self, script: Script, all: &mut Vec<Warning>) {
+        // Other detectors' warnings are kept apart from these, some of which may yet be dropped.
+        let warnings = &mut Vec::new();
         let Self { scanner, labels, ref mut state, ref mut pieces, .. } = *self;
         Checker::<S, HB, LOCKSET> {
             scanner,
@@ -104,20 +123,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, H
             turn: Current::default(),
         }
         .play(script, pieces);
-        let (Some((label, predictor)), Some(links)) = (&mut self.predictor, &mut self.state.links) else {
-            return;
-        };
-        predictor.analyze(script, &links.new, warnings, first);
-        links.new.clear();
-        if self.labels.hb == Detectors::NONE {
-            // A race that was observed is its own witness.
-            let observed =
-                warnings[first..].iter_mut().filter(|warning| warning.evidence == Evidence::Observed);
-            observed.for_each(|warning| warning.detectors = warning.detectors.with(*label));
-        }
-        if self.labels.lockset == Detectors::NONE {
-            warnings.extract_if(first.., |warning| warning.evidence == Evidence::Possible).for_each(drop);
-        }
+        self.predict(script, warnings);
+        all.append(warnings);
     }
 
     fn refusal(&self) -> Option<String> {

@@ -51,10 +51,10 @@ impl Native {
         self.predictor.note()
     }
 
-    /// `links` and the warnings from `first` on are the batch's, in order.
-    pub fn analyze(&mut self, script: Script, mut links: &[Link], warnings: &mut Vec<Warning>, first: usize) {
+    /// `links` and the warnings are the batch's, in order.
+    pub fn analyze(&mut self, script: Script, mut links: &[Link], warnings: &mut Vec<Warning>) {
         self.predictor.log.slide();
-        let mut pending = &warnings[first..];
+        let mut pending = &warnings[..];
         for turn in script.turns {
             // An access is judged before its own dependences are added. An action's own accesses come
             // with the turn that touches memory.
