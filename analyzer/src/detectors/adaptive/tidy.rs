@@ -52,10 +52,9 @@ impl Shadow {
     pub fn make_room<const LOCKSET: bool>(&mut self, id: LineId, locksets: &Locksets) {
         let list = self.lines[id as usize].list;
         // Accesses to a contended line take the place of their thread's own, so there is seldom much to prune.
-        if list.sharing == Sharing::Contended && list.capacity() < ROOMY && list.capacity() != LANES {
-            return self.reserve(id, list.len() / 4 + 1);
-        }
-        let mut live = self.prune::<LOCKSET>(list);
+        let is_skipped =
+            list.sharing == Sharing::Contended && list.capacity() < ROOMY && list.capacity() != 2 * LANES;
+        let mut live = if is_skipped { list.len() } else { self.prune::<LOCKSET>(list) };
         if live + live / 8 >= LONGEST.into() {
             live -= self.crowd_out(id, u64::MAX, locksets);
         }
