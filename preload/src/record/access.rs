@@ -27,7 +27,7 @@ const fn kind_of(writes: bool) -> AccessKind {
 /// on to, it leaves only by tail calls, and so needs no registers saved.
 pub extern "C" fn missed<const SIZE: u64, const WRITES: bool>(address: u64, code: u64, line: &Line) {
     if (address & 63) + SIZE > 64 {
-        return straddling::<SIZE, WRITES>(address, code, line);
+        return straddling::<SIZE, WRITES>(address, code);
     }
     let thread = local().hot.thread();
     if thread.gate.get() != Gate::Open {
@@ -40,10 +40,9 @@ pub extern "C" fn missed<const SIZE: u64, const WRITES: bool>(address: u64, code
 
 /// The hooks look at one line only, so every access that spans two comes here.
 #[inline(never)]
-extern "C" fn straddling<const SIZE: u64, const WRITES: bool>(address: u64, code: u64, first: &Line) {
-    let (hot, next) = (&local().hot, (address | 63) + 1);
-    let (low, high) = (u64::MAX << (address & 63), (1 << ((address + SIZE) & 63)) - 1);
-    if hot.line(next).has(hot.key(next), high, WRITES) && first.has(hot.key(address), low, WRITES) {
+extern "C" fn straddling<const SIZE: u64, const WRITES: bool>(address: u64, code: u64) {
+    let hot = &local().hot;
+    if hot.has_range(address, SIZE, WRITES) {
         return;
     }
     let thread = hot.thread();
@@ -51,8 +50,7 @@ extern "C" fn straddling<const SIZE: u64, const WRITES: bool>(address: u64, code
         return unusual(address, code, SIZE, kind_of(WRITES));
     }
     thread.enter();
-    first.mark(hot.key(address), low, WRITES);
-    hot.line(next).mark(hot.key(next), high, WRITES);
+    hot.mark_short_range(address, SIZE, WRITES);
     record_marked::<SIZE, WRITES>(address, code, thread);
 }
 

@@ -30,7 +30,7 @@ const fn mask_for(lines: usize) -> u64 {
 
 impl Line {
     #[inline(always)]
-    pub fn has(&self, key: u64, bytes: u64, writes: bool) -> bool {
+    fn has(&self, key: u64, bytes: u64, writes: bool) -> bool {
         let known = if writes { self.written.get() } else { self.seen.get() };
         (bytes & !known) | (self.key.get() ^ key) == 0
     }
@@ -57,7 +57,7 @@ impl Hot {
     }
 
     #[inline(always)]
-    pub fn line(&self, address: u64) -> &Line {
+    fn line(&self, address: u64) -> &Line {
         // SAFETY: the mask keeps the offset inside the table.
         unsafe { &*self.lines.get().byte_add((address >> 1 & self.line_mask.get()) as usize) }
     }

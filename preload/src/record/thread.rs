@@ -65,14 +65,14 @@ pub struct Thread {
     pub next: Cell<Option<&'static Thread>>,
 }
 
-#[repr(C, align(64))]
+#[repr(C)]
 struct Tables {
     lines: [Line; FIRST_LINES],
     sites: [Site; FIRST_SITES],
     frames: [Frame; MAX_DEPTH + 1],
 }
 
-const _: () = assert!(size_of::<Thread>() <= PAGE && core::mem::offset_of!(Tables, sites) % 64 == 0);
+const _: () = assert!(size_of::<Thread>() <= PAGE);
 
 impl Thread {
     pub fn create(header: *const RingHeader, capacity: u64) -> Option<&'static Thread> {

@@ -214,7 +214,6 @@ impl Actors {
     /// Frees every number but these for reuse.
     pub fn collect(&mut self, needed: impl Iterator<Item = u32>) {
         let mut is_needed = vec![false; self.table.len()];
-
         needed.chain(self.recent.numbers()).for_each(|number| is_needed[number as usize] = true);
         self.numbers.retain(|number| is_needed[*number as usize]);
         self.unused.clear();

@@ -10,7 +10,7 @@ use super::entry::{Stamp, Visit};
 use super::line::Line;
 use super::list::{Search, Sharing};
 use super::shadow::{LineId, REGION, Shadow};
-use crate::detectors::lines::{self, LINE};
+use crate::detectors::lines::{self, LINE, Stretch};
 
 /// Splits a range into the part before its whole regions, those regions, and the part after.
 #[inline(always)]
@@ -49,15 +49,16 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             return at + REGION;
         }
         let (start, frees) = (at & !(LINE - 1), actor.is(AccessKind::Free));
-        let (id, bytes) = (self.state.shadow.line(start), lines::bytes(at - start, (end - start).min(LINE)));
+        let (id, bytes) = (self.state.shadow.line(start), Stretch::first_of(at..end).bytes);
+        let visit = Visit::new(&self.state.shadow.actors, stamp, bytes);
         let Line { last, mut settled, .. } = self.state.shadow.lines[id as usize];
         if !self.follows(last, || actor) {
             settled = 0;
         }
         if frees && bytes & !settled != 0 {
-            self.check_free(id, start, Visit::new(&self.state.shadow.actors, stamp, bytes));
+            self.check_free(id, start, visit);
         }
-        self.rewrite(id, &Visit::new(&self.state.shadow.actors, stamp, bytes));
+        self.rewrite(id, &visit);
         let line = &mut self.state.shadow.lines[id as usize];
         settled = if frees { settled & !bytes } else { settled | bytes };
         (line.last, line.settled) =

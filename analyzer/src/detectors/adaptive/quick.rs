@@ -114,7 +114,6 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 return Some(line);
             }
             let Shadow { lines: shadow_lines, drafts, .. } = &mut self.state.shadow;
-
             let Some(ink) = drafts.ink(draft, stamp, self.turn.segment) else { return Some(line) };
             shadow_lines[id as usize].last = last;
             sheet::draw(self.scanner, drafts.sheets(draft), draft, bytes, ink);

@@ -32,8 +32,6 @@ pub struct Shadow {
     pub drafts: Drafts,
     pub workspace: Workspace,
     pub crowds: FxHashMap<LineId, Crowd>,
-    /// There have been enough for their entries to miss the cache.
-    pub has_long_lists: bool,
     free_regions: Vec<LineId>,
     dropped_regions: Vec<LineId>,
     /// The allocation or free that covers a whole region. Its lines get a copy when they need a list, so a
@@ -55,7 +53,6 @@ impl Default for Shadow {
             drafts,
             workspace,
             crowds,
-            has_long_lists: false,
             free_regions,
             dropped_regions,
             blankets,
@@ -77,7 +74,6 @@ impl Shadow {
     pub fn start_batch(&mut self) {
         self.free_regions.append(&mut self.dropped_regions);
         let cells = &self.arena.cells;
-        self.has_long_lists = cells.len() > 1 << 17;
         if self.actors.should_collect(cells.len() + self.drafts.stamp_count() / 4) {
             let slots = |line: &Line| {
                 let list = line.list;
@@ -86,6 +82,12 @@ impl Shadow {
             let listed = self.lines.iter().flat_map(slots).map(|slot| slot.stamp);
             self.actors.collect(listed.chain(self.drafts.stamps()).map(Stamp::number));
         }
+    }
+
+    /// Whether there have been enough for their entries to miss the cache.
+    #[inline(always)]
+    pub fn has_long_lists(&self) -> bool {
+        self.arena.cells.len() > 1 << 17
     }
 
     /// An untouched region's lines are all in the first, unused one.

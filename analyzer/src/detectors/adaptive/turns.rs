@@ -49,7 +49,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     fn pieces(&mut self, mut pieces: &[Piece], accesses: &[Access]) {
         if LOCKSET
-            && self.state.shadow.has_long_lists
+            && self.state.shadow.has_long_lists()
             && !self.turn.locks.is_empty()
             && pieces.len() < 2 * LOOKAHEAD
         {
@@ -61,10 +61,10 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 done = self.draw_pieces(pieces);
             }
             if done == 0 {
-                let Shadow { lines, arena, has_long_lists, .. } = &self.state.shadow;
+                let shadow @ Shadow { lines, arena, .. } = &self.state.shadow;
                 prefetch(lines, window[LOOKAHEAD].line as usize);
                 let ahead = &window[LOOKAHEAD / 2];
-                match lines.get(ahead.line as usize).filter(|_| *has_long_lists) {
+                match lines.get(ahead.line as usize).filter(|_| shadow.has_long_lists()) {
                     Some(line) if ahead.sort.is_atomic_write() && line.list.is_long() => {
                         line.list.prefetch_for_atomic(&arena.cells)
                     }
