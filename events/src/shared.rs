@@ -151,11 +151,6 @@ impl Slot {
     }
 
     #[inline]
-    pub fn site(&self) -> u16 {
-        Record { low: self.low.load(Relaxed), high: 0 }.site()
-    }
-
-    #[inline]
     pub fn store(&self, record: Record) {
         self.low.store(record.low, Relaxed);
         self.high.store(record.high, Relaxed);

@@ -117,6 +117,13 @@ numbered! {
     }
 }
 
+impl Op {
+    #[inline]
+    pub const fn is_atomic(self) -> bool {
+        matches!(self, Self::AtomicLoad | Self::AtomicStore | Self::AtomicUpdate)
+    }
+}
+
 numbered! {
     /// What lives at an op's address.
     Object {

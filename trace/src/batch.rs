@@ -60,6 +60,9 @@ const _: () = assert!(size_of::<Access>() == 24);
 
 impl Access {
     pub const MAX_STRIDE: u16 = 256;
+    pub const LONGEST_RUN: u64 = (Self::MAX_STRIDE as u64) << u16::BITS;
+    /// Every access starts below this address.
+    pub const END: u64 = 1 << 47;
 
     pub fn single(kind: AccessKind, address: u64, size: u32, stack: StackId) -> Self {
         Self { address, size, stack, stride: 0, count: 1, kind }
@@ -68,10 +71,9 @@ impl Access {
     /// Whether a recorder could have written this. Anything else could take for ever to analyse.
     #[inline]
     pub fn is_possible(&self) -> bool {
-        const END: u64 = 1 << 47;
-        const LONGEST_RUN: u64 = (Access::MAX_STRIDE as u64) << u16::BITS;
         let last = || self.address.wrapping_add_signed(i64::from(self.stride) * (i64::from(self.count) - 1));
-        ((LONGEST_RUN..END - LONGEST_RUN).contains(&self.address) || self.address | last() < END)
+        ((Self::LONGEST_RUN..Self::END - Self::LONGEST_RUN).contains(&self.address)
+            || self.address | last() < Self::END)
             && u64::from(self.size.wrapping_sub(1)) < MAX_ACCESS_SIZE
             && self.count != 0
             && (self.stride as u16).wrapping_add(Self::MAX_STRIDE) <= 2 * Self::MAX_STRIDE
@@ -99,6 +101,8 @@ pub struct Step {
 }
 
 impl Step {
+    pub const LARGEST_ATOMIC: u64 = 16;
+
     pub fn new(thread: ThreadId, op: Op) -> Self {
         Self {
             thread,
@@ -120,9 +124,12 @@ impl Step {
     /// Whether a recorder could have written this.
     #[inline]
     pub fn is_possible(&self) -> bool {
-        let is_atomic = matches!(self.op, Op::AtomicLoad | Op::AtomicStore | Op::AtomicUpdate);
-        let most = if is_atomic { 16 } else { ADDRESS_MASK - self.address.min(ADDRESS_MASK) };
-        self.address <= ADDRESS_MASK - 16 && self.value <= most && (self.value != 0 || !is_atomic)
+        let is_atomic = self.op.is_atomic();
+        let most =
+            if is_atomic { Self::LARGEST_ATOMIC } else { ADDRESS_MASK - self.address.min(ADDRESS_MASK) };
+        self.address <= ADDRESS_MASK - Self::LARGEST_ATOMIC
+            && self.value <= most
+            && (self.value != 0 || !is_atomic)
     }
 }
 

@@ -2,12 +2,12 @@
 
 use librace_events::record::{Control, MAX_MESSAGE, Message, ROOT_SITE, Record, STRIPES, Tag, stripe_of};
 use librace_events::shared::Slot;
-use librace_os::prefetch;
 use librace_trace::{Access, AccessKind, Op, Sink, StackId, Step, ThreadId};
 
 use super::ring::Ring;
 use super::stream::Stream;
 use super::tickets::Tickets;
+use super::usual;
 
 /// Why a process cannot be followed any further.
 #[derive(Debug)]
@@ -41,7 +41,7 @@ pub fn read(
         deliver_growth(ring, slots, stream)?;
     }
     let stop = loop {
-        read_sealed_accesses(ring, slots, stream);
+        usual::read(ring, slots, stream, tickets);
         if stream.batch.is_full() {
             stream.end_turn(ring.thread)?;
             stream.flush(sink);
@@ -50,7 +50,6 @@ pub fn read(
         if ring.cursor == ring.end {
             break Stop::End;
         }
-        prefetch(slots, (ring.cursor as usize + 48) & (slots.len() - 1));
         let record = load(slots, ring.cursor);
         let tag = record.tag().ok_or(Damage::SCRIBBLED)?;
         let stripe = match tag {
@@ -97,33 +96,6 @@ fn access(sites: &[StackId], record: Record) -> Option<Access> {
         kind,
     };
     access.is_possible().then_some(access)
-}
-
-/// Most records are these, so they have a loop of their own.
-#[inline(always)]
-fn read_sealed_accesses(ring: &mut Ring, slots: &[Slot], stream: &mut Stream) {
-    let wanted = ring.end.min(ring.sealed).saturating_sub(ring.cursor).min(stream.room());
-    let slots = &slots[ring.cursor as usize & (slots.len() - 1)..];
-    let (sites, accesses) = (&ring.sites[..], &mut stream.batch.accesses);
-    let before = accesses.len();
-    if wanted != 0 && slots[0].load().is_access() {
-        copy_accesses(&slots[..slots.len().min(wanted as usize)], sites, accesses);
-    }
-    ring.cursor += (accesses.len() - before) as u64;
-}
-
-/// Stops at the first record that is no sound access.
-#[inline(never)]
-fn copy_accesses(slots: &[Slot], sites: &[StackId], accesses: &mut Vec<Access>) {
-    let mut copied = std::mem::take(accesses);
-    for (index, slot) in slots.iter().enumerate() {
-        // The writer's core has these.
-        prefetch(slots, index + 48);
-        slots.get(index + 16).inspect(|ahead| prefetch(sites, ahead.site().into()));
-        let Some(access) = access(sites, slot.load()) else { break };
-        copied.push(access);
-    }
-    *accesses = copied;
 }
 
 /// Delivers what runs have grown by since they were last read.

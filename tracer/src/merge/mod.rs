@@ -9,6 +9,7 @@ mod decode;
 mod ring;
 mod stream;
 mod tickets;
+mod usual;
 
 use std::rc::Rc;
 use std::sync::LazyLock;

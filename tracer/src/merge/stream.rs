@@ -16,7 +16,7 @@ pub struct Stream {
     id: ProcessId,
     pub batch: Batch,
     /// How many of the batch's accesses already belong to a step.
-    claimed: usize,
+    pub claimed: usize,
     threads: FxHashMap<u64, ThreadId>,
     modules: Vec<Module>,
     /// `None` for code in librace.so, whose frames are left out.

@@ -52,6 +52,17 @@ impl Tickets {
         true
     }
 
+    /// The same, but it also refuses if a ring may be waiting for the ticket after.
+    #[inline(always)]
+    pub fn take_if_unawaited(&mut self, stripe: usize, ticket: u32) -> bool {
+        let following = ticket.wrapping_add(1);
+        let is_taken = self.next[stripe] == ticket && self.buckets[bucket(stripe, following)] == 0;
+        if is_taken {
+            self.next[stripe] = following;
+        }
+        is_taken
+    }
+
     fn wake(&mut self, stripe: usize, ticket: u32) {
         let (mut previous, mut link) = (None::<usize>, self.buckets[bucket(stripe, ticket)]);
         while let Some(ring) = (link as usize).checked_sub(1) {

@@ -3,7 +3,7 @@
 use std::hash::BuildHasher;
 
 use hashbrown::hash_table::{Entry, HashTable};
-use librace_trace::{Access, AccessKind, StackId, ThreadId};
+use librace_trace::{AccessKind, StackId, ThreadId};
 use rustc_hash::FxBuildHasher;
 
 use super::recent::{Holder, Recent, SIZE_LIMIT};
@@ -102,7 +102,10 @@ impl Actor {
     /// A quick test that may miss, for two of one class.
     #[inline(always)]
     pub fn is_covered_by(self, later: Self, by_locks: bool) -> bool {
-        self.thread() == later.thread() && (!by_locks || later.covers_its_class())
+        let has_its_locks = || self.locks() == later.locks() && !later.is(AccessKind::Use);
+        self.thread() == later.thread()
+            && !self.is(AccessKind::Free)
+            && (!by_locks || later.covers_its_class() || has_its_locks())
     }
 
     pub fn with_locks(self, locks: LocksetId) -> Self {
@@ -152,18 +155,25 @@ impl Actors {
         recent.flatten().unwrap_or_else(|| self.number_of(Actor::new(thread, locks, stack, kind, size)))
     }
 
-    /// The holder must be the turn's.
+    /// The holder must be the turn's, and the size below `SIZE_LIMIT`.
     #[inline(always)]
-    pub fn number_of_access(&mut self, turn: &Turn, holder: Holder, access: &Access) -> u32 {
+    pub fn number_in_turn(
+        &mut self,
+        turn: &Turn,
+        holder: Holder,
+        stack: StackId,
+        kind: AccessKind,
+        size: u32,
+    ) -> u32 {
         self.recent
-            .find(holder, access.stack, access.kind, access.size)
-            .unwrap_or_else(|| self.add_access(turn, access))
+            .find(holder, stack, kind, size)
+            .unwrap_or_else(|| self.add_in_turn(turn, stack, kind, size))
     }
 
     #[cold]
     #[inline(never)]
-    fn add_access(&mut self, turn: &Turn, access: &Access) -> u32 {
-        self.number_of(Actor::new(turn.thread, turn.locks, access.stack, access.kind, access.size.into()))
+    fn add_in_turn(&mut self, turn: &Turn, stack: StackId, kind: AccessKind, size: u32) -> u32 {
+        self.number_of(Actor::new(turn.thread, turn.locks, stack, kind, size.into()))
     }
 
     /// For one that is not recent.

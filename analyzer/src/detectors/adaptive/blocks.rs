@@ -75,7 +75,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let list = self.state.shadow.open_list(id);
         let cells = &mut self.state.shadow.arena.cells[..];
         match list.first(self.scanner, cells, Search::Span(visit.span)) {
-            Some(index) => list.overwrite(cells, index, visit),
+            Some(index) => list.overwrite(cells, index, visit.into()),
             None => self.append(id, visit, 0),
         }
     }

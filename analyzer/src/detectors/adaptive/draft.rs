@@ -42,33 +42,6 @@ impl Default for Drafts {
     }
 }
 
-/// What a loop that only draws needs of the drafts, as slices that can stay in registers.
-pub struct Pen<'a> {
-    marked: &'a mut [Sheet],
-    stamped: &'a mut [Sheet],
-    marks: &'a mut Marks,
-    pub guards: &'a [[LocksetId; 2]],
-}
-
-impl Pen<'_> {
-    /// Fails if there are no more marks.
-    #[inline(always)]
-    pub fn draw(&mut self, draft: DraftId, stretch: Stretch, stamp: Stamp, segment: Stamp) -> bool {
-        if draft.is_stamped() {
-            sheet::draw_stretch(self.stamped, draft, stretch, Ink(stamp.0));
-        } else {
-            let Some(mark) = self.marks.in_segment(stamp, segment) else { return false };
-            sheet::draw_stretch(self.marked, draft, stretch, Ink::of_mark(mark));
-        }
-        true
-    }
-}
-
-#[inline(always)]
-pub fn guard(guards: &[[LocksetId; 2]], line: LineId, writes: bool, draft: DraftId) -> LocksetId {
-    if draft.is_guarded() { guards[line as usize][usize::from(writes)] } else { LocksetId::EMPTY }
-}
-
 /// Bytes on which drawn writes make every earlier entry redundant. An access is drawn only if it follows them all.
 #[derive(Clone, Copy)]
 pub struct Cover {
@@ -102,7 +75,7 @@ impl Drafts {
     /// Locks that each access in a line's draft of this kind held. Only an access with no others covers them all.
     #[inline(always)]
     pub fn guard(&self, line: LineId, writes: bool, draft: DraftId) -> LocksetId {
-        guard(&self.guards, line, writes, draft)
+        if draft.is_guarded() { self.guards[line as usize][usize::from(writes)] } else { LocksetId::EMPTY }
     }
 
     #[inline(always)]
@@ -123,15 +96,22 @@ impl Drafts {
         }
     }
 
+    /// Fails if it needs a mark and there are no more.
     #[inline(always)]
-    pub fn pen(&mut self) -> Pen<'_> {
+    pub fn draw(&mut self, draft: DraftId, stretch: Stretch, stamp: Stamp, segment: Stamp) -> bool {
         let [marked, stamped] = &mut self.piles;
-        Pen {
-            marked: &mut marked.sheets,
-            stamped: &mut stamped.sheets,
-            marks: &mut self.marks,
-            guards: &self.guards,
+        if draft.is_stamped() {
+            sheet::draw_stretch(&mut stamped.sheets, draft, stretch, Ink(stamp.0));
+        } else {
+            let Some(mark) = self.marks.in_segment(stamp, segment) else { return false };
+            sheet::draw_stretch(&mut marked.sheets, draft, stretch, Ink::of_mark(mark));
         }
+        true
+    }
+
+    #[inline(always)]
+    pub fn prefetch_guards(&self, line: LineId) {
+        prefetch(&self.guards, self.guards.len().min(line as usize));
     }
 
     /// Tries to free marks without filing, if enough events have passed to pay for a look at every sheet.

@@ -4,6 +4,8 @@
 //! access's stamp, or a 16-bit mark that stands for it and takes a quarter of the room. At level 1, 2 or
 //! 3 a draft has 1, 2 or 4 sheets, and so cells of 16, 8 or 4 bytes for stamps and 4, 2 or 1 for marks.
 
+use crate::detectors::lines::Stretch;
+
 const LEVEL: u32 = 3;
 const STAMPED: u32 = 4;
 const GUARDED: u32 = 8;
@@ -22,6 +24,9 @@ const INSIDE_CELLS: [u64; 8] = [
     0xfefe_fefe_fefe_fefe,
     0xeeee_eeee_eeee_eeee,
 ];
+
+/// By form, the bits that are clear in a multiple of its cells' size.
+const BELOW_CELL: [u8; 8] = [u8::MAX, 3, 1, 0, u8::MAX, 15, 7, 3];
 
 /// The bytes at which a stretch of these starts, or that come just after one.
 #[inline(always)]
@@ -95,6 +100,11 @@ impl DraftId {
     #[inline(always)]
     pub fn fits(self, bytes: u64) -> bool {
         edges(bytes) & self.inside_cells() == 0
+    }
+
+    #[inline(always)]
+    pub fn fits_stretch(self, Stretch { offset, size, .. }: Stretch) -> bool {
+        (offset | size) as u8 & BELOW_CELL[(self.0 & (STAMPED | LEVEL)) as usize] == 0
     }
 
     #[inline(always)]

@@ -4,6 +4,7 @@
 
 use bytemuck::{cast_slice, cast_slice_mut};
 use librace_os::{LANES, Scanner, prefetch};
+use librace_trace::ThreadId;
 
 use super::actor::Actors;
 use super::arena::{Arena, Cell};
@@ -199,10 +200,10 @@ impl List {
         }
     }
 
-    /// The visit must have the entry's span.
+    /// The new entry must have the old one's span.
     #[inline(always)]
-    pub fn overwrite(self, cells: &mut [Cell], index: usize, visit: &Visit) {
-        self.set_slot(cells, index, visit.into());
+    pub fn overwrite(self, cells: &mut [Cell], index: usize, slot: Slot) {
+        self.set_slot(cells, index, slot);
         self.unvet(cells, index);
     }
 
@@ -255,9 +256,10 @@ impl List {
         match search {
             Search::Span(span) => scanner.equal(tags(cells, spans), u16::MAX, span),
             Search::Owner(owner) => scanner.equal(tags(cells, owners), !tag::VETTED, owner),
-            Search::Exactly { span, owner } => {
+            Search::Vetted { span, thread } => {
+                let (mask, owner) = (tag::THREAD_OF_OWNER | tag::VETTED, thread.0 as u16 | tag::VETTED);
                 scanner.equal(tags(cells, spans), u16::MAX, span)
-                    & scanner.equal(tags(cells, owners), u16::MAX, owner)
+                    & scanner.equal(tags(cells, owners), mask, owner & mask)
             }
             Search::SpanOfThread { span, owner } => {
                 scanner.equal(tags(cells, spans), u16::MAX, span)
@@ -316,7 +318,7 @@ impl List {
 pub enum Search {
     Span(u16),
     Owner(u16),
-    Exactly { span: u16, owner: u16 },
+    Vetted { span: u16, thread: ThreadId },
     SpanOfThread { span: u16, owner: u16 },
     Meeting { span: u16, ignored: u16 },
 }

@@ -1,6 +1,8 @@
 //! A batch's accesses, cut at the ends of lines and with their lines and actors looked up. No look-up
 //! depends on another, so their cache misses overlap, and the loops that follow have less to do.
 
+use std::ops::Range;
+
 use librace_trace::{Access, AccessKind};
 
 use super::actor::Actors;
@@ -9,6 +11,7 @@ use super::form::DraftId;
 use super::line::Line;
 use super::recent::Holder;
 use super::shadow::{LineId, Shadow};
+use super::tag;
 use crate::detectors::lines::{self, LINE, Stretch};
 use crate::model::{Action, Script, Turn};
 
@@ -16,6 +19,7 @@ use crate::model::{Action, Script, Turn};
 pub const LOOKAHEAD: usize = 24;
 /// A run of more accesses than this is taken a line at a time.
 const MOST_CUT_APART: u16 = 4;
+const MOST_PIECES: usize = 3 * MOST_CUT_APART as usize;
 
 /// An access's kind as a number, so that a plain one picks its draft with no test.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -34,6 +38,16 @@ impl Sort {
     #[inline(always)]
     pub fn is_atomic_write(self) -> bool {
         self == Self::of(AccessKind::AtomicWrite)
+    }
+
+    #[inline(always)]
+    pub fn is_atomic(self) -> bool {
+        self.0 & Self::of(AccessKind::AtomicRead).0 != 0
+    }
+
+    #[inline(always)]
+    pub fn is_use(self) -> bool {
+        self == Self::of(AccessKind::Use)
     }
 
     /// None unless it is a plain read or write.
@@ -56,64 +70,68 @@ pub struct Piece {
 
 impl Piece {
     #[inline(always)]
+    pub fn span(&self) -> u16 {
+        tag::span_of_stretch(tag::class_of_kind(self.sort.0), self.stretch())
+    }
+
+    #[inline(always)]
     pub fn stretch(&self) -> Stretch {
         let (offset, size) = (self.address % LINE, u64::from(self.size));
         Stretch { offset, size, bytes: u64::MAX >> (size.wrapping_neg() % LINE) << offset }
     }
 }
 
+/// In order of position, and then `LOOKAHEAD + 1` that come after every turn. Anything beyond is stale.
 #[derive(Default)]
-pub struct Pieces {
-    /// Followed by `LOOKAHEAD` that belong to no turn.
-    pub all: Vec<Piece>,
-    /// How many each turn has. Those of an access that is part of its action come last.
-    pub counts: Vec<u32>,
+pub struct Pieces(pub Vec<Piece>);
+
+/// Pieces as they are being cut.
+struct Tray<'a> {
+    pieces: &'a mut [Piece],
+    count: usize,
 }
 
 impl Pieces {
     #[inline(always)]
     pub fn cut(&mut self, script: Script, shadow: &mut Shadow, checks_uses: bool) {
-        let mut all = std::mem::take(&mut self.all);
-        all.clear();
-        self.counts.clear();
-        let mut done = 0;
-        for (turn, accesses) in script.turns() {
-            let before = all.len();
-            if !accesses.is_empty() {
-                let holder = Holder::new(turn.thread, turn.locks);
-                let mut time = Stamp::at(turn.first_position());
-                for access in accesses {
-                    let stamp = time.by(shadow.actors.number_of_access(turn, holder, access));
-                    let &Access { address, size, kind, .. } = access;
-                    if access.count == 1 && address % LINE + u64::from(size) <= LINE {
-                        let sort = Sort::of(kind);
-                        all.push(Piece {
-                            address,
-                            stamp,
-                            line: shadow.peek(address),
-                            size: size as u8,
-                            sort,
-                        });
-                    } else {
-                        librace_os::unlikely();
-                        let index = done + (time.position() - turn.first_position());
-                        cut_apart(&mut all, shadow, access, stamp, index);
-                    }
-                    time = time.next();
+        // Past this many, no access is cut apart.
+        let plenty = 2 * script.accesses.len();
+        let most = plenty + MOST_PIECES + script.accesses.len() + 2 * script.turns.len() + LOOKAHEAD + 1;
+        self.0.resize(self.0.len().max(most), Piece::default());
+        let (mut tray, mut rest) = (Tray { pieces: &mut self.0, count: 0 }, script.accesses);
+        for turn in script.turns {
+            let touch = match turn.action {
+                Action::Touch { kind: AccessKind::Allocate | AccessKind::Free, .. } => None,
+                Action::Touch { address, size, kind } if checks_uses || kind != AccessKind::Use => {
+                    Some((address..address + size, kind))
                 }
-                done += u64::from(turn.accesses);
+                _ => None,
+            };
+            if turn.accesses == 0 && touch.is_none() {
+                continue;
             }
-            if let Action::Touch { address, size, kind } = turn.action
-                && !matches!(kind, AccessKind::Allocate | AccessKind::Free)
-                && (checks_uses || kind != AccessKind::Use)
-            {
-                let stamp = stamp_of(turn, kind, size, &mut shadow.actors);
-                push_range(&mut all, shadow, address..address + size, stamp, Sort::of(kind));
+            let (holder, mut time) = (Holder::new(turn.thread, turn.locks), Stamp::at(turn.first_position()));
+            for access in rest.split_off(..turn.accesses as usize).unwrap_or_default() {
+                let &Access { address, size, kind, stack, .. } = access;
+                let stamp = time.by(shadow.actors.number_in_turn(turn, holder, stack, kind, size));
+                if access.count == 1 && address % LINE + u64::from(size) <= LINE {
+                    tray.push(shadow, address, size.into(), stamp, Sort::of(kind));
+                } else if tray.count > plenty || !tray.cut_apart(shadow, access, stamp) {
+                    librace_os::unlikely();
+                    let index =
+                        (script.accesses.len() - rest.len()) as u64 - (turn.position - time.position());
+                    let line = shadow.peek(lines::extent(access).start);
+                    tray.add(Piece { address: index, stamp, line, size: 0, sort: Sort::WHOLE });
+                }
+                time = time.next();
             }
-            self.counts.push((all.len() - before) as u32);
+            if let Some((range, kind)) = touch {
+                let size = (range.end - range.start) as u32;
+                let stamp = time.by(shadow.actors.number_in_turn(turn, holder, turn.stack, kind, size));
+                tray.push_range(shadow, range, stamp, Sort::of(kind));
+            }
         }
-        all.extend([Piece::default(); LOOKAHEAD]);
-        self.all = all;
+        tray.pieces[tray.count..][..=LOOKAHEAD].fill(Piece { stamp: Stamp(u64::MAX), ..Piece::default() });
     }
 }
 
@@ -122,34 +140,49 @@ pub fn stamp_of(turn: &Turn, kind: AccessKind, size: u64, actors: &mut Actors) -
     Stamp::at(turn.position).by(actors.number(turn.thread, turn.locks, turn.stack, kind, size))
 }
 
-#[inline(always)]
-fn push_range(
-    all: &mut Vec<Piece>,
-    shadow: &Shadow,
-    mut range: std::ops::Range<u64>,
-    stamp: Stamp,
-    sort: Sort,
-) {
-    while !range.is_empty() {
-        let (address, size) = (range.start, Stretch::first_of(range.clone()).size);
-        all.push(Piece { address, stamp, line: shadow.peek(address), size: size as u8, sort });
-        range.start += size;
+impl Tray<'_> {
+    #[inline(always)]
+    fn add(&mut self, piece: Piece) {
+        self.pieces[self.count] = piece;
+        self.count += 1;
     }
-}
 
-#[inline(always)]
-fn cut_apart(all: &mut Vec<Piece>, shadow: &Shadow, access: &Access, stamp: Stamp, index: u64) {
-    let (extent, step) = (lines::extent(access), u64::from(access.stride.unsigned_abs()));
-    let sort = Sort::of(access.kind);
-    let is_solid = step <= access.size.into() || access.count == 1;
-    let (size, count) =
-        if is_solid { (extent.end - extent.start, 1) } else { (access.size.into(), access.count) };
-    let is_few = size <= 2 * LINE && count <= MOST_CUT_APART;
-    if !is_few {
-        let line = shadow.peek(extent.start);
-        return all.push(Piece { address: index, stamp, line, size: 0, sort: Sort::WHOLE });
+    #[inline(always)]
+    fn push(&mut self, shadow: &Shadow, address: u64, size: u64, stamp: Stamp, sort: Sort) {
+        self.add(Piece { address, stamp, line: shadow.peek(address), size: size as u8, sort });
     }
-    for start in (0..count.into()).map(|index: u64| extent.start + index * step) {
-        push_range(all, shadow, start..start + size, stamp, sort);
+
+    /// The range must not be empty.
+    #[inline(always)]
+    fn push_range(
+        &mut self,
+        shadow: &Shadow,
+        Range { mut start, end }: Range<u64>,
+        stamp: Stamp,
+        sort: Sort,
+    ) {
+        while (start ^ (end - 1)) >= LINE {
+            let next = (start | (LINE - 1)) + 1;
+            self.push(shadow, start, next - start, stamp, sort);
+            start = next;
+        }
+        self.push(shadow, start, end - start, stamp, sort);
+    }
+
+    /// Fails if the access would make more than `MOST_PIECES`.
+    #[inline(always)]
+    fn cut_apart(&mut self, shadow: &Shadow, access: &Access, stamp: Stamp) -> bool {
+        librace_os::unlikely();
+        let (extent, step) = (lines::extent(access), u64::from(access.stride.unsigned_abs()));
+        let is_solid = step <= access.size.into() || access.count == 1;
+        let (size, count) =
+            if is_solid { (extent.end - extent.start, 1) } else { (access.size.into(), access.count) };
+        let is_few = size <= 2 * LINE && count <= MOST_CUT_APART;
+        if is_few {
+            for start in (0..count.into()).map(|index: u64| extent.start + index * step) {
+                self.push_range(shadow, start..start + size, stamp, Sort::of(access.kind));
+            }
+        }
+        is_few
     }
 }

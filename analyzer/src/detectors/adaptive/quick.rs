@@ -7,13 +7,12 @@ use librace_os::{Scanner, prefetch};
 use librace_trace::AccessKind;
 
 use super::actor::Actor;
-use super::check::{Checker, Current, State};
-use super::draft;
+use super::check::Checker;
 use super::entry::Stamp;
 use super::form::DraftId;
 use super::line::Line;
 use super::list::Sharing;
-use super::pieces::{LOOKAHEAD, Piece, Sort};
+use super::pieces::{Piece, Sort};
 use super::shadow::{LineId, REGION, Shadow};
 use super::sheet::{self, Ink, Stencil};
 use crate::detectors::lines::{LINE, Lines, Stretch};
@@ -47,58 +46,31 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             && self.cannot_race(&lines[id as usize], bytes, actor)
     }
 
-    /// Whether the piece can be drawn. If so, its thread becomes the line's last.
+    /// Draws a piece, or puts it in the place of an entry like it. It is remembered only if this returns true.
     #[inline(always)]
-    pub fn adopt(&mut self, piece: &Piece) -> bool {
-        let Shadow { lines, actors, .. } = &self.state.shadow;
-        let Some(draft) = piece.sort.draft_of(&lines[piece.line as usize]) else { return false };
-        let actor = || actors.get(piece.stamp.number());
-        let is_ready =
-            self.is_ready(piece.line, draft, piece.sort == Sort::WRITE, piece.stretch().bytes, actor);
-        if is_ready {
-            self.state.shadow.lines[piece.line as usize].last = piece.stamp.time().by(self.turn.thread.0);
+    pub fn place_quickly(&mut self, piece: &Piece, ahead: &Piece) -> bool {
+        let Shadow { lines, actors, drafts, .. } = &self.state.shadow;
+        let (line, stretch) = (&lines[piece.line as usize], piece.stretch());
+        if !self.cannot_race(line, stretch.bytes, || actors.get(piece.stamp.number())) {
+            self.state.shadow.prefetch_list(ahead);
+            return piece.sort != Sort::WHOLE && self.repeat_vetted(piece);
         }
-        is_ready
-    }
-
-    /// Draws pieces, but for the last `LOOKAHEAD`, for as long as each has a draft ready. Says how many.
-    #[inline(always)]
-    pub fn draw_pieces(&mut self, pieces: &[Piece]) -> usize {
-        let (turn, state) = (&self.turn, &mut *self.state);
-        self.scanner.run(
-            #[inline(always)]
-            move || {
-                let State { shadow: Shadow { lines, drafts, .. }, happens_before, hard_order, .. } = state;
-                let Current { thread, locks, segment, .. } = *turn;
-                let known = if LOCKSET { hard_order.past(thread) } else { happens_before.past(thread) }
-                    .first_entries();
-                let (lines, mut pen) = (&mut lines[..], drafts.pen());
-                let mut rest = pieces;
-                while let Some([piece, .., ahead]) = rest.first_chunk::<{ LOOKAHEAD + 1 }>() {
-                    prefetch(lines, ahead.line as usize);
-                    if LOCKSET {
-                        prefetch(pen.guards, pen.guards.len().min(ahead.line as usize));
-                    }
-                    let Some(line) = lines.get_mut(piece.line as usize) else { break };
-                    let Some(draft) = piece.sort.draft_of(line) else { break };
-                    let (stretch, last) = (piece.stretch(), line.last);
-                    let follows =
-                        || known.get(last.thread().index()).is_some_and(|&known| last.position() <= known);
-                    let guard = || draft::guard(pen.guards, piece.line, piece.sort == Sort::WRITE, draft);
-                    if !draft.fits(stretch.bytes)
-                        || stretch.bytes & !line.settled != 0
-                        || last.thread() != thread && !follows()
-                        || LOCKSET && guard() != locks
-                        || !pen.draw(draft, stretch, piece.stamp, segment)
-                    {
-                        break;
-                    }
-                    line.last = piece.stamp.time().by(thread.0);
-                    rest = &rest[1..];
-                }
-                pieces.len() - rest.len()
-            },
-        )
+        let is_ready = |draft: &DraftId| {
+            draft.fits_stretch(stretch)
+                && (!LOCKSET
+                    || drafts.guard(piece.line, piece.sort == Sort::WRITE, *draft) == self.turn.locks)
+        };
+        let Some(draft) = piece.sort.draft_of(line).filter(is_ready) else {
+            self.state.shadow.prefetch_list(ahead);
+            return piece.sort != Sort::WHOLE && self.repeat_in_order(piece);
+        };
+        let Shadow { lines, drafts, .. } = &mut self.state.shadow;
+        let line = &mut lines[piece.line as usize];
+        let is_drawn = drafts.draw(draft, stretch, piece.stamp, self.turn.segment);
+        if is_drawn {
+            line.last = piece.stamp.time().by(self.turn.thread.0);
+        }
+        is_drawn
     }
 
     /// Draws in lines until one is not ready or is in the next region, and returns that one.

@@ -6,53 +6,67 @@ use librace_trace::AccessKind;
 
 use super::check::{Checker, State, is_now_and_then};
 use super::entry::Visit;
-use super::list::{Search, Sharing};
+use super::list::{Search, Sharing, Slot};
+use super::pieces::Piece;
 use super::shadow::{LineId, Shadow};
 use super::tag;
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
-    /// The visit must have every byte of its span. It is remembered only if this returns true.
+    /// For a piece that cannot race. Like the others here, it remembers the access only if it returns true.
     #[inline(always)]
-    pub fn repeat(&mut self, id: LineId, visit: &Visit) -> bool {
-        let line = &self.state.shadow.lines[id as usize];
-        let list = line.list;
-        if !self.cannot_race(line, visit.bytes, || visit.actor) {
-            return list.sharing >= Sharing::Contended
-                && !is_now_and_then(visit.time)
-                && (self.repeat_vetted(id, visit)
-                    || !list.is_crowded() && self.repeat_among_rivals(id, visit));
-        }
+    pub fn repeat_in_order(&mut self, piece: &Piece) -> bool {
         let Shadow { lines, arena, .. } = &mut self.state.shadow;
-        let Some(wait) = list.wait.checked_sub(u8::from(!visit.actor.is_atomic())) else { return false };
-        let Some(index) = list.first(self.scanner, &arena.cells, Search::Span(visit.span)) else {
-            return false;
-        };
-        let old = || list.slot(&arena.cells, index);
+        let (line, cells) = (&mut lines[piece.line as usize], &mut arena.cells[..]);
+        let list = line.list;
+        let Some(wait) = list.wait.checked_sub(u8::from(!piece.sort.is_atomic())) else { return false };
+        let Some(index) = list.first(self.scanner, cells, Search::Span(piece.span())) else { return false };
+        let old = || list.slot(cells, index);
         if LOCKSET
-            && !visit.actor.covers_its_class()
-            && old().stamp.number() != visit.number
+            && (!self.turn.locks.is_empty() || piece.sort.is_use())
+            && old().stamp.number() != piece.stamp.number()
             && old().bytes != 0
         {
             return false;
         }
-        list.overwrite(&mut arena.cells, index, visit);
-        let line = &mut lines[id as usize];
-        (line.last, line.list.wait) = (visit.time.by(self.turn.thread.0), wait);
+        list.overwrite(cells, index, Slot { bytes: piece.stretch().bytes, stamp: piece.stamp });
+        (line.last, line.list.wait) = (piece.stamp.time().by(self.turn.thread.0), wait);
         true
     }
 
     #[inline(always)]
-    fn repeat_vetted(&mut self, id: LineId, visit: &Visit) -> bool {
+    pub fn repeat_vetted(&mut self, piece: &Piece) -> bool {
         let Shadow { lines, arena, .. } = &mut self.state.shadow;
-        let (list, cells) = (lines[id as usize].list, &mut arena.cells[..]);
-        let search = Search::Exactly { span: visit.span, owner: visit.owner() | tag::VETTED };
-        let is_same = |&index: &usize| {
-            let old = list.slot(cells, index);
-            old.stamp.number() == visit.number && old.bytes == visit.bytes
-        };
-        let Some(index) = list.first(self.scanner, cells, search).filter(is_same) else { return false };
-        list.set_slot(cells, index, visit.into());
-        true
+        let (list, cells) = (lines[piece.line as usize].list, &mut arena.cells[..]);
+        if list.sharing < Sharing::Contended || is_now_and_then(piece.stamp) {
+            return false;
+        }
+        let (bytes, search) =
+            (piece.stretch().bytes, Search::Vetted { span: piece.span(), thread: self.turn.thread });
+        let same = list.find(
+            self.scanner,
+            cells,
+            search,
+            #[inline(always)]
+            |cells, index| {
+                let old = list.slot(cells, index);
+                let is_same = old.stamp.number() == piece.stamp.number() && old.bytes == bytes;
+                if is_same {
+                    list.set_slot(cells, index, Slot { bytes, stamp: piece.stamp });
+                }
+                is_same
+            },
+        );
+        same.is_some()
+    }
+
+    /// The visit must have every byte of its span.
+    #[inline(always)]
+    pub fn repeat_on_contended_line(&mut self, id: LineId, visit: &Visit) -> bool {
+        let line = &self.state.shadow.lines[id as usize];
+        line.list.sharing == Sharing::Contended
+            && !self.cannot_race(line, visit.bytes, || visit.actor)
+            && !is_now_and_then(visit.time)
+            && self.repeat_among_rivals(id, visit)
     }
 
     /// For a read of shared data, an atomic among atomics or an access under the usual locks, whose thread

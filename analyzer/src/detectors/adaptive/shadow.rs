@@ -11,6 +11,7 @@ use super::draft::Drafts;
 use super::entry::{Entry, Stamp, Visit};
 use super::line::Line;
 use super::list::{List, SHORTEST};
+use super::pieces::Piece;
 use super::tidy::Workspace;
 use crate::detectors::grown;
 use crate::detectors::lines::LINE;
@@ -88,6 +89,20 @@ impl Shadow {
     #[inline(always)]
     pub fn has_long_lists(&self) -> bool {
         self.arena.cells.len() > 1 << 17
+    }
+
+    /// For a piece that is soon to be played.
+    #[inline(always)]
+    pub fn prefetch_list(&self, piece: &Piece) {
+        if self.has_long_lists()
+            && let Some(&Line { list, .. }) = self.lines.get(piece.line as usize)
+        {
+            if piece.sort.is_atomic_write() && list.is_long() {
+                list.prefetch_for_atomic(&self.arena.cells)
+            } else {
+                list.prefetch(&self.arena.cells)
+            }
+        }
     }
 
     /// An untouched region's lines are all in the first, unused one.

@@ -55,7 +55,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             },
         );
         match replaced {
-            Some(index) => list.overwrite(cells, index, &visit),
+            Some(index) => list.overwrite(cells, index, (&visit).into()),
             None if may_have_twin && self.merge(list, &visit) => {}
             None => self.append(id, &visit, 0),
         }

@@ -5,6 +5,7 @@
 //! actor, with the thread's part in the low byte. It is only a hint, but for its top bit.
 
 use super::actor::Actor;
+use crate::detectors::lines::{LINE, Stretch};
 
 pub const READS: u16 = 0x40;
 const ATOMIC: u16 = 0x80;
@@ -16,7 +17,17 @@ pub const VETTED: u16 = 0x8000;
 
 #[inline(always)]
 pub fn class(actor: Actor) -> u16 {
-    ((actor.kind_number() as u16 ^ 1) * READS) & (READS | ATOMIC)
+    class_of_kind(actor.kind_number() as u8)
+}
+
+#[inline(always)]
+pub fn class_of_kind(number: u8) -> u16 {
+    (u16::from(number ^ 1) * READS) & (READS | ATOMIC)
+}
+
+#[inline(always)]
+pub fn span_of_stretch(class: u16, Stretch { offset, size, .. }: Stretch) -> u16 {
+    class | (offset | (LINE - offset - size) << 8) as u16
 }
 
 #[inline(always)]

@@ -22,16 +22,18 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             #[inline(always)]
             || pieces.cut(script, shadow, HB),
         );
-        pieces.all.iter().take(LOOKAHEAD).for_each(|piece| prefetch(&shadow.lines, piece.line as usize));
-        let (mut rest, counts) = (&pieces.all[..], &pieces.counts[..]);
+        let mut rest = &pieces.0[..];
+        rest.iter().take(LOOKAHEAD).for_each(|piece| prefetch(&shadow.lines, piece.line as usize));
         self.scanner.run(
             #[inline(always)]
             move || {
-                for (turn, &count) in script.turns.iter().zip(counts) {
-                    if count != 0 {
+                for turn in script.turns {
+                    // An event has at most one turn that touches memory.
+                    let end =
+                        Stamp::at(turn.position + u64::from(matches!(turn.action, Action::Touch { .. })));
+                    if rest[0].stamp < end {
                         self.start(turn);
-                        self.pieces(&rest[..count as usize + LOOKAHEAD], script.accesses);
-                        rest = &rest[count as usize..];
+                        rest = self.pieces(rest, end, script.accesses);
                     }
                     self.act(turn);
                 }
@@ -45,44 +47,38 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         self.turn = Current { thread, locks, segment, end: position };
     }
 
-    /// The last `LOOKAHEAD` are not this turn's.
+    /// Plays those before `end`, and returns the rest.
     #[inline(always)]
-    fn pieces(&mut self, mut pieces: &[Piece], accesses: &[Access]) {
-        if LOCKSET
-            && self.state.shadow.has_long_lists()
-            && !self.turn.locks.is_empty()
-            && pieces.len() < 2 * LOOKAHEAD
+    fn pieces<'a>(&mut self, mut pieces: &'a [Piece], end: Stamp, accesses: &[Access]) -> &'a [Piece] {
+        if LOCKSET && self.state.shadow.has_long_lists() && !self.turn.locks.is_empty() {
+            self.scanner.run(
+                #[inline(always)]
+                || self.prefetch_section(&pieces[..LOOKAHEAD], end),
+            );
+        }
+        while let Some(window @ [piece, .., ahead]) = pieces.first_chunk::<{ LOOKAHEAD + 1 }>()
+            && piece.stamp < end
         {
-            self.prefetch_section(&pieces[..pieces.len() - LOOKAHEAD]);
-        }
-        while let Some(window) = pieces.first_chunk::<{ LOOKAHEAD + 1 }>() {
-            let (piece, mut done) = (&window[0], 0);
-            if self.adopt(piece) {
-                done = self.draw_pieces(pieces);
+            prefetch(&self.state.shadow.lines, ahead.line as usize);
+            if LOCKSET {
+                self.state.shadow.drafts.prefetch_guards(ahead.line);
             }
-            if done == 0 {
-                let shadow @ Shadow { lines, arena, .. } = &self.state.shadow;
-                prefetch(lines, window[LOOKAHEAD].line as usize);
-                let ahead = &window[LOOKAHEAD / 2];
-                match lines.get(ahead.line as usize).filter(|_| shadow.has_long_lists()) {
-                    Some(line) if ahead.sort.is_atomic_write() && line.list.is_long() => {
-                        line.list.prefetch_for_atomic(&arena.cells)
-                    }
-                    Some(line) => line.list.prefetch(&arena.cells),
-                    None => {}
-                }
-                self.piece(piece, accesses);
-                done = 1;
+            if !self.place_quickly(piece, &window[LOOKAHEAD / 2]) {
+                self.scanner.run(
+                    #[inline(always)]
+                    || self.piece(piece, accesses),
+                );
             }
-            pieces = &pieces[done..];
+            pieces = &pieces[1..];
         }
+        pieces
     }
 
     /// For `lockset`, data under a lock has an entry for each thread. Fetched together, their cache misses overlap.
     #[inline(always)]
-    fn prefetch_section(&mut self, pieces: &[Piece]) {
+    fn prefetch_section(&mut self, pieces: &[Piece], end: Stamp) {
         let Shadow { lines, arena, .. } = &mut self.state.shadow;
-        for piece in pieces {
+        for piece in pieces.iter().take_while(|piece| piece.stamp < end) {
             let list = lines[piece.line as usize].list;
             if list.sharing == Sharing::Contended {
                 let span = tag::span(0, piece.stretch().bytes);
@@ -117,7 +113,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             );
         }
         let visit = Visit::new(&self.state.shadow.actors, piece.stamp, piece.stretch().bytes);
-        if !self.repeat(piece.line, &visit) {
+        if !self.repeat_on_contended_line(piece.line, &visit) {
             self.scanner.run(
                 #[inline(always)]
                 move || {
