@@ -4,43 +4,55 @@
 
     .intel_syntax noprefix
 
-    .macro hook name, size, bytes
+    .macro hook name, size, shift, missing, whole
     .p2align 6
-    .weak __tsan_\name\size, __tsan_unaligned_\name\size
-    .hidden __tsan_\name\size, __tsan_unaligned_\name\size
+    .weak __tsan_\name\size
+    .hidden __tsan_\name\size
     .type __tsan_\name\size, @function
 __tsan_\name\size:
-__tsan_unaligned_\name\size:
     .cfi_startproc
     mov rax, [rip + filter_offset]
     test rax, rax
     jz 2f
-    mov rdx, rdi
-    mov rsi, rdi
-    shr rdx, 1
-    shr rsi, 6
-    and rdx, fs:[rax + 8]
-    or rsi, fs:[rax]
-    add rdx, fs:[rax + 16]
-    mov ecx, edi
-    mov rax, [rdx + \bytes]
-    shr rax, cl
-    xor rsi, [rdx]
-    not eax
-    and eax, (1 << \size) - 1
-    or rax, rsi
+    mov edx, edi
+    shr edx, \shift + 1
+    and edx, fs:[rax + 8 + 8 * \shift]
+    add rdx, fs:[rax + 16 + 8 * \shift]
+    mov rsi, [rdx + \missing]
+    mov rcx, fs:[rax]
+    xor rcx, rdi
+    xor rcx, [rdx]
+    .if \shift
+    ror rcx, \shift
+    .endif
+    cmp rcx, 64 - (\size >> \shift)
+    ja 1f
+    shr rsi, cl
+    .if \size >> \shift > 8
+    test si, si
+    .else
+    test sil, (1 << (\size >> \shift)) - 1
+    .endif
     jnz 1f
     ret
 1:  jmp [rip + __librace_v1_missed_\name\size@GOTPCREL]
-2:  jmp [rip + __tsan_volatile_\name\size@GOTPCREL]
+2:  jmp [rip + __tsan_volatile_\whole\size@GOTPCREL]
     .cfi_endproc
     .size __tsan_\name\size, . - __tsan_\name\size
     .endm
 
     .text
+    .irp size, 1, 2
+    hook read, \size, 0, 8, read
+    hook write, \size, 0, 16, write
+    .endr
+    .irp size, 4, 8, 16
+    hook read, \size, 2, 8, read
+    hook write, \size, 2, 16, write
+    .endr
     .irp size, 1, 2, 4, 8, 16
-    hook read, \size, 8
-    hook write, \size, 16
+    hook unaligned_read, \size, 0, 8, read
+    hook unaligned_write, \size, 0, 16, write
     .endr
 
 # A library that has no filter of this layout answers zero, and its own hooks are used.

@@ -23,8 +23,6 @@ pub const ADDRESS_MASK: u64 = (1 << 48) - 1;
 pub const MAX_ACCESS_SIZE: u64 = 1 << 23;
 /// Larger values travel in a [`Control::Operand`] before the op.
 pub const MAX_INLINE_VALUE: u64 = (1 << 16) - 1;
-/// Adding this to the high word lengthens a run by one access.
-pub const ONE_MORE: u64 = 1 << 48;
 /// The site of the empty stack.
 pub const ROOT_SITE: u16 = u16::MAX;
 /// The code address of a frame that stands for calls left out of a stack.

@@ -49,8 +49,8 @@ pub struct Target {
 /// Is told of each operation, and runs it.
 pub trait Observer {
     /// `load` may be called more than once.
-    fn load<T>(target: Target, order: Order, load: impl Fn() -> T) -> T;
-    fn modify<T>(target: Target, operation: impl Fn() -> (T, Effect)) -> T;
+    fn load<T>(target: Target, order: Order, load: impl Fn() -> T + Copy) -> T;
+    fn modify<T>(target: Target, operation: impl Fn() -> (T, Effect) + Copy) -> T;
 }
 
 /// An integer that the processor can change atomically. Every method needs a valid, aligned address.
@@ -151,7 +151,7 @@ macro_rules! export_atomics {
     (@update $observer:ty, $word:ty, $bits:literal, $($name:literal $change:expr),*) => {$(
         $crate::export_atomics!(@hook $bits $name, $word, |target, address, value: $word, order: Order| -> $word {
             let change: fn($word, $word) -> $word = $change;
-            <$observer>::modify(target, || (Word::update(address, |old| change(old, value)), Effect::Update(order)))
+            <$observer>::modify(target, move || (Word::update(address, |old| change(old, value)), Effect::Update(order)))
         });
     )*};
     (@exchange $observer:ty, $word:ty, $bits:literal, $($name:literal)*) => {$(
@@ -170,7 +170,7 @@ macro_rules! export_atomics {
             use $crate::atomic::{Effect, Observer, Order, Target, Word};
 
             unsafe fn exchange(target: Target, address: *mut $word, expected: $word, new: $word, success: Order, failure: Order) -> $word {
-                <$observer>::modify(target, || {
+                <$observer>::modify(target, move || {
                     // SAFETY: the caller vouches for the address.
                     let found = unsafe { Word::compare_exchange(address, expected, new) };
                     (found, if found == expected { Effect::Update(success) } else { Effect::Load(failure) })
@@ -178,10 +178,10 @@ macro_rules! export_atomics {
             }
 
             $crate::export_atomics!(@hook $bits "load", $word, |target, address, order: Order| -> $word {
-                <$observer>::load(target, order, || Word::load(address))
+                <$observer>::load(target, order, move || Word::load(address))
             });
             $crate::export_atomics!(@hook $bits "store", $word, |target, address, value: $word, order: Order| -> () {
-                <$observer>::modify(target, || (Word::store(address, value, order), Effect::Store(order)))
+                <$observer>::modify(target, move || (Word::store(address, value, order), Effect::Store(order)))
             });
             $crate::export_atomics!(@update $observer, $word, $bits,
                 "exchange" |_, value| value,

@@ -60,6 +60,12 @@ export_idle! {
     __librace_v1_missed_read1 __librace_v1_missed_read2 __librace_v1_missed_read4 __librace_v1_missed_read8
     __librace_v1_missed_read16 __librace_v1_missed_write1 __librace_v1_missed_write2 __librace_v1_missed_write4
     __librace_v1_missed_write8 __librace_v1_missed_write16
+    __librace_v1_missed_unaligned_read1 __librace_v1_missed_unaligned_read2
+    __librace_v1_missed_unaligned_read4 __librace_v1_missed_unaligned_read8
+    __librace_v1_missed_unaligned_read16
+    __librace_v1_missed_unaligned_write1 __librace_v1_missed_unaligned_write2
+    __librace_v1_missed_unaligned_write4 __librace_v1_missed_unaligned_write8
+    __librace_v1_missed_unaligned_write16
     __sanitizer_cov_load1 __sanitizer_cov_load2 __sanitizer_cov_load4 __sanitizer_cov_load8
     __sanitizer_cov_load16 __sanitizer_cov_store1 __sanitizer_cov_store2 __sanitizer_cov_store4
     __sanitizer_cov_store8 __sanitizer_cov_store16 __cyg_profile_func_enter __cyg_profile_func_exit

@@ -191,15 +191,6 @@ pub unsafe fn c_text<'a>(text: *const u8) -> &'a [u8] {
     if text.is_null() { &[] } else { unsafe { CStr::from_ptr(text.cast()) }.to_bytes() }
 }
 
-/// In assembly, since the compiler would use a branch.
-#[inline(always)]
-pub fn all_ones_if_equal(one: u64, other: u64) -> u64 {
-    let mut mask = one ^ other;
-    // SAFETY: only arithmetic.
-    unsafe { asm!("cmp {0}, 1", "sbb {0}, {0}", inout(reg) mask, options(pure, nomem, nostack)) };
-    mask
-}
-
 /// Starts taking a cache line from the core that last used it.
 #[inline(always)]
 pub fn prefetch_to_write<T>(address: *const T) {

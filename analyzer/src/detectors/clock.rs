@@ -37,19 +37,6 @@ impl Clock {
         }
     }
 
-    /// Those of the first few threads.
-    #[inline(always)]
-    pub fn first_entries(&self) -> &[Position; WIDTH] {
-        let mut link = &self.root;
-        loop {
-            match link.as_deref() {
-                None => return &[0; WIDTH],
-                Some(Node::Leaf(first)) => return first,
-                Some(Node::Branch(children)) => link = &children[0],
-            }
-        }
-    }
-
     #[inline(never)]
     fn get_from_tree(&self, thread: ThreadId) -> Position {
         if thread.0 >> (BITS * (self.height + 1)) != 0 {

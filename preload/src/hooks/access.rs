@@ -4,49 +4,54 @@ use librace_events::AccessKind::{Read, Write};
 use librace_hooks::export_assembly;
 
 use super::export_with_caller;
-use crate::record::{filter, local, missed, touch};
+use crate::record::filter::WORD_SHIFT;
+use crate::record::{local, missed, table, touch};
 
 macro_rules! access_hook {
-    ($name:expr, $size:literal, $writes:literal) => {
+    ($name:expr, $size:literal, $writes:literal, $shift:expr) => {
         export_assembly!($name, [
             "mov rax, [rip + librace_local@GOTTPOFF]",
-            "mov rdx, rdi",
-            "mov rsi, rdi",
-            "shr rdx, 1",
-            "shr rsi, 6",
-            "and rdx, fs:[rax + {line_mask}]",
-            "or rsi, fs:[rax + {tag}]",
-            "add rdx, fs:[rax + {lines}]",
-            // The bytes are read before the key, so a signal handler that replaces the line in between
-            // causes a miss. Bytes past the end of the line shift in as unseen.
-            "mov ecx, edi",
-            "mov rax, [rdx + {bytes}]",
-            "shr rax, cl",
-            "xor rsi, [rdx]",
-            "not eax",
-            "and eax, {wanted}",
-            "or rax, rsi",
-            "jnz 2f",
+            "mov edx, edi",
+            "shr edx, {shift} + 1",
+            "and edx, fs:[rax + {table}]",
+            "add rdx, fs:[rax + {table} + 8]",
+            // Read before the key, so that a signal handler that replaces the line in between causes a miss.
+            "mov rsi, [rdx + {missing}]",
+            "mov rcx, fs:[rax + {tag}]",
+            "xor rcx, rdi",
+            "xor rcx, [rdx]",
+            // What is left is the place in the line, if the access is aligned and the line is its own.
+            ".if {shift}",
+            "ror rcx, {shift}",
+            ".endif",
+            "cmp rcx, 64 - {grains}",
+"ja {missed}",
+            "shr rsi, cl",
+            "test esi, (1 << {grains}) - 1",
+            "jnz {missed}",
             "ret",
-            "2: mov rsi, [rsp]",
-            "jmp {missed}",
         ],
-            line_mask = const local::LINE_MASK, tag = const local::TAG, lines = const local::LINES,
-            bytes = const if $writes { filter::WRITTEN } else { filter::SEEN },
-            wanted = const (1u32 << $size) - 1,
-            missed = sym missed::<$size, $writes>
+            shift = const $shift, grains = const $size >> $shift, tag = const local::TAG,
+            table = const if $shift == 0 { local::BYTES } else { local::WORDS },
+            missing = const if $writes { table::UNWRITTEN } else { table::UNSEEN },
+            missed = sym missed::<$size, $writes, { $shift }>
         );
     };
 }
 
+/// The table for an access that the compiler takes to be aligned.
+const fn shift_for(size: u64) -> u32 {
+    if size >> WORD_SHIFT == 0 { 0 } else { WORD_SHIFT }
+}
+
 macro_rules! access_hooks {
     ($($size:literal)*) => {$(
-        access_hooks!($size, false: "__tsan_read" "__tsan_unaligned_read" "__tsan_volatile_read"
-            "__tsan_unaligned_volatile_read" "__sanitizer_cov_load");
-        access_hooks!($size, true: "__tsan_write" "__tsan_unaligned_write" "__tsan_volatile_write"
-            "__tsan_unaligned_volatile_write" "__tsan_read_write" "__tsan_unaligned_read_write" "__sanitizer_cov_store");
-        export_assembly!(concat!("__librace_v1_missed_read", $size), ["mov rsi, [rsp]", "jmp {missed}"], missed = sym missed::<$size, false>);
-        export_assembly!(concat!("__librace_v1_missed_write", $size), ["mov rsi, [rsp]", "jmp {missed}"], missed = sym missed::<$size, true>);
+        access_hooks!($size, false, shift_for($size), "read": "__tsan_read" "__tsan_volatile_read");
+        access_hooks!($size, false, 0, "unaligned_read": "__tsan_unaligned_read" "__tsan_unaligned_volatile_read"
+            "__sanitizer_cov_load");
+        access_hooks!($size, true, shift_for($size), "write": "__tsan_write" "__tsan_volatile_write" "__tsan_read_write");
+        access_hooks!($size, true, 0, "unaligned_write": "__tsan_unaligned_write" "__tsan_unaligned_volatile_write"
+            "__tsan_unaligned_read_write" "__sanitizer_cov_store");
         const _: () = {
             #[unsafe(export_name = concat!("__tsan_read", $size, "_pc"))]
             extern "C" fn read_at(address: u64, code: u64) {
@@ -58,17 +63,22 @@ macro_rules! access_hooks {
             }
         };
     )*};
-    ($size:literal, $writes:literal: $($prefix:literal)*) => { $(access_hook!(concat!($prefix, $size), $size, $writes);)* };
+    ($size:literal, $writes:literal, $shift:expr, $linked:literal: $($prefix:literal)*) => {
+        $(access_hook!(concat!($prefix, $size), $size, $writes, $shift);)*
+        export_assembly!(concat!("__librace_v1_missed_", $linked, $size),
+            ["jmp {missed}"],
+            missed = sym missed::<$size, $writes, { $shift }>);
+    };
 }
 
 access_hooks!(1 2 4 8 16);
-access_hook!("__tsan_vptr_read", 8, false);
+access_hook!("__tsan_vptr_read", 8, false, WORD_SHIFT);
 
 // Programs have this layout linked into them, by `hooks/linked.s`. Changing it means answering zero here.
 export_assembly!("__librace_v1_filter_offset", ["mov rax, [rip + librace_local@GOTTPOFF]", "ret"]);
 const _: () = assert!(matches!(
-    [local::TAG, local::LINE_MASK, local::LINES, filter::SEEN, filter::WRITTEN],
-    [0, 8, 16, 8, 16]
+    [local::TAG, local::BYTES, local::WORDS, table::UNSEEN, table::UNWRITTEN],
+    [0, 8, 24, 8, 16]
 ));
 
 // A destructor stores the table that the object already has, while other threads may still be making

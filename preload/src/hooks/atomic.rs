@@ -9,34 +9,73 @@ use librace_hooks::atomic::{Effect, Observer, Order, Target};
 use super::export_with_caller;
 use crate::process;
 use crate::record::local::thread_pointer;
-use crate::record::{Event, record, record_sync};
+use crate::record::{Care, Event, Thread, record, record_sync, record_usual};
 use crate::steer::{self, Pending};
 
 struct Recorded;
 
 impl Observer for Recorded {
     #[inline(always)]
-    fn load<T>(target: Target, order: Order, load: impl Fn() -> T) -> T {
-        prepare(target);
-        record_sync(|thread| thread.atomic_load(target, order, &load)).unwrap_or_else(&load)
+    fn load<T>(target: Target, order: Order, load: impl Fn() -> T + Copy) -> T {
+        observe(
+            target,
+            #[inline(always)]
+            move |thread, target, site, care| thread.atomic_load(target, site, care, order, load),
+            move |thread| thread.load_if_idle(target.address, order, load),
+            load,
+        )
     }
 
     #[inline(always)]
-    fn modify<T>(target: Target, operation: impl Fn() -> (T, Effect)) -> T {
-        prepare(target);
-        record_sync(|thread| thread.atomic(target, &operation)).unwrap_or_else(|| operation().0)
+    fn modify<T>(target: Target, operation: impl Fn() -> (T, Effect) + Copy) -> T {
+        observe(
+            target,
+            #[inline(always)]
+            move |thread, target, site, care| thread.atomic(target, site, care, operation),
+            |_| None,
+            move || operation().0,
+        )
     }
 }
 
-/// A compare-and-exchange may turn out only to read, so a read is all that a meeting can be sure of.
+/// `idle` runs the operation only if there is nothing to record.
 #[inline(always)]
-fn prepare(Target { address, size, caller }: Target) {
+fn observe<T>(
+    target: Target,
+    recorded: impl Fn(&Thread, Target, u16, Care) -> T + Copy,
+    idle: impl Fn(&Thread) -> Option<T>,
+    unrecorded: impl Fn() -> T,
+) -> T {
+    let usual = record_usual(
+        target.caller,
+        #[inline(always)]
+        |thread, site| recorded(thread, target, site, Care::USUAL),
+    );
+    match usual {
+        Some(result) => result,
+        None => observe_carefully(target, recorded, idle, unrecorded),
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn observe_carefully<T>(
+    target: Target,
+    recorded: impl Fn(&Thread, Target, u16, Care) -> T,
+    idle: impl Fn(&Thread) -> Option<T>,
+    unrecorded: impl Fn() -> T,
+) -> T {
+    let Target { address, size, caller } = target;
     if process::has_mode(mode::STEER | mode::NOISE) {
         steer::perturb();
+        // A compare-and-exchange may turn out only to read, so a read is all that a meeting can be sure of.
         record(|thread| {
             steer::at_access(thread, Pending { kind: AccessKind::AtomicRead, address, size, code: caller })
         });
     }
+    let record =
+        |thread: &Thread| thread.carefully(caller, |site, care| recorded(thread, target, site, care));
+    record_sync(|thread| idle(thread).unwrap_or_else(|| record(thread))).unwrap_or_else(unrecorded)
 }
 
 librace_hooks::export_atomics!(Recorded);

@@ -11,7 +11,7 @@ use super::shim::{Call, Hooks, Then, after, around, interpose};
 use crate::loader::{self, modules};
 use crate::real;
 use crate::record::local::local;
-use crate::record::{Event, record};
+use crate::record::{Event, Thread, record};
 
 /// Whether the allocator has an `operator new` of its own, which does not call `malloc`.
 static OWN_NEW: AtomicBool = AtomicBool::new(false);
@@ -105,13 +105,14 @@ fn true_caller(call: &Call, lent: &core::cell::Cell<u64>) -> u64 {
 
 #[inline(always)]
 fn record_allocation(block: u64, size: u64, caller: u64) {
-    let flags = super::unseen(caller);
-    record(
-        #[inline(always)]
-        |thread| {
-            thread.memory(Event::new(Op::Allocate, Object::None, block).flags(flags).value(size), caller)
-        },
-    );
+    #[inline(never)]
+    fn carefully(block: u64, size: u64, caller: u64) {
+        let event = Event::new(Op::Allocate, Object::None, block).flags(super::unseen(caller)).value(size);
+        record(|thread| thread.memory(event, caller));
+    }
+    if !Thread::usual_block(Op::Allocate, block, size, caller) {
+        carefully(block, size, caller);
+    }
 }
 
 #[inline(always)]
@@ -123,11 +124,14 @@ fn usable_size(block: u64) -> u64 {
 
 #[inline(always)]
 fn record_free(call: &Call, caller: u64) -> u64 {
+    #[inline(never)]
+    fn carefully(block: u64, size: u64, caller: u64) {
+        record(|thread| thread.free(block, size, super::unseen(caller), caller));
+    }
     let (block, size) = (call.arguments[0], usable_size(call.arguments[0]));
-    record(
-        #[inline(always)]
-        |thread| thread.free(block, size, super::unseen(caller), caller),
-    );
+    if !Thread::usual_block(Op::Free, block, size, caller) {
+        carefully(block, size, caller);
+    }
     size
 }
 

@@ -52,11 +52,14 @@ impl Call {
     /// Records an op on the object that the given argument points at.
     #[inline(always)]
     fn emit(&self, op: Op, object: Object, argument: usize, flags: Flags) -> Then {
-        let event = Event::new(op, object, self.arguments[argument]).flags(flags.with(unseen(self.caller())));
-        if matches!(op, Op::Lock | Op::Unlock) {
-            event.emit_in_line(self.caller())
-        } else {
-            event.emit(self.caller())
+        #[inline(never)]
+        fn emit_carefully(op: Op, object: Object, address: u64, flags: Flags, caller: u64) {
+            Event::new(op, object, address).flags(flags.with(unseen(caller))).emit(caller);
+        }
+        let (address, is_frequent) =
+            (self.arguments[argument], matches!(op, Op::Lock | Op::Unlock | Op::Release));
+        if !(is_frequent && Event::new(op, object, address).flags(flags).emit_usual(self.caller())) {
+            emit_carefully(op, object, address, flags, self.caller());
         }
         Then::Leave
     }

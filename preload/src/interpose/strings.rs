@@ -27,7 +27,7 @@ macro_rules! touches {
 /// The same for the functions that are called most. They take three arguments and run none of the
 /// program's code, so they can do without a shim.
 macro_rules! touches_directly {
-    ($($real:ident: $($name:ident)+ => |$arguments:pat_param| [$($kind:ident $address:ident $size:ident),+];)*) => {$(
+    ($($real:ident: $($name:ident)+ => |$arguments:pat_param| [$($kind:ident $address:ident),+] $size:ident;)*) => {$(
         const _: () = {
             #[inline(always)]
             fn target() -> &'static Symbol {
@@ -37,7 +37,7 @@ macro_rules! touches_directly {
             /// It leaves only by tail calls, and so needs no registers saved.
             extern "C" fn hook(a: u64, b: u64, c: u64, caller: u64) -> u64 {
                 let $arguments = [a, b, c];
-                if $(is_filtered_out(AccessKind::$kind, $address, $size))&&+ && let Some(real) = target().if_resolved() {
+                if is_filtered_out([$((AccessKind::$kind, $address)),+], $size) && let Some(real) = target().if_resolved() {
                     // SAFETY: the program's own call.
                     return unsafe { real(a, b, c) };
                 }
@@ -59,11 +59,11 @@ macro_rules! touches_directly {
 }
 
 touches_directly! {
-    memcpy: memcpy __tsan_memcpy => |[to, from, size]| [Read from size, Write to size];
-    memmove: memmove __tsan_memmove => |[to, from, size]| [Read from size, Write to size];
-    memset: memset __tsan_memset => |[to, _, size]| [Write to size];
-    memcmp: memcmp => |[left, right, size]| [Read left size, Read right size];
-    bcmp: bcmp => |[left, right, size]| [Read left size, Read right size];
+    memcpy: memcpy __tsan_memcpy => |[to, from, size]| [Read from, Write to] size;
+    memmove: memmove __tsan_memmove => |[to, from, size]| [Read from, Write to] size;
+    memset: memset __tsan_memset => |[to, _, size]| [Write to] size;
+    memcmp: memcmp => |[left, right, size]| [Read left, Read right] size;
+    bcmp: bcmp => |[left, right, size]| [Read left, Read right] size;
 }
 
 interpose! {

@@ -6,7 +6,7 @@ use core::cell::Cell;
 use core::mem::offset_of;
 
 use super::Thread;
-use super::filter::Line;
+use super::filter::{Bytes, Words};
 use super::stack::{Frame, ROOT_CONTEXT};
 
 /// What the assembly hooks read. It follows a fiber from thread to thread.
@@ -15,9 +15,8 @@ use super::stack::{Frame, ROOT_CONTEXT};
 pub struct Hot {
     /// Marks the filter's lines as this segment's.
     pub tag: Cell<u64>,
-    /// Takes an address, halved, to a byte offset in `lines`.
-    pub line_mask: Cell<u64>,
-    pub lines: Cell<*const Line>,
+    pub bytes: Bytes,
+    pub words: Words,
     /// Never null: a thread that does not record points at a state whose gate is shut.
     pub thread: Cell<*const Thread>,
     /// A hash of the call stack.
@@ -49,8 +48,10 @@ pub struct Local {
 }
 
 pub const TAG: usize = offset_of!(Hot, tag);
-pub const LINE_MASK: usize = offset_of!(Hot, line_mask);
-pub const LINES: usize = offset_of!(Hot, lines);
+pub const BYTES: usize = offset_of!(Hot, bytes);
+pub const WORDS: usize = offset_of!(Hot, words);
+pub const THREAD: usize = offset_of!(Hot, thread);
+pub const DEFERRED_SIGNALS: usize = offset_of!(Local, deferred_signals);
 pub const CONTEXT: usize = offset_of!(Hot, context);
 pub const DEPTH: usize = offset_of!(Hot, depth);
 pub const CAPACITY: usize = offset_of!(Hot, capacity);
@@ -67,7 +68,7 @@ global_asm!(
     ".globl librace_local",
     ".hidden librace_local",
     ".type librace_local, @tls_object",
-    "librace_local: .quad -1, 0, librace_zeros, librace_zeros, {root}, 0, 0, librace_zeros, 0",
+    "librace_local: .quad -1, 0, librace_zeros, 0, librace_zeros, librace_zeros, {root}, 0, 0, librace_zeros, 0",
     ".zero {rest}",
     ".text",
     thread_size = const size_of::<Thread>(),
@@ -111,8 +112,8 @@ impl Hot {
     pub fn copy_from(&self, other: &Hot) {
         self.tag.set(other.tag.get());
         self.newest_tag.set(other.newest_tag.get());
-        self.line_mask.set(other.line_mask.get());
-        self.lines.set(other.lines.get());
+        self.bytes.copy_from(&other.bytes);
+        self.words.copy_from(&other.words);
         self.context.set(other.context.get());
         self.depth.set(other.depth.get());
         self.capacity.set(other.capacity.get());

@@ -1,17 +1,23 @@
 //! Turning what a thread does into records in its ring.
 
 mod access;
+mod atomic;
 pub mod filter;
 pub mod local;
+mod missed;
 mod ops;
 mod resume;
 mod ring;
+mod run;
 pub mod stack;
 mod stripe;
+pub mod table;
 mod thread;
 
-pub use access::{is_filtered_out, missed, touch};
+pub use access::{is_filtered_out, touch};
+pub use atomic::Care;
+pub use missed::missed;
 pub use ops::Event;
 pub use ring::Ring;
 pub use stripe::Stripe;
-pub use thread::{Gate, Thread, record, record_sync};
+pub use thread::{Gate, Thread, record, record_sync, record_usual};

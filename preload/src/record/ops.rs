@@ -2,14 +2,12 @@
 
 use librace_events::record::{
     Control, GLOBAL_STRIPE, MAX_INLINE_VALUE, MAX_MESSAGE, Message, REGION_SHIFT, REGION_STRIPES, ROOT_SITE,
-    Record, object_stripe, region_stripe, stripe_of,
+    Record, region_stripe, stripe_of,
 };
-use librace_events::shared::mode;
 use librace_events::{AccessKind, Flags, Object, Op};
-use librace_hooks::atomic::{Effect, Order, Target};
 
 use super::local::local;
-use super::{Stripe, Thread};
+use super::{Stripe, Thread, record_usual};
 use crate::process;
 use crate::steer::{self, Pending};
 
@@ -41,34 +39,25 @@ impl Event {
     /// Records the event for the calling thread, as synchronisation.
     #[inline(never)]
     pub fn emit(self, caller: u64) {
-        self.emit_in_line(caller);
-    }
-
-    /// The same, compiled for one op.
-    #[inline(always)]
-    pub fn emit_in_line(self, caller: u64) {
         steer::perturb();
-        super::record_sync(
+        super::record_sync(|thread| thread.sync(self, caller));
+    }
+
+    /// The same, unless [`record_usual`] refuses. The value must fit in the record.
+    #[inline(always)]
+    pub fn emit_usual(self, caller: u64) -> bool {
+        let emitted = record_usual(
+            caller,
             #[inline(always)]
-            |thread| thread.sync(self, caller),
+            |thread, site| thread.follow_up(self, thread.op_in_room(self, site)),
         );
+        emitted.is_some()
     }
 
     #[inline(always)]
-    fn record(self, site: u16) -> Record {
+    pub(super) fn record(self, site: u16) -> Record {
         Record::op(self.op, self.object, self.flags, self.address, self.value as u16, site)
     }
-}
-
-/// The last time that the thread read a token. Until its stripe changes, reading it again orders nothing.
-#[derive(Clone, Copy, Default)]
-#[repr(C)]
-pub struct Observed {
-    address: u64,
-    version: u64,
-    /// The filter's tag when the read was last recorded.
-    segment: u64,
-    acquired: bool,
 }
 
 impl Thread {
@@ -80,10 +69,13 @@ impl Thread {
     }
 
     /// Runs `operation` and publishes its record as one step for the stripe. Returns the stripe's version too.
+    /// It needs room: waiting for that with the stripe held would stall the very records that the tracer needs.
     #[inline(always)]
-    fn ticketed<T>(&self, stripe: usize, operation: impl FnOnce() -> (T, Record, bool)) -> (T, u64) {
-        // Waiting for room with the stripe held would stall the very records that the tracer needs.
-        self.reserve();
+    pub(super) fn ticketed<T>(
+        &self,
+        stripe: usize,
+        operation: impl FnOnce() -> (T, Record, bool),
+    ) -> (T, u64) {
         let stripe = process::stripe(stripe);
         self.lock(stripe);
         let (result, record, publishes) = operation();
@@ -99,6 +91,7 @@ impl Thread {
     /// Fixes this point of the thread in one stripe's order.
     #[inline(never)]
     pub fn order(&self, stripe: usize) {
+        self.reserve();
         self.ticketed(stripe, || ((), Record::control(Control::Order, 0, 0, stripe as u16), false));
     }
 
@@ -117,39 +110,45 @@ impl Thread {
     }
 
     /// A `caller` of zero records no stack.
-    #[inline(always)]
-    fn op(&self, event: Event, caller: u64) -> u64 {
-        let site = if caller == 0 { ROOT_SITE } else { self.caller_site(caller) };
+    #[inline(never)]
+    pub(super) fn op(&self, event: Event, caller: u64) -> u64 {
+        let site = if caller == 0 { ROOT_SITE } else { self.sites.index_of(self.caller_site(caller)) };
         self.keep_exact_order();
         if event.value > MAX_INLINE_VALUE {
             self.push(Record::word(Control::Operand, event.value));
         }
-        let publishes = event.op != Op::Acquire;
-        let ((), version) =
-            self.ticketed(stripe_of(event.op, event.address), || ((), event.record(site), publishes));
+        self.reserve();
+        let version = self.op_in_room(event, site);
         self.keep_exact_order();
         version
     }
 
-    /// Records synchronisation. Taking a lock does not end the segment: an access before it races with
+    #[inline(always)]
+    fn op_in_room(&self, event: Event, site: u16) -> u64 {
+        let publishes = event.op != Op::Acquire;
+        let record = event.record(site);
+        self.ticketed(
+            stripe_of(event.op, event.address),
+            #[inline(always)]
+            move || ((), record, publishes),
+        )
+        .1
+    }
+
+    /// Records synchronisation.
+    pub fn sync(&self, event: Event, caller: u64) {
+        self.follow_up(event, self.op(event, caller));
+    }
+
+    /// Taking a lock does not end the segment: an access before it races with
     /// all that the same access after it would. It may even resume the one that its unlock ended.
     #[inline(always)]
-    pub fn sync(&self, event: Event, caller: u64) {
-        let version = self.op(event, caller);
+    fn follow_up(&self, event: Event, version: u64) {
         match event.op {
             Op::Lock if !event.flags.has(Flags::SHARED) => self.resume_segment(event.address, version),
             Op::Lock | Op::Blocked | Op::Wait => {}
             Op::Unlock => self.end_segment_at_unlock(event.address, version),
             _ => local().hot.start_segment(),
-        }
-    }
-
-    /// Acquires a token that is read far more often than it is released.
-    pub fn acquire_if_changed(&self, address: u64, caller: u64) {
-        if self.unchanged(address, true).is_none() {
-            let version = self.op(Event::new(Op::Acquire, Object::Token, address), caller);
-            local().hot.start_segment();
-            self.observation(address).set(Observed { address, version, segment: 0, acquired: true });
         }
     }
 
@@ -161,6 +160,26 @@ impl Thread {
         if event.op != Op::Allocate {
             local().hot.forget_range(event.address, event.value);
         }
+    }
+
+    /// Records an allocation or a free, if the block is small and within one region and [`record_usual`] agrees.
+    #[inline(always)]
+    pub fn usual_block(op: Op, address: u64, size: u64, caller: u64) -> bool {
+        let event = Event::new(op, Object::None, address).value(if op == Op::Free { 0 } else { size });
+        let is_small =
+            size <= MAX_INLINE_VALUE && (address ^ address.wrapping_add(size)) >> REGION_SHIFT == 0;
+        is_small
+            && record_usual(
+                caller,
+                #[inline(always)]
+                |thread, site| {
+                    thread.op_in_room(event, site);
+                    if op == Op::Free {
+                        local().hot.forget_range(address, size);
+                    }
+                },
+            )
+            .is_some()
     }
 
     /// Records the end of a block, before the allocator can hand it to another thread.
@@ -198,72 +217,5 @@ impl Thread {
         }
         self.push(Record::control(Control::Message, bytes.len() as u64, 0, kind as u16));
         self.order(GLOBAL_STRIPE);
-    }
-
-    #[inline(always)]
-    fn observation(&self, address: u64) -> &core::cell::Cell<Observed> {
-        &self.observed[object_stripe(address) % self.observed.len()]
-    }
-
-    #[inline(always)]
-    fn unchanged(&self, address: u64, acquires: bool) -> Option<Observed> {
-        let last = self.observation(address).get();
-        let repeats = last.address == address && (last.acquired || !acquires);
-        let filtered = !self.is_careful() || !process::has_mode(mode::NO_FILTER);
-        (repeats && filtered && process::stripe(object_stripe(address)).is_still_at(last.version))
-            .then_some(last)
-    }
-
-    #[inline(always)]
-    pub fn atomic_load<T>(&self, target: Target, order: Order, load: impl Fn() -> T) -> T {
-        let value = load();
-        let Some(last) = self.unchanged(target.address, order.acquires()) else {
-            return self.atomic(target, || (load(), Effect::Load(order)));
-        };
-        // It orders nothing new, but it can still race with a plain write.
-        let segment = local().hot.tag.get();
-        if last.segment != segment && self.ignoring_accesses.get() == 0 {
-            self.observation(target.address).set(Observed { segment, ..last });
-            let site = self.site(target.caller, 0);
-            self.keep_exact_order();
-            self.push(Record::access(AccessKind::AtomicRead, target.address, target.size, site));
-            self.keep_exact_order();
-        }
-        value
-    }
-
-    #[inline(always)]
-    pub fn atomic<T>(&self, target: Target, operation: impl FnOnce() -> (T, Effect)) -> T {
-        let site = self.site(target.caller, 0);
-        self.keep_exact_order();
-        let ((result, event), version) = self.ticketed(object_stripe(target.address), || {
-            let (result, effect) = operation();
-            let (op, acquires, releases) = match effect {
-                Effect::Load(order) => (Op::AtomicLoad, order.acquires(), false),
-                Effect::Store(order) => (Op::AtomicStore, false, order.releases()),
-                Effect::Update(order) => (Op::AtomicUpdate, order.acquires(), order.releases()),
-            };
-            let flags = Flags::ACQUIRE
-                .when(acquires)
-                .with(Flags::RELEASE.when(releases))
-                .with(Flags::UNSEEN.when(self.ignoring_accesses.get() != 0));
-            let event = Event::new(op, Object::Token, target.address).flags(flags).value(target.size);
-            ((result, event), event.record(site), op != Op::AtomicLoad)
-        });
-        self.keep_exact_order();
-        let hot = &local().hot;
-        if event.flags.has(Flags::ACQUIRE.with(Flags::RELEASE)) {
-            hot.start_segment();
-        }
-        if event.op == Op::AtomicLoad {
-            let acquired = event.flags.has(Flags::ACQUIRE);
-            self.observation(target.address).set(Observed {
-                address: target.address,
-                version,
-                segment: hot.tag.get(),
-                acquired,
-            });
-        }
-        result
     }
 }

@@ -1,15 +1,20 @@
 //! The writing end of a ring.
 
+use core::arch::asm;
 use core::cell::Cell;
+use core::mem::offset_of;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use librace_events::record::Record;
 use librace_events::shared::{RingHeader, Slot};
 
+use super::Thread;
 use crate::{process, sys};
 
 /// How many records stay open for their runs to grow.
 const WINDOW: u64 = 512;
+/// How many slots ahead the writer fetches.
+pub const AHEAD: usize = 32;
 
 /// Positions are kept here and only copied to shared memory, which the program could overwrite.
 #[repr(C)]
@@ -18,14 +23,22 @@ pub struct Ring {
     sealed: Cell<u64>,
     /// The writer looks at the reader again when `head` gets here.
     limit: Cell<u64>,
-    mask: Cell<u64>,
+    /// Where position 0 would be if the ring had not wrapped since. A window never wraps.
+    origin: Cell<*const Slot>,
+    capacity: Cell<u64>,
     header: Cell<*const RingHeader>,
 }
+
+pub const HEAD: usize = offset_of!(Thread, ring.head);
+pub const SEALED: usize = offset_of!(Thread, ring.sealed);
+pub const LIMIT: usize = offset_of!(Thread, ring.limit);
+pub const ORIGIN: usize = offset_of!(Thread, ring.origin);
+pub const HEADER: usize = offset_of!(Thread, ring.header);
 
 impl Ring {
     pub fn connect(&self, header: *const RingHeader, capacity: u64) {
         self.header.set(header);
-        self.mask.set(capacity - 1);
+        self.capacity.set(capacity);
         // Position 0 is what an unused site holds, so it must count as sealed from the start.
         self.head.set(1);
         self.seal();
@@ -37,10 +50,21 @@ impl Ring {
         unsafe { &*self.header.get() }
     }
 
+    /// The position must be in the current window.
     #[inline(always)]
     pub fn slot(&self, position: u64) -> &Slot {
-        // SAFETY: `mask + 1` slots follow the header.
-        unsafe { &*self.header.get().add(1).cast::<Slot>().add((position & self.mask.get()) as usize) }
+        // SAFETY: a window lies within the slots that follow the header.
+        unsafe { &*self.origin.get().wrapping_add(position as usize) }
+    }
+
+    /// For a run that is open.
+    #[inline(always)]
+    pub fn set_count(&self, position: u64, count: u16) {
+        // SAFETY: the count is the last two bytes of the slot. Rust has no store to part of an atomic word.
+        unsafe {
+            asm!("mov [{} + {} * 8 + 14], {:x}", in(reg) self.origin.get(), in(reg) 2 * position, in(reg) count,
+                options(nostack, preserves_flags))
+        };
     }
 
     #[inline(always)]
@@ -61,7 +85,6 @@ impl Ring {
     /// Needs room.
     #[inline(always)]
     pub fn put(&self, record: Record) {
-        const AHEAD: usize = 32;
         let (head, header) = (self.head.get(), self.header());
         let slot = self.slot(head);
         // The reader's core has the slots, and a locked instruction would wait for each store to them.
@@ -80,7 +103,7 @@ impl Ring {
     /// Seals what is there and waits for room for a window more. Nothing is dropped while the tracer lives.
     pub fn make_room(&self) {
         self.seal();
-        let capacity = self.mask.get() + 1;
+        let capacity = self.capacity.get();
         if self.unread() > capacity / 2 {
             process::wake_tracer();
         }
@@ -89,7 +112,9 @@ impl Ring {
         } else if self.unread() > 4 * WINDOW {
             process::give_way_to_tracer();
         }
-        self.limit.set(self.head.get() + WINDOW);
+        let lap = self.head.get() & !(capacity - 1);
+        self.origin.set(self.header.get().wrapping_add(1).cast::<Slot>().wrapping_sub(lap as usize));
+        self.limit.set((self.head.get() + WINDOW).min(lap + capacity));
     }
 
     pub fn wait_until_read(&self) {

@@ -5,19 +5,25 @@
 //! its place in the table, and frames are sent only when the table lacks them.
 
 use core::cell::Cell;
+use core::mem::offset_of;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
+use librace_events::AccessKind;
 use librace_events::record::{Control, FOLDED_FRAMES, ROOT_SITE, Record};
+use librace_events::shared::mode;
 
 use super::Thread;
 use super::local::{Hot, local};
+use super::run::Run;
 use crate::loader::modules;
-use crate::sys;
+use crate::{process, sys};
 
 pub const MAX_DEPTH: usize = 8192;
 pub const FIRST_SITES: usize = 256;
 const MOST_SITES: usize = 1 << 15;
+/// Calls are seldom closer than eight bytes, so a function's sites can have neighbouring places.
+pub const CODE_SHIFT: u32 = 3;
 pub const ROOT_CONTEXT: u64 = 2;
 /// Even, so that bit 0 of a context is free to mean "then some folded calls".
 pub const MULTIPLIER: u64 = 0x3c6e_f372_fe94_f82a;
@@ -42,18 +48,22 @@ pub struct Frame {
 #[repr(C, align(32))]
 pub struct Site {
     pub key: Cell<u64>,
-    pub run: Cell<Run>,
+    pub run: Run,
 }
 
-/// A site's latest record, which its next access may lengthen.
-#[derive(Clone, Copy, Default)]
-#[repr(C)]
-pub struct Run {
-    /// The address that such an access would have.
-    pub next: u64,
-    pub position: u64,
-    /// The high word, with the stride that is expected.
-    pub record: u64,
+/// Tells apart the sites of one code address, and spreads them over the table.
+#[derive(Clone, Copy)]
+pub struct Variant(u64);
+
+impl Variant {
+    pub const PLAIN: Self = Self(0);
+    /// An op, called from instrumented code in a run whose schedule is left alone.
+    pub const USUAL_OP: Self = Self(1 << 48);
+
+    #[inline(always)]
+    pub fn range(kind: AccessKind) -> Self {
+        Self((2 + kind as u64) << 48 | (kind as u64) << (CODE_SHIFT + 1))
+    }
 }
 
 #[repr(C)]
@@ -64,33 +74,43 @@ pub struct Sites {
     unloads: Cell<u32>,
 }
 
+pub const TABLE: usize = offset_of!(Sites, table);
+pub const MASK: usize = offset_of!(Sites, mask);
+
 #[inline(always)]
-pub fn extend(context: u64, code: u64) -> u64 {
+fn extend(context: u64, code: u64) -> u64 {
     (context.rotate_left(ROTATION) ^ code).wrapping_mul(MULTIPLIER)
 }
 
 impl Sites {
     pub fn start(&self, table: *const Site) {
         self.table.set(table);
-        self.mask.set(FIRST_SITES as u64 - 1);
+        self.resize(FIRST_SITES);
     }
 
-    #[inline(always)]
-    fn home(&self, key: u64) -> u16 {
-        (key >> 48 & self.mask.get()) as u16
+    fn resize(&self, count: usize) {
+        self.mask.set(((count - 1) * size_of::<Site>()) as u64);
     }
 
-    #[inline(always)]
-    pub fn at(&self, index: u16) -> &Site {
-        // SAFETY: indices come from `home`, and the table never shrinks.
-        unsafe { &*self.table.get().add(index.into()) }
+    fn count(&self) -> usize {
+        self.mask.get() as usize / size_of::<Site>() + 1
     }
 
     /// A key lives at its home or next door, so that two hot sites cannot keep evicting each other.
     #[inline(always)]
-    pub fn find(&self, key: u64) -> Option<u16> {
-        let home = self.home(key);
-        [home, home ^ 1].into_iter().find(|&index| self.at(index).key.get() == key)
+    fn homes(&self, key: u64) -> [&Site; 2] {
+        let home = self
+            .table
+            .get()
+            .wrapping_byte_add((key << (size_of::<Site>().ilog2() - CODE_SHIFT) & self.mask.get()) as usize);
+        // SAFETY: the mask keeps the offset inside the table, which is aligned to a pair of sites and never shrinks.
+        unsafe { [&*home, &*home.map_addr(|address| address ^ size_of::<Site>())] }
+    }
+
+    #[inline(always)]
+    pub fn find(&self, key: u64) -> Option<&Site> {
+        let [home, next_door] = self.homes(key);
+        if home.key.get() == key { Some(home) } else { (next_door.key.get() == key).then_some(next_door) }
     }
 
     #[inline(always)]
@@ -99,16 +119,21 @@ impl Sites {
     }
 
     fn grow(&self) {
-        let count = self.mask.get() + 1;
-        if self.definitions.get() < count / 2 || count == MOST_SITES as u64 {
+        let count = self.count();
+        if self.definitions.get() < count as u64 / 2 || count == MOST_SITES {
             return;
         }
         self.definitions.set(0);
-        if count == FIRST_SITES as u64 {
+        if count == FIRST_SITES {
             let Some(large) = sys::map(MOST_SITES * size_of::<Site>()) else { return };
             self.table.set(large.cast());
         }
-        self.mask.set(count * 2 - 1);
+        self.resize(count * 2);
+    }
+
+    #[inline(always)]
+    pub fn knows_of_unloads(&self) -> bool {
+        self.unloads.get() == modules::unloads()
     }
 
     /// After `dlclose` the same code address may belong to another library.
@@ -117,15 +142,21 @@ impl Sites {
         #[cold]
         fn clear(sites: &Sites) {
             sites.unloads.set(modules::unloads());
-            (0..=sites.mask.get() as u16).for_each(|index| sites.at(index).key.set(0));
+            (0..sites.count() as u64).for_each(|index| sites.homes(index << CODE_SHIFT)[0].key.set(0));
         }
-        if self.unloads.get() != modules::unloads() {
+        if !self.knows_of_unloads() {
             clear(self);
         }
     }
 }
 
 impl Hot {
+    /// The context is well mixed already.
+    #[inline(always)]
+    pub fn site_key(&self, code: u64, variant: Variant) -> u64 {
+        self.context.get() ^ code ^ variant.0
+    }
+
     fn frame(&self, index: usize) -> &Frame {
         // SAFETY: callers stay within `capacity + 1` frames.
         unsafe { &*self.frames.get().add(index) }
@@ -204,74 +235,79 @@ impl Hot {
 }
 
 impl Thread {
-    /// The site of instrumented code. `variant` tells apart the accesses that one call makes.
+    /// The site of instrumented code.
     #[inline(always)]
-    pub fn site(&self, code: u64, variant: u64) -> u16 {
-        let key = extend(local().hot.context.get(), code | variant << 48);
+    pub fn site(&self, code: u64, variant: Variant) -> &Site {
+        let key = local().hot.site_key(code, variant);
         self.sites.find(key).unwrap_or_else(|| self.define_site(key, code))
+    }
+
+    /// The site of an op that instrumented code asked for.
+    pub fn op_site(&self, code: u64) -> &Site {
+        self.sites.notice_unloads();
+        let is_usual = !process::has_mode(mode::STEER | mode::NOISE);
+        self.site(code, if is_usual { Variant::USUAL_OP } else { Variant::PLAIN })
     }
 
     /// The site of a call to an interposer, which may come from a library.
     #[inline(always)]
-    pub fn caller_site(&self, caller: u64) -> u16 {
+    pub fn caller_site(&self, caller: u64) -> &Site {
+        if modules::is_in_program(caller) {
+            return self.op_site(caller);
+        }
         self.sites.notice_unloads();
-        if modules::is_in_program(caller) { self.site(caller, 0) } else { self.library_call_site(caller) }
-    }
-
-    #[inline(never)]
-    fn library_call_site(&self, caller: u64) -> u16 {
-        self.library_site(caller, 0)
+        self.library_site(caller, Variant::PLAIN)
     }
 
     #[inline(always)]
-    pub fn library_site(&self, caller: u64, variant: u64) -> u16 {
+    pub fn library_site(&self, caller: u64, variant: Variant) -> &Site {
         let hot = &local().hot;
+        // Its own variants keep the quick paths, which never look for a call into a library, from finding it.
+        let variant = Variant(variant.0 | 1 << 56);
         let Some(call) = hot.call_into_library(self.stack.get()) else { return self.site(caller, variant) };
-        let key = extend(extend(hot.context.get(), call), caller | variant << 48);
+        let key = extend(hot.context.get(), call) ^ caller ^ variant.0;
         self.sites.find(key).unwrap_or_else(|| self.define_library_site(key, caller, call))
     }
 
     #[cold]
     #[inline(never)]
-    fn define_library_site(&self, key: u64, caller: u64, call: u64) -> u16 {
-        self.install(key, caller, self.site(call, 0))
+    fn define_library_site(&self, key: u64, caller: u64, call: u64) -> &Site {
+        self.install(key, caller, self.sites.index_of(self.site(call, Variant::PLAIN)))
     }
 
     #[cold]
     #[inline(never)]
-    fn define_site(&self, key: u64, code: u64) -> u16 {
+    fn define_site(&self, key: u64, code: u64) -> &Site {
         self.sites.grow();
-        let hot = &local().hot;
+        let (hot, sites) = (&local().hot, &self.sites);
         let depth = hot.kept_frames();
         let context_at =
             |index| if index == depth { hot.context.get() } else { hot.frame(index).outer.get() };
-        let known = (1..=depth).rev().find_map(|index| Some((index, self.sites.find(context_at(index))?)));
+        let known =
+            (1..=depth).rev().find_map(|index| Some((index, sites.index_of(sites.find(context_at(index))?))));
         let (first_new, mut parent) = known.unwrap_or((0, ROOT_SITE));
         for index in first_new..depth {
             let inner = context_at(index + 1);
             if inner & 1 == 0 {
                 count_recursion(hot, index);
-                parent = self.install(inner, hot.frame(index).return_address.get(), parent);
+                parent = sites.index_of(self.install(inner, hot.frame(index).return_address.get(), parent));
             } else if inner != context_at(index) {
-                parent = self.install(inner, FOLDED_FRAMES, parent);
+                parent = sites.index_of(self.install(inner, FOLDED_FRAMES, parent));
             }
         }
         self.install(key, code, parent)
     }
 
-    fn install(&self, key: u64, code: u64, parent: u16) -> u16 {
-        let (sites, home) = (&self.sites, self.sites.home(key));
+    fn install(&self, key: u64, code: u64, parent: u16) -> &Site {
+        let (sites, homes) = (&self.sites, self.sites.homes(key));
         sites.definitions.set(sites.definitions.get() + 1);
-        let index = match [home, home ^ 1].map(|index| sites.at(index).key.get()) {
-            [0, _] => home,
-            [_, 0] => home ^ 1,
-            _ => home ^ (sites.definitions.get().wrapping_mul(MULTIPLIER) >> 63) as u16,
-        };
-        sites.at(index).key.set(0);
-        self.push(Record::control(Control::Site, code, index, parent));
-        sites.at(index).run.set(Run::default());
-        sites.at(index).key.set(key);
-        index
+        let random = (sites.definitions.get().wrapping_mul(MULTIPLIER) >> 63) as usize;
+        let site = homes.into_iter().find(|site| site.key.get() == 0).unwrap_or(homes[random]);
+        site.key.set(0);
+        self.push(Record::control(Control::Site, code, sites.index_of(site), parent));
+        site.run.clear();
+        site.key.set(key);
+        site
     }
 }
 

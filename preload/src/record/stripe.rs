@@ -23,10 +23,20 @@ impl Stripe {
     #[inline(always)]
     pub fn lock(&self, thread: &Thread) {
         let owner = core::ptr::from_ref(thread) as u64;
-        let take = || self.owner.compare_exchange(0, owner, Acquire, Relaxed).is_ok();
-        if !take() {
-            sys::wait_until(|| self.owner.load(Relaxed) == 0 && take());
+        if !self.take(owner) {
+            self.wait(owner);
         }
+    }
+
+    #[inline(always)]
+    fn take(&self, owner: u64) -> bool {
+        self.owner.compare_exchange(0, owner, Acquire, Relaxed).is_ok()
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn wait(&self, owner: u64) {
+        sys::wait_until(|| self.owner.load(Relaxed) == 0 && self.take(owner));
     }
 
     pub fn is_held_by(&self, thread: &Thread) -> bool {

@@ -7,11 +7,11 @@ use core::sync::atomic::compiler_fence;
 use librace_events::record::{Control, Record};
 use librace_events::shared::{PAGE, RingHeader, mode};
 
-use super::filter::{FIRST_LINES, Line};
-use super::local::{Hot, local};
-use super::ops::Observed;
+use super::atomic::Observed;
+use super::local::{Hot, Local, local};
 use super::resume::Unlocks;
-use super::stack::{FIRST_SITES, Frame, MAX_DEPTH, Site, Sites};
+use super::stack::{FIRST_SITES, Frame, MAX_DEPTH, Site, Sites, Variant};
+use super::table::{FIRST_LINES, Home, Line};
 use super::{Ring, Stripe};
 use crate::steer::Progress;
 use crate::{process, sys};
@@ -26,7 +26,7 @@ pub enum Gate {
     /// The thread has no ring. Zero, so that a fork, which wipes the state, shuts the gate.
     Shut = 0,
     Open,
-    /// Open, but accesses need more than the fast path does.
+    /// Open, but events need more than the fast paths do.
     Careful,
     /// A record is being written.
     Busy,
@@ -40,8 +40,7 @@ pub struct Thread {
     resting: Cell<Gate>,
     pub ring: Ring,
     pub sites: Sites,
-    first_lines: Cell<*const Line>,
-    large_lines: Cell<*const Line>,
+    filter_homes: [Home; 2],
     pub global_tickets_left: Cell<u64>,
     pub ignoring_accesses: Cell<u32>,
     pub ignoring_sync: Cell<u32>,
@@ -67,7 +66,7 @@ pub struct Thread {
 
 #[repr(C)]
 struct Tables {
-    lines: [Line; FIRST_LINES],
+    lines: [[Line; FIRST_LINES]; 2],
     sites: [Site; FIRST_SITES],
     frames: [Frame; MAX_DEPTH + 1],
 }
@@ -82,7 +81,11 @@ impl Thread {
         let (thread, tables) = unsafe { (&*memory.cast::<Thread>(), &*memory.add(PAGE).cast::<Tables>()) };
         thread.ring.connect(header, capacity);
         thread.sites.start(tables.sites.as_ptr());
-        thread.first_lines.set(tables.lines.as_ptr());
+        thread
+            .filter_homes
+            .iter()
+            .zip(&tables.lines)
+            .for_each(|(home, lines)| home.first.set(lines.as_ptr()));
         thread.parked.frames.set(tables.frames.as_ptr());
         thread.parked.capacity.set(MAX_DEPTH);
         thread.parked.thread.set(thread);
@@ -94,14 +97,13 @@ impl Thread {
         self.gate.set(Gate::Busy);
         self.number.set(number);
         self.parked.clear_stack();
-        self.parked.start_filter(self.first_lines.get());
+        self.parked.start_filter(&self.filter_homes);
         self.ignoring_accesses.set(0);
         self.ignoring_sync.set(0);
         self.owed_acquire.set(0);
         self.stack.set((0, 0));
         self.progress.restart();
         self.annotated_locks.iter().for_each(|lock| lock.set((0, 0)));
-        self.observed.iter().for_each(|observed| observed.set(Observed::default()));
         self.global_tickets_left.set(if process::has_mode(mode::EXACT) {
             u64::MAX
         } else {
@@ -112,10 +114,17 @@ impl Thread {
         self.ring.put(Record::word(Control::Thread, number));
     }
 
-    /// Sends accesses down the fast path unless something needs them looked at.
+    /// The filter's tags are about to be used again.
+    pub(super) fn forget_tags(&self) {
+        self.unlocks.clear();
+        self.observed.iter().for_each(|observed| observed.set(Observed::default()));
+    }
+
+    /// Sends events down the fast paths unless something needs them looked at.
     pub fn choose_path(&self) {
         let careful = self.global_tickets_left.get() > 0
             || self.ignoring_accesses.get() > 0
+            || self.ignoring_sync.get() > 0
             || self.owed_acquire.get() != 0
             || process::has_mode(mode::NO_FILTER);
         self.resting.set(if careful { Gate::Careful } else { Gate::Open });
@@ -134,21 +143,21 @@ impl Thread {
 
     #[inline(always)]
     pub fn leave(&self) {
-        self.leave_as(self.resting.get());
+        self.leave_as(self.resting.get(), local());
     }
 
     /// For a record that found the gate open, and cannot have changed what it returns to.
     #[inline(always)]
-    pub fn leave_open(&self) {
-        self.leave_as(Gate::Open);
+    pub fn leave_open(&self, local: &Local) {
+        self.leave_as(Gate::Open, local);
     }
 
     #[inline(always)]
-    fn leave_as(&self, gate: Gate) {
+    fn leave_as(&self, gate: Gate, local: &Local) {
         compiler_fence(SeqCst);
         self.gate.set(gate);
         compiler_fence(SeqCst);
-        if local().deferred_signals.get() != 0 {
+        if local.deferred_signals.get() != 0 {
             deliver_deferred_signals();
         }
     }
@@ -163,7 +172,7 @@ impl Thread {
     #[cold]
     fn next_window(&self) {
         self.ring.make_room();
-        local().hot.grow_filter(self.ring.head(), &self.large_lines);
+        local().hot.grow_filter(self.ring.head(), &self.filter_homes);
     }
 
     #[inline(always)]
@@ -198,7 +207,7 @@ impl Thread {
 
 #[cold]
 #[inline(never)]
-extern "C" fn deliver_deferred_signals() {
+pub(super) extern "C" fn deliver_deferred_signals() {
     sys::mask_signals(libc::SIG_UNBLOCK, local().deferred_signals.replace(0));
 }
 
@@ -220,6 +229,26 @@ pub fn record<T>(work: impl FnOnce(&'static Thread) -> T) -> Option<T> {
 pub fn record_sync<T>(work: impl FnOnce(&'static Thread) -> T) -> Option<T> {
     let hidden = local().in_allocator.get() != 0 || local().hot.thread().ignoring_sync.get() != 0;
     if hidden { None } else { record(work) }
+}
+
+/// Runs `work` with the thread's state and the caller's site, if the thread has recorded an op for this
+/// instrumented caller before, has room for one more and has nothing else to attend to.
+#[inline(always)]
+pub fn record_usual<T>(caller: u64, work: impl FnOnce(&'static Thread, u16) -> T) -> Option<T> {
+    let local = local();
+    let thread = local.hot.thread();
+    if thread.gate.get() != Gate::Open || local.in_allocator.get() != 0 {
+        return None;
+    }
+    thread.enter();
+    let site = thread.sites.find(local.hot.site_key(caller, Variant::USUAL_OP));
+    let Some(site) = site.filter(|_| thread.ring.has_room() && thread.sites.knows_of_unloads()) else {
+        thread.leave_open(local);
+        return None;
+    };
+    let result = work(thread, thread.sites.index_of(site));
+    thread.leave_open(local);
+    Some(result)
 }
 
 #[cold]
