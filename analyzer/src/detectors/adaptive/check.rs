@@ -8,14 +8,14 @@ use super::drafting::Marking;
 use super::entry::{Entry, Stamp, Visit};
 use super::judge::{Judge, Labels};
 use super::line::Line;
-use super::linker::{Linker, Links};
+use super::linker::Linker;
 use super::list::{Search, Sharing, Slot};
+use super::orders::Orders;
 use super::shadow::{LineId, Shadow};
 use super::shortcut::Shape;
 use super::tag;
 use crate::detectors::Warning;
 use crate::detectors::lines::LINE;
-use crate::detectors::order::{HappensBefore, HardOrder};
 use crate::model::{LocksetId, Locksets, Position};
 
 /// In a segment of this many events, a thread is likely to come back to its lines and its stacks.
@@ -23,14 +23,11 @@ const LONG_SEGMENT: u64 = 128;
 
 #[derive(Default)]
 pub struct State {
-    pub happens_before: HappensBefore,
-    pub hard_order: HardOrder,
+    pub orders: Orders,
     /// Where each thread's current *segment* starts, and the one before. No other thread can be ordered
     /// between two accesses of a segment.
     pub segments: Vec<[Stamp; 2]>,
     pub shadow: Shadow,
-    /// For `predict`, if it runs.
-    pub links: Option<Links>,
     pub marking: Marking,
     /// Room for the entries of a line's drafts.
     pub filed: Vec<Slot>,
@@ -76,28 +73,23 @@ pub struct Verdict {
 /// True for one time in 64, in no pattern that a loop could fall in with.
 #[inline(always)]
 pub fn is_now_and_then(time: Stamp) -> bool {
-    time.position().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58 == 0
+    (time.position() as u32).wrapping_mul(0x9e37_79b9) >> 26 == 0
 }
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
-    /// Whether the turn's thread comes after that moment in every order that is being checked.
+    /// Runs `work` as a function of its own. It gets a copy, so that this checker can stay in registers.
     #[inline(always)]
-    fn is_after(&self, other: ThreadId, position: Position) -> bool {
-        let (thread, State { happens_before, hard_order, .. }) = (self.turn.thread, &*self.state);
-        other == thread
-            || position
-                <= if LOCKSET { hard_order.known(thread, other) } else { happens_before.known(thread, other) }
+    pub fn apart<T>(&mut self, work: impl FnOnce(&mut Checker<'_, S, HB, LOCKSET>) -> T) -> T {
+        let mut copy = Checker { state: &mut *self.state, warnings: &mut *self.warnings, ..*self };
+        self.scanner.run(
+            #[inline(always)]
+            move || work(&mut copy),
+        )
     }
 
-    /// The same for a line's last access, where a well-known hand-off to the actor counts too.
     #[inline(always)]
     pub fn follows(&self, last: Stamp, actor: impl Fn() -> Actor) -> bool {
-        let State { happens_before, links, .. } = &*self.state;
-        let is_handed_over = |links: &Links| {
-            links.is_handed_over(actor(), last)
-                && last.position() <= happens_before.known(self.turn.thread, last.thread())
-        };
-        self.is_after(last.thread(), last.position()) || LOCKSET && links.as_ref().is_some_and(is_handed_over)
+        self.state.orders.follows::<LOCKSET>(self.turn.thread, last, actor)
     }
 
     #[inline(always)]
@@ -155,7 +147,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     fn ordered_bytes(&self, id: LineId) -> u64 {
         let (shadow, mut doubtful) = (&self.state.shadow, 0);
         let mut look = |Entry { bytes, position, actor }| {
-            if actor.is(AccessKind::Free) || !self.is_after(actor.thread(), position) {
+            if actor.is(AccessKind::Free)
+                || !self.state.orders.is_after::<LOCKSET>(self.turn.thread, actor.thread(), position)
+            {
                 doubtful |= bytes;
             }
         };
@@ -173,7 +167,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     /// The classes in which one access can neither race with another nor matter to `predict`.
     #[inline(always)]
     pub fn harmless_classes(&self) -> u16 {
-        if LOCKSET && self.state.links.is_some() { tag::READS } else { tag::class_of(u16::MAX) }
+        if LOCKSET && self.state.orders.links.is_some() { tag::READS } else { tag::class_of(u16::MAX) }
     }
 
     /// Warns of the entries that race with the access, and takes its bytes from those that it covers.
@@ -233,7 +227,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     #[inline(always)]
     pub fn judge(&mut self, address: u64) -> (&mut Shadow, Judge<'_, HB, LOCKSET>) {
-        let State { happens_before, hard_order, shadow, links, .. } = &mut *self.state;
+        let State { orders: Orders { happens_before, hard_order, links }, shadow, .. } = &mut *self.state;
         let judge = Judge {
             labels: &self.labels,
             happens_before: happens_before.past(self.turn.thread),

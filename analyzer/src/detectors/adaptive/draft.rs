@@ -101,7 +101,7 @@ impl Drafts {
     pub fn draw(&mut self, draft: DraftId, stretch: Stretch, stamp: Stamp, segment: Stamp) -> bool {
         let [marked, stamped] = &mut self.piles;
         if draft.is_stamped() {
-            sheet::draw_stretch(&mut stamped.sheets, draft, stretch, Ink(stamp.0));
+            sheet::draw_stamps(&mut stamped.sheets, draft, stretch, Ink(stamp.0));
         } else {
             let Some(mark) = self.marks.in_segment(stamp, segment) else { return false };
             sheet::draw_stretch(&mut marked.sheets, draft, stretch, Ink::of_mark(mark));

@@ -54,7 +54,7 @@ pub struct Slot {
 
 impl Slot {
     #[inline(always)]
-    pub fn entry(self, actors: &Actors) -> Entry {
+    pub fn entry(&self, actors: &Actors) -> Entry {
         Entry { bytes: self.bytes, position: self.stamp.position(), actor: actors.get(self.stamp.number()) }
     }
 }
@@ -69,42 +69,42 @@ impl List {
         Self { middle: middle as u32, capacity, ..Self::default() }
     }
 
-    pub fn release(self, arena: &mut Arena) {
+    pub fn release(&self, arena: &mut Arena) {
         arena.release(self.middle as usize - self.capacity(), cells_for(self.capacity()));
     }
 
     #[inline(always)]
-    pub fn is_open(self) -> bool {
+    pub fn is_open(&self) -> bool {
         self.capacity != 0
     }
 
     #[inline(always)]
-    pub fn is_crowded(self) -> bool {
+    pub fn is_crowded(&self) -> bool {
         self.sharing == Sharing::Crowded
     }
 
     #[inline(always)]
-    pub fn len(self) -> usize {
+    pub fn len(&self) -> usize {
         self.length.into()
     }
 
     #[inline(always)]
-    pub fn capacity(self) -> usize {
+    pub fn capacity(&self) -> usize {
         self.capacity.into()
     }
 
     #[inline(always)]
-    pub fn is_long(self) -> bool {
+    pub fn is_long(&self) -> bool {
         self.capacity() >= 2 * LANES
     }
 
     #[inline(always)]
-    pub fn is_full(self) -> bool {
+    pub fn is_full(&self) -> bool {
         self.length == self.capacity
     }
 
     #[inline(always)]
-    pub fn prefetch(self, cells: &[Cell]) {
+    pub fn prefetch(&self, cells: &[Cell]) {
         // Of a long list, only the tags are sure to be needed.
         let (middle, step) = (self.middle as usize + 1, if self.is_long() { 4 } else { -4 });
         (0..3).for_each(|index| prefetch(cells, middle.wrapping_add_signed(index * step)));
@@ -112,7 +112,7 @@ impl List {
 
     /// All of the tags, and the oldest and newest entries.
     #[inline(always)]
-    pub fn prefetch_for_atomic(self, cells: &[Cell]) {
+    pub fn prefetch_for_atomic(&self, cells: &[Cell]) {
         let middle = self.middle as usize;
         (middle..middle + cells_for(self.capacity()) - self.capacity() + 3)
             .step_by(4)
@@ -123,29 +123,29 @@ impl List {
     }
 
     #[inline(always)]
-    pub fn prefetch_slot(self, cells: &[Cell], index: usize) {
+    pub fn prefetch_slot(&self, cells: &[Cell], index: usize) {
         prefetch(cells, self.middle as usize - 1 - index);
     }
 
     #[inline(always)]
-    pub fn slot(self, cells: &[Cell], index: usize) -> Slot {
+    pub fn slot(&self, cells: &[Cell], index: usize) -> Slot {
         let [bytes, stamp] = cells[self.middle as usize - 1 - index];
         Slot { bytes, stamp: Stamp(stamp) }
     }
 
     #[inline(always)]
-    pub fn set_slot(self, cells: &mut [Cell], index: usize, Slot { bytes, stamp }: Slot) {
+    pub fn set_slot(&self, cells: &mut [Cell], index: usize, Slot { bytes, stamp }: Slot) {
         cells[self.middle as usize - 1 - index] = [bytes, stamp.0];
     }
 
     #[inline(always)]
-    pub fn set_bytes(self, cells: &mut [Cell], index: usize, bytes: u64) {
+    pub fn set_bytes(&self, cells: &mut [Cell], index: usize, bytes: u64) {
         cells[self.middle as usize - 1 - index][0] = bytes;
     }
 
     /// Takes these bytes from every entry.
     #[inline(always)]
-    pub fn erase(self, cells: &mut [Cell], bytes: u64) {
+    pub fn erase(&self, cells: &mut [Cell], bytes: u64) {
         // Capacities are even.
         let (middle, length) = (self.middle as usize, self.len().next_multiple_of(2));
         let mut rest = cast_slice_mut::<_, u64>(&mut cells[middle - length..middle]);
@@ -156,43 +156,43 @@ impl List {
     }
 
     #[inline(always)]
-    fn span_at(self, index: usize) -> usize {
+    fn span_at(&self, index: usize) -> usize {
         self.middle as usize * TAGS_IN_CELL + index
     }
 
     #[inline(always)]
-    fn owner_at(self, index: usize) -> usize {
+    fn owner_at(&self, index: usize) -> usize {
         self.span_at(index) + self.capacity()
     }
 
     #[inline(always)]
-    pub fn span(self, cells: &[Cell], index: usize) -> u16 {
+    pub fn span(&self, cells: &[Cell], index: usize) -> u16 {
         cast_slice(cells)[self.span_at(index)]
     }
 
     #[inline(always)]
-    pub fn set_span(self, cells: &mut [Cell], index: usize, span: u16) {
+    pub fn set_span(&self, cells: &mut [Cell], index: usize, span: u16) {
         cast_slice_mut(cells)[self.span_at(index)] = span;
     }
 
     #[inline(always)]
-    pub fn owner(self, cells: &[Cell], index: usize) -> u16 {
+    pub fn owner(&self, cells: &[Cell], index: usize) -> u16 {
         cast_slice(cells)[self.owner_at(index)]
     }
 
     #[inline(always)]
-    pub fn set_owner(self, cells: &mut [Cell], index: usize, owner: u16) {
+    pub fn set_owner(&self, cells: &mut [Cell], index: usize, owner: u16) {
         cast_slice_mut(cells)[self.owner_at(index)] = owner;
     }
 
     #[inline(always)]
-    pub fn unvet(self, cells: &mut [Cell], index: usize) {
+    pub fn unvet(&self, cells: &mut [Cell], index: usize) {
         cast_slice_mut::<_, u16>(cells)[self.owner_at(index)] &= !tag::VETTED;
     }
 
     /// For the entries that have any of these bytes.
     #[inline(always)]
-    pub fn unvet_all(self, cells: &mut [Cell], bytes: u64) {
+    pub fn unvet_all(&self, cells: &mut [Cell], bytes: u64) {
         for index in 0..self.len() {
             if self.owner(cells, index) & tag::VETTED != 0 && self.slot(cells, index).bytes & bytes != 0 {
                 self.unvet(cells, index);
@@ -202,7 +202,7 @@ impl List {
 
     /// The new entry must have the old one's span.
     #[inline(always)]
-    pub fn overwrite(self, cells: &mut [Cell], index: usize, slot: Slot) {
+    pub fn overwrite(&self, cells: &mut [Cell], index: usize, slot: Slot) {
         self.set_slot(cells, index, slot);
         self.unvet(cells, index);
     }
@@ -251,7 +251,7 @@ impl List {
     }
 
     #[inline(always)]
-    fn search(self, scanner: impl Scanner, cells: &[Cell], search: Search, first: usize) -> u32 {
+    fn search(&self, scanner: impl Scanner, cells: &[Cell], search: Search, first: usize) -> u32 {
         let (spans, owners) = (self.span_at(first), self.owner_at(first));
         match search {
             Search::Span(span) => scanner.equal(tags(cells, spans), u16::MAX, span),
@@ -274,7 +274,7 @@ impl List {
 
     /// The first entry that the search finds.
     #[inline(always)]
-    pub fn first(self, scanner: impl Scanner, cells: &[Cell], search: Search) -> Option<usize> {
+    pub fn first(&self, scanner: impl Scanner, cells: &[Cell], search: Search) -> Option<usize> {
         let (mut first, mut found) = (0, self.search(scanner, cells, search, 0));
         while found == 0 && first + LANES < self.len() {
             first += LANES;
@@ -286,7 +286,7 @@ impl List {
     /// Shows `visit` each entry that the search finds, until it returns true, and returns that one.
     #[inline(always)]
     pub fn find(
-        self,
+        &self,
         scanner: impl Scanner,
         cells: &mut [Cell],
         search: Search,

@@ -25,6 +25,7 @@ mod line;
 mod linker;
 mod list;
 mod marks;
+mod orders;
 mod pieces;
 mod place;
 mod quick;
@@ -50,6 +51,7 @@ use check::{Checker, Current, State};
 pub use drafting::Marking;
 use judge::Labels;
 use linker::Links;
+use orders::Orders;
 use pieces::Pieces;
 
 /// A detector that was not chosen has no label. `predict` needs both of the others' work.
@@ -69,7 +71,11 @@ fn with_scanner<S: Scanner>(
 ) -> Box<dyn Detector> {
     let predictor = (predict != Detectors::NONE).then(|| (predict, Native::new(predict)));
     let (state, pieces) = (
-        State { links: predictor.as_ref().map(|_| Links::default()), marking, ..State::default() },
+        State {
+            orders: Orders { links: predictor.as_ref().map(|_| Links::default()), ..Orders::default() },
+            marking,
+            ..State::default()
+        },
         Pieces::default(),
     );
     match (labels.hb, labels.lockset, predict) {
@@ -93,7 +99,8 @@ struct Adaptive<S, const HB: bool, const LOCKSET: bool> {
 
 impl<S, const HB: bool, const LOCKSET: bool> Adaptive<S, HB, LOCKSET> {
     fn predict(&mut self, script: Script, warnings: &mut Vec<Warning>) {
-        let (Some((label, predictor)), Some(links)) = (&mut self.predictor, &mut self.state.links) else {
+        let (Some((label, predictor)), Some(links)) = (&mut self.predictor, &mut self.state.orders.links)
+        else {
             return;
         };
         predictor.analyze(script, &links.new, warnings);

@@ -7,7 +7,7 @@ use librace_os::{Scanner, prefetch};
 use librace_trace::AccessKind;
 
 use super::actor::Actor;
-use super::check::Checker;
+use super::check::{Checker, State};
 use super::entry::Stamp;
 use super::form::DraftId;
 use super::line::Line;
@@ -49,28 +49,30 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     /// Draws a piece, or puts it in the place of an entry like it. It is remembered only if this returns true.
     #[inline(always)]
     pub fn place_quickly(&mut self, piece: &Piece, ahead: &Piece) -> bool {
-        let Shadow { lines, actors, drafts, .. } = &self.state.shadow;
-        let (line, stretch) = (&lines[piece.line as usize], piece.stretch());
-        if !self.cannot_race(line, stretch.bytes, || actors.get(piece.stamp.number())) {
-            self.state.shadow.prefetch_list(ahead);
-            return piece.sort != Sort::WHOLE && self.repeat_vetted(piece);
+        let (State { shadow, orders, .. }, turn) = (&mut *self.state, self.turn);
+        let Shadow { lines, actors, drafts, arena, .. } = shadow;
+        let (line, stretch) = (&mut lines[piece.line as usize], piece.stretch());
+        let cannot_race = (line.settled == u64::MAX || stretch.bytes & !line.settled == 0)
+            && orders.follows::<LOCKSET>(turn.thread, line.last, || actors.get(piece.stamp.number()));
+        if cannot_race
+            && let Some(draft) = piece.sort.draft_of(line)
+            && draft.fits_stretch(stretch)
+            && (!LOCKSET || drafts.guard(piece.line, piece.sort == Sort::WRITE, draft) == turn.locks)
+        {
+            if !drafts.draw(draft, stretch, piece.stamp, turn.segment) {
+                return false;
+            }
+            line.last = piece.stamp.time().by(turn.thread.0);
+            return true;
         }
-        let is_ready = |draft: &DraftId| {
-            draft.fits_stretch(stretch)
-                && (!LOCKSET
-                    || drafts.guard(piece.line, piece.sort == Sort::WRITE, *draft) == self.turn.locks)
-        };
-        let Some(draft) = piece.sort.draft_of(line).filter(is_ready) else {
-            self.state.shadow.prefetch_list(ahead);
-            return piece.sort != Sort::WHOLE && self.repeat_in_order(piece);
-        };
-        let Shadow { lines, drafts, .. } = &mut self.state.shadow;
-        let line = &mut lines[piece.line as usize];
-        let is_drawn = drafts.draw(draft, stretch, piece.stamp, self.turn.segment);
-        if is_drawn {
-            line.last = piece.stamp.time().by(self.turn.thread.0);
-        }
-        is_drawn
+        let is_placed = piece.sort != Sort::WHOLE
+            && if cannot_race {
+                line.repeat_in_order::<LOCKSET>(self.scanner, &mut arena.cells, piece, turn)
+            } else {
+                line.repeat_vetted(self.scanner, &mut arena.cells, piece, turn)
+            };
+        shadow.prefetch_list(ahead);
+        is_placed
     }
 
     /// Draws in lines until one is not ready or is in the next region, and returns that one.

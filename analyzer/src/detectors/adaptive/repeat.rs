@@ -4,46 +4,57 @@
 use librace_os::Scanner;
 use librace_trace::AccessKind;
 
-use super::check::{Checker, State, is_now_and_then};
+use super::arena::Cell;
+use super::check::{Checker, Current, State, is_now_and_then};
 use super::entry::Visit;
+use super::line::Line;
 use super::list::{Search, Sharing, Slot};
 use super::pieces::Piece;
 use super::shadow::{LineId, Shadow};
 use super::tag;
 
-impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
+impl Line {
     /// For a piece that cannot race. Like the others here, it remembers the access only if it returns true.
     #[inline(always)]
-    pub fn repeat_in_order(&mut self, piece: &Piece) -> bool {
-        let Shadow { lines, arena, .. } = &mut self.state.shadow;
-        let (line, cells) = (&mut lines[piece.line as usize], &mut arena.cells[..]);
-        let list = line.list;
+    pub fn repeat_in_order<const LOCKSET: bool>(
+        &mut self,
+        scanner: impl Scanner,
+        cells: &mut [Cell],
+        piece: &Piece,
+        turn: Current,
+    ) -> bool {
+        let list = &self.list;
         let Some(wait) = list.wait.checked_sub(u8::from(!piece.sort.is_atomic())) else { return false };
-        let Some(index) = list.first(self.scanner, cells, Search::Span(piece.span())) else { return false };
+        let Some(index) = list.first(scanner, cells, Search::Span(piece.span())) else { return false };
         let old = || list.slot(cells, index);
         if LOCKSET
-            && (!self.turn.locks.is_empty() || piece.sort.is_use())
+            && (!turn.locks.is_empty() || piece.sort.is_use())
             && old().stamp.number() != piece.stamp.number()
             && old().bytes != 0
         {
             return false;
         }
         list.overwrite(cells, index, Slot { bytes: piece.stretch().bytes, stamp: piece.stamp });
-        (line.last, line.list.wait) = (piece.stamp.time().by(self.turn.thread.0), wait);
+        (self.last, self.list.wait) = (piece.stamp.time().by(turn.thread.0), wait);
         true
     }
 
     #[inline(always)]
-    pub fn repeat_vetted(&mut self, piece: &Piece) -> bool {
-        let Shadow { lines, arena, .. } = &mut self.state.shadow;
-        let (list, cells) = (lines[piece.line as usize].list, &mut arena.cells[..]);
+    pub fn repeat_vetted(
+        &self,
+        scanner: impl Scanner,
+        cells: &mut [Cell],
+        piece: &Piece,
+        turn: Current,
+    ) -> bool {
+        let list = &self.list;
         if list.sharing < Sharing::Contended || is_now_and_then(piece.stamp) {
             return false;
         }
         let (bytes, search) =
-            (piece.stretch().bytes, Search::Vetted { span: piece.span(), thread: self.turn.thread });
+            (piece.stretch().bytes, Search::Vetted { span: piece.span(), thread: turn.thread });
         let same = list.find(
-            self.scanner,
+            scanner,
             cells,
             search,
             #[inline(always)]
@@ -58,7 +69,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         );
         same.is_some()
     }
+}
 
+impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     /// The visit must have every byte of its span.
     #[inline(always)]
     pub fn repeat_on_contended_line(&mut self, id: LineId, visit: &Visit) -> bool {
@@ -76,8 +89,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let (new, ignored, wait) =
             (visit.actor, visit.span & self.harmless_classes(), self.wait_after_contention());
         let is_guarded = LOCKSET && !new.is_atomic() && self.locksets.exclude(new.locks(), new.locks());
-        let State { shadow: Shadow { lines, arena, actors, .. }, happens_before, hard_order, links, .. } =
-            &mut *self.state;
+        let State { shadow: Shadow { lines, arena, actors, .. }, orders, .. } = &mut *self.state;
         let (line, cells) = (&mut lines[id as usize], &mut arena.cells[..]);
         let list = line.list;
         if line.has_drafts() || tag::class_of(visit.span) == 0 && !is_guarded {
@@ -90,8 +102,8 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             number == visit.number || actors.get(number).is_covered_by(new, LOCKSET)
         };
         let Some(own) = own.filter(is_same) else { return false };
-        let past = if LOCKSET { hard_order.past(new.thread()) } else { happens_before.past(new.thread()) };
-        let links = links.as_ref().filter(|_| LOCKSET);
+        let past = orders.strictest::<LOCKSET>(new.thread());
+        let links = orders.links.as_ref().filter(|_| LOCKSET);
         let doubt = list.find(
             self.scanner,
             cells,

@@ -57,6 +57,19 @@ pub fn draw_stretch(
     }
 }
 
+/// The same for a draft of stamps, where an access seldom has more than two cells.
+#[inline(always)]
+pub fn draw_stamps(sheets: &mut [Sheet], draft: DraftId, stretch: Stretch, ink: Ink) {
+    let in_cells = |bytes: u64| (bytes << draft.level() >> (LEVELS + 2)) as usize;
+    let (start, count) = (draft.sheet() * 4 + in_cells(stretch.offset), in_cells(stretch.size));
+    if count > 2 {
+        return draw_stretch(sheets, draft, stretch, ink);
+    }
+    let cells = cast_slice_mut::<_, u64>(sheets);
+    librace_os::prefetch(cells, start);
+    (cells[start], cells[start + count - 1]) = (ink.0, ink.0);
+}
+
 /// Fills the first lanes and the last, which between them are all.
 #[inline(always)]
 fn fill_ends<const COUNT: usize>(lanes: &mut [u16], ink: u64) {

@@ -6,6 +6,7 @@ use librace_trace::{Access, AccessKind};
 use super::check::{Checker, Current, State};
 use super::entry::{Stamp, Visit};
 use super::list::{Search, Sharing};
+use super::orders::Orders;
 use super::pieces::{self, LOOKAHEAD, Piece, Pieces, Sort};
 use super::shadow::Shadow;
 use super::shortcut::Shape;
@@ -15,30 +16,31 @@ use crate::detectors::lines;
 use crate::model::{Action, Script, Turn};
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
-    pub fn play(mut self, script: Script, pieces: &mut Pieces) {
+    pub fn play(self, script: Script, pieces: &mut Pieces) {
         let shadow = &mut self.state.shadow;
         shadow.start_batch();
         self.scanner.run(
             #[inline(always)]
             || pieces.cut(script, shadow, HB),
         );
-        let mut rest = &pieces.0[..];
-        rest.iter().take(LOOKAHEAD).for_each(|piece| prefetch(&shadow.lines, piece.line as usize));
+        pieces.0.iter().take(LOOKAHEAD).for_each(|piece| prefetch(&shadow.lines, piece.line as usize));
         self.scanner.run(
             #[inline(always)]
-            move || {
-                for turn in script.turns {
-                    // An event has at most one turn that touches memory.
-                    let end =
-                        Stamp::at(turn.position + u64::from(matches!(turn.action, Action::Touch { .. })));
-                    if rest[0].stamp < end {
-                        self.start(turn);
-                        rest = self.pieces(rest, end, script.accesses);
-                    }
-                    self.act(turn);
-                }
-            },
+            move || self.turns(script, &pieces.0),
         );
+    }
+
+    #[inline(always)]
+    fn turns(mut self, script: Script, mut pieces: &[Piece]) {
+        for turn in script.turns {
+            // An event has at most one turn that touches memory.
+            let end = Stamp::at(turn.position + u64::from(matches!(turn.action, Action::Touch { .. })));
+            if pieces[0].stamp < end {
+                self.start(turn);
+                pieces = self.pieces(pieces, end, script.accesses);
+            }
+            self.act(turn);
+        }
     }
 
     #[inline(always)]
@@ -51,9 +53,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     fn pieces<'a>(&mut self, mut pieces: &'a [Piece], end: Stamp, accesses: &[Access]) -> &'a [Piece] {
         if LOCKSET && self.state.shadow.has_long_lists() && !self.turn.locks.is_empty() {
-            self.scanner.run(
+            self.apart(
                 #[inline(always)]
-                || self.prefetch_section(&pieces[..LOOKAHEAD], end),
+                move |checker| checker.prefetch_section(&pieces[..LOOKAHEAD], end),
             );
         }
         while let Some(window @ [piece, .., ahead]) = pieces.first_chunk::<{ LOOKAHEAD + 1 }>()
@@ -64,9 +66,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 self.state.shadow.drafts.prefetch_guards(ahead.line);
             }
             if !self.place_quickly(piece, &window[LOOKAHEAD / 2]) {
-                self.scanner.run(
+                self.apart(
                     #[inline(always)]
-                    || self.piece(piece, accesses),
+                    move |checker| checker.piece(piece, accesses),
                 );
             }
             pieces = &pieces[1..];
@@ -140,29 +142,29 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         match turn.action {
             Action::Touch { address, size, kind: kind @ (AccessKind::Allocate | AccessKind::Free) } => {
                 self.start(turn);
-                self.scanner.run(
+                self.apart(
                     #[inline(always)]
-                    move || {
-                        let stamp = pieces::stamp_of(turn, kind, size, &mut self.state.shadow.actors);
-                        self.replace(address..address + size, stamp)
+                    move |checker| {
+                        let stamp = pieces::stamp_of(turn, kind, size, &mut checker.state.shadow.actors);
+                        checker.replace(address..address + size, stamp)
                     },
                 )
             }
             Action::None | Action::Touch { .. } => {}
             Action::Fresh { address, size } => {
                 self.start(turn);
-                self.scanner.run(
+                self.apart(
                     #[inline(always)]
-                    || self.forget(address, size, Stamp::at(turn.position)),
+                    move |checker| checker.forget(address, size, Stamp::at(turn.position)),
                 )
             }
             _ => {
                 self.end_segment(turn);
                 if HB {
-                    self.state.happens_before.apply(turn);
+                    self.state.orders.happens_before.apply(turn);
                 }
                 if LOCKSET {
-                    self.state.hard_order.apply(turn);
+                    self.state.orders.hard_order.apply(turn);
                 }
             }
         }
@@ -172,7 +174,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     /// `hb`'s clocks, and `predict` must be able to tell the critical sections apart.
     #[inline(always)]
     fn end_segment(&mut self, turn: &Turn) {
-        let State { segments, happens_before, links, .. } = &mut *self.state;
+        let State { segments, orders: Orders { happens_before, links, .. }, .. } = &mut *self.state;
         let [latest, before] = grown(segments, turn.thread.0);
         match turn.action {
             Action::Lock { lock, shared: false, .. }
