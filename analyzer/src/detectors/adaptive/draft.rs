@@ -6,10 +6,10 @@ use librace_os::{Scanner, prefetch};
 
 use super::actor::Actors;
 use super::entry::Stamp;
-use super::form::{self, DraftId, LEVELS};
+use super::form::{self, DraftId, Guarding, LEVELS};
 use super::list::Slot;
 use super::marks::Marks;
-use super::shadow::LineId;
+use super::shadow::{LINES_IN_REGION, LineId};
 use super::sheet::{self, Ink, MOST_IN_A_DRAFT, Sheet};
 use crate::detectors::grown;
 use crate::detectors::lines::{LINE, Stretch};
@@ -30,15 +30,17 @@ pub struct Drafts {
     pub marks: Box<Marks>,
     /// For each `MARKED_RUN` lines, a bit that is set if they may have a draft of marks.
     marked: Vec<u64>,
-    /// By line, the locks of its guarded drafts.
+    /// By region, the locks of its first guarded draft. Most others have the same, and so need no look at `guards`.
+    usual_guards: Vec<LocksetId>,
+    /// By line, the locks of the rest.
     guards: Vec<[LocksetId; 2]>,
     last_exhausted: Position,
 }
 
 impl Default for Drafts {
     fn default() -> Self {
-        let (piles, marked, guards) = Default::default();
-        Self { piles, marks: Marks::new(), marked, guards, last_exhausted: 0 }
+        let (piles, marked, usual_guards, guards) = Default::default();
+        Self { piles, marks: Marks::new(), marked, usual_guards, guards, last_exhausted: 0 }
     }
 }
 
@@ -75,15 +77,30 @@ impl Drafts {
     /// Locks that each access in a line's draft of this kind held. Only an access with no others covers them all.
     #[inline(always)]
     pub fn guard(&self, line: LineId, writes: bool, draft: DraftId) -> LocksetId {
-        if draft.is_guarded() { self.guards[line as usize][usize::from(writes)] } else { LocksetId::EMPTY }
+        match draft.guarding() {
+            Guarding::AS_USUAL => self.usual_guards[line as usize / LINES_IN_REGION],
+            Guarding::NONE => LocksetId::EMPTY,
+            _ => self.guards[line as usize][usize::from(writes)],
+        }
     }
 
     #[inline(always)]
     pub fn with_guard(&mut self, line: LineId, writes: bool, draft: DraftId, locks: LocksetId) -> DraftId {
-        if !locks.is_empty() {
-            grown(&mut self.guards, line)[usize::from(writes)] = locks;
+        if locks.is_empty() {
+            return draft.guarded(Guarding::NONE);
         }
-        draft.guarded(!locks.is_empty())
+        let usual = grown(&mut self.usual_guards, line / LINES_IN_REGION as u32);
+        if usual.is_empty() || *usual == locks {
+            *usual = locks;
+            return draft.guarded(Guarding::AS_USUAL);
+        }
+        grown(&mut self.guards, line)[usize::from(writes)] = locks;
+        draft.guarded(Guarding::OWN)
+    }
+
+    /// The line's region must have no drafts.
+    pub fn forget_usual_guard(&mut self, line: LineId) {
+        self.usual_guards.get_mut(line as usize / LINES_IN_REGION).map(std::mem::take);
     }
 
     /// For an access of the segment that started then. None if it needs a mark and there are no more.
@@ -107,11 +124,6 @@ impl Drafts {
             sheet::draw_stretch(&mut marked.sheets, draft, stretch, Ink::of_mark(mark));
         }
         true
-    }
-
-    #[inline(always)]
-    pub fn prefetch_guards(&self, line: LineId) {
-        prefetch(&self.guards, self.guards.len().min(line as usize));
     }
 
     /// Tries to free marks without filing, if enough events have passed to pay for a look at every sheet.
@@ -171,7 +183,7 @@ impl Drafts {
             sheet::draw(scanner, self.sheets(new), new, bytes, ink);
         }
         self.release(old);
-        Some(new.guarded(old.is_guarded()))
+        Some(new.guarded(old.guarding()))
     }
 
     /// Shows `visit` the entries of a line's drafts that have any of these bytes, but for reads that were

@@ -8,8 +8,8 @@ use crate::detectors::lines::Stretch;
 
 const LEVEL: u32 = 3;
 const STAMPED: u32 = 4;
-const GUARDED: u32 = 8;
-const SHEET_SHIFT: u32 = 4;
+const GUARDING: u32 = 8 | 16;
+const SHEET_SHIFT: u32 = 5;
 const FORM: u32 = (1 << SHEET_SHIFT) - 1;
 pub const LEVELS: usize = 3;
 
@@ -32,6 +32,16 @@ const BELOW_CELL: [u8; 8] = [u8::MAX, 3, 1, 0, u8::MAX, 15, 7, 3];
 #[inline(always)]
 pub fn edges(bytes: u64) -> u64 {
     bytes ^ bytes << 1
+}
+
+/// Where the locks are kept that, for `lockset`, all of a draft's accesses held.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Guarding(u32);
+
+impl Guarding {
+    pub const NONE: Self = Self(0);
+    pub const AS_USUAL: Self = Self(8);
+    pub const OWN: Self = Self(16);
 }
 
 /// A draft's form, and where its sheets are.
@@ -80,15 +90,14 @@ impl DraftId {
         self != Self::NONE && !self.is_stamped()
     }
 
-    /// Whether, for `lockset`, there are locks that all of its accesses held.
     #[inline(always)]
-    pub fn is_guarded(self) -> bool {
-        self.0 & GUARDED != 0
+    pub fn guarding(self) -> Guarding {
+        Guarding(self.0 & GUARDING)
     }
 
     #[inline(always)]
-    pub fn guarded(self, is_guarded: bool) -> Self {
-        Self(self.0 & !GUARDED | (u32::from(is_guarded) * GUARDED))
+    pub fn guarded(self, guarding: Guarding) -> Self {
+        Self(self.0 & !GUARDING | guarding.0)
     }
 
     #[inline(always)]

@@ -4,7 +4,6 @@
 
 use bytemuck::{cast_slice, cast_slice_mut};
 use librace_os::{LANES, Scanner, prefetch};
-use librace_trace::ThreadId;
 
 use super::actor::Actors;
 use super::arena::{Arena, Cell};
@@ -94,8 +93,8 @@ impl List {
     }
 
     #[inline(always)]
-    pub fn is_long(&self) -> bool {
-        self.capacity() >= 2 * LANES
+    pub fn is_short(&self) -> bool {
+        self.capacity() <= LANES / 2
     }
 
     #[inline(always)]
@@ -103,23 +102,17 @@ impl List {
         self.length == self.capacity
     }
 
+    /// Fetches the tags, and the entries of a short list.
     #[inline(always)]
     pub fn prefetch(&self, cells: &[Cell]) {
-        // Of a long list, only the tags are sure to be needed.
-        let (middle, step) = (self.middle as usize + 1, if self.is_long() { 4 } else { -4 });
-        (0..3).for_each(|index| prefetch(cells, middle.wrapping_add_signed(index * step)));
-    }
-
-    /// All of the tags, and the oldest and newest entries.
-    #[inline(always)]
-    pub fn prefetch_for_atomic(&self, cells: &[Cell]) {
-        let middle = self.middle as usize;
-        (middle..middle + cells_for(self.capacity()) - self.capacity() + 3)
-            .step_by(4)
-            .for_each(|cell| prefetch(cells, cell));
-        [1, self.len(), self.len().saturating_sub(3)]
-            .into_iter()
-            .for_each(|back| prefetch(cells, middle - back.min(middle)));
+        let (middle, tag_cells) = (self.middle as usize, self.capacity() / 4);
+        let first = if self.is_short() { middle - self.len() } else { middle };
+        let (mut cell, last) = (first, middle + tag_cells);
+        while cell < last {
+            prefetch(cells, cell);
+            cell += 4;
+        }
+        prefetch(cells, last);
     }
 
     #[inline(always)]
@@ -257,9 +250,9 @@ impl List {
             Search::Span(span) => scanner.equal(tags(cells, spans), u16::MAX, span),
             Search::Owner(owner) => scanner.equal(tags(cells, owners), !tag::VETTED, owner),
             Search::Vetted { span, thread } => {
-                let (mask, owner) = (tag::THREAD_OF_OWNER | tag::VETTED, thread.0 as u16 | tag::VETTED);
+                let (mask, owner) = (tag::THREAD_OF_OWNER | tag::VETTED, u16::from(thread) | tag::VETTED);
                 scanner.equal(tags(cells, spans), u16::MAX, span)
-                    & scanner.equal(tags(cells, owners), mask, owner & mask)
+                    & scanner.equal(tags(cells, owners), mask, owner)
             }
             Search::SpanOfThread { span, owner } => {
                 scanner.equal(tags(cells, spans), u16::MAX, span)
@@ -318,9 +311,19 @@ impl List {
 pub enum Search {
     Span(u16),
     Owner(u16),
-    Vetted { span: u16, thread: ThreadId },
-    SpanOfThread { span: u16, owner: u16 },
-    Meeting { span: u16, ignored: u16 },
+    /// `thread` is the low byte of a thread's number.
+    Vetted {
+        span: u16,
+        thread: u8,
+    },
+    SpanOfThread {
+        span: u16,
+        owner: u16,
+    },
+    Meeting {
+        span: u16,
+        ignored: u16,
+    },
 }
 
 #[inline(always)]

@@ -10,6 +10,7 @@
 //! keeps includes what `hb` needs, so when both are chosen they share one shadow memory.
 
 mod actor;
+mod ahead;
 mod arena;
 mod blocks;
 mod check;

@@ -36,11 +36,6 @@ impl Sort {
     }
 
     #[inline(always)]
-    pub fn is_atomic_write(self) -> bool {
-        self == Self::of(AccessKind::AtomicWrite)
-    }
-
-    #[inline(always)]
     pub fn is_atomic(self) -> bool {
         self.0 & Self::of(AccessKind::AtomicRead).0 != 0
     }
@@ -66,7 +61,12 @@ pub struct Piece {
     pub line: LineId,
     pub size: u8,
     pub sort: Sort,
+    /// The low byte of its thread's number.
+    pub thread: u8,
 }
+
+/// A piece and those that come next.
+pub type Window = [Piece; LOOKAHEAD + 1];
 
 impl Piece {
     #[inline(always)]
@@ -89,6 +89,7 @@ pub struct Pieces(pub Vec<Piece>);
 struct Tray<'a> {
     pieces: &'a mut [Piece],
     count: usize,
+    thread: u8,
 }
 
 impl Pieces {
@@ -98,7 +99,7 @@ impl Pieces {
         let plenty = 2 * script.accesses.len();
         let most = plenty + MOST_PIECES + script.accesses.len() + 2 * script.turns.len() + LOOKAHEAD + 1;
         self.0.resize(self.0.len().max(most), Piece::default());
-        let (mut tray, mut rest) = (Tray { pieces: &mut self.0, count: 0 }, script.accesses);
+        let (mut tray, mut rest) = (Tray { pieces: &mut self.0, count: 0, thread: 0 }, script.accesses);
         for turn in script.turns {
             let touch = match turn.action {
                 Action::Touch { kind: AccessKind::Allocate | AccessKind::Free, .. } => None,
@@ -110,6 +111,7 @@ impl Pieces {
             if turn.accesses == 0 && touch.is_none() {
                 continue;
             }
+            tray.thread = turn.thread.0 as u8;
             let (holder, mut time) = (Holder::new(turn.thread, turn.locks), Stamp::at(turn.first_position()));
             for access in rest.split_off(..turn.accesses as usize).unwrap_or_default() {
                 let &Access { address, size, kind, stack, .. } = access;
@@ -121,7 +123,7 @@ impl Pieces {
                     let index =
                         (script.accesses.len() - rest.len()) as u64 - (turn.position - time.position());
                     let line = shadow.peek(lines::extent(access).start);
-                    tray.add(Piece { address: index, stamp, line, size: 0, sort: Sort::WHOLE });
+                    tray.add(Piece { address: index, stamp, line, size: 0, sort: Sort::WHOLE, thread: 0 });
                 }
                 time = time.next();
             }
@@ -149,7 +151,14 @@ impl Tray<'_> {
 
     #[inline(always)]
     fn push(&mut self, shadow: &Shadow, address: u64, size: u64, stamp: Stamp, sort: Sort) {
-        self.add(Piece { address, stamp, line: shadow.peek(address), size: size as u8, sort });
+        self.add(Piece {
+            address,
+            stamp,
+            line: shadow.peek(address),
+            size: size as u8,
+            sort,
+            thread: self.thread,
+        });
     }
 
     /// The range must not be empty.

@@ -12,7 +12,7 @@ use super::entry::Stamp;
 use super::form::DraftId;
 use super::line::Line;
 use super::list::Sharing;
-use super::pieces::{Piece, Sort};
+use super::pieces::{Piece, Sort, Window};
 use super::shadow::{LineId, REGION, Shadow};
 use super::sheet::{self, Ink, Stencil};
 use crate::detectors::lines::{LINE, Lines, Stretch};
@@ -48,7 +48,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     /// Draws a piece, or puts it in the place of an entry like it. It is remembered only if this returns true.
     #[inline(always)]
-    pub fn place_quickly(&mut self, piece: &Piece, ahead: &Piece) -> bool {
+    pub fn place_quickly(&mut self, piece: &Piece, window: &Window) -> bool {
         let (State { shadow, orders, .. }, turn) = (&mut *self.state, self.turn);
         let Shadow { lines, actors, drafts, arena, .. } = shadow;
         let (line, stretch) = (&mut lines[piece.line as usize], piece.stretch());
@@ -69,9 +69,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             && if cannot_race {
                 line.repeat_in_order::<LOCKSET>(self.scanner, &mut arena.cells, piece, turn)
             } else {
-                line.repeat_vetted(self.scanner, &mut arena.cells, piece, turn)
+                line.repeat_vetted(self.scanner, &mut arena.cells, piece)
             };
-        shadow.prefetch_list(ahead);
+        shadow.prefetch_lists(self.scanner, window);
         is_placed
     }
 

@@ -40,19 +40,13 @@ impl Line {
     }
 
     #[inline(always)]
-    pub fn repeat_vetted(
-        &self,
-        scanner: impl Scanner,
-        cells: &mut [Cell],
-        piece: &Piece,
-        turn: Current,
-    ) -> bool {
+    pub fn repeat_vetted(&self, scanner: impl Scanner, cells: &mut [Cell], piece: &Piece) -> bool {
         let list = &self.list;
         if list.sharing < Sharing::Contended || is_now_and_then(piece.stamp) {
             return false;
         }
         let (bytes, search) =
-            (piece.stretch().bytes, Search::Vetted { span: piece.span(), thread: turn.thread });
+            (piece.stretch().bytes, Search::Vetted { span: piece.span(), thread: piece.thread });
         let same = list.find(
             scanner,
             cells,

@@ -11,14 +11,13 @@ use super::draft::Drafts;
 use super::entry::{Entry, Stamp, Visit};
 use super::line::Line;
 use super::list::{List, SHORTEST};
-use super::pieces::Piece;
 use super::tidy::Workspace;
 use crate::detectors::grown;
 use crate::detectors::lines::LINE;
 
 /// Lines are made a region at a time, so this bounds what one stray access costs.
 pub const REGION: u64 = 1 << 14;
-const LINES_IN_REGION: usize = (REGION / LINE) as usize;
+pub const LINES_IN_REGION: usize = (REGION / LINE) as usize;
 const REGIONS_IN_TABLE: usize = (1 << 32) / REGION as usize;
 
 /// A line's index. If its region is dropped, it names an untouched line until the next batch.
@@ -82,26 +81,6 @@ impl Shadow {
             };
             let listed = self.lines.iter().flat_map(slots).map(|slot| slot.stamp);
             self.actors.collect(listed.chain(self.drafts.stamps()).map(Stamp::number));
-        }
-    }
-
-    /// Whether there have been enough for their entries to miss the cache.
-    #[inline(always)]
-    pub fn has_long_lists(&self) -> bool {
-        self.arena.cells.len() > 1 << 17
-    }
-
-    /// For a piece that is soon to be played.
-    #[inline(always)]
-    pub fn prefetch_list(&self, piece: &Piece) {
-        if self.has_long_lists()
-            && let Some(&Line { list, .. }) = self.lines.get(piece.line as usize)
-        {
-            if piece.sort.is_atomic_write() && list.is_long() {
-                list.prefetch_for_atomic(&self.arena.cells)
-            } else {
-                list.prefetch(&self.arena.cells)
-            }
         }
     }
 
@@ -228,6 +207,7 @@ impl Shadow {
                 }
             }
         }
+        self.drafts.forget_usual_guard(first);
         self.dropped_regions.push(first);
     }
 

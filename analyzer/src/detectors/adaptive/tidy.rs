@@ -1,6 +1,5 @@
 //! Making room in a full list: catching up on the pruning that the quick paths skip, and then growing it.
 
-use librace_os::LANES;
 use librace_trace::{AccessKind, ThreadId};
 
 use super::actor::Actor;
@@ -52,8 +51,7 @@ impl Shadow {
     pub fn make_room<const LOCKSET: bool>(&mut self, id: LineId, locksets: &Locksets) {
         let list = self.lines[id as usize].list;
         // Accesses to a contended line take the place of their thread's own, so there is seldom much to prune.
-        let is_skipped =
-            list.sharing == Sharing::Contended && list.capacity() < ROOMY && list.capacity() != 2 * LANES;
+        let is_skipped = list.sharing == Sharing::Contended && list.capacity() < 2 * ROOMY;
         let mut live = if is_skipped { list.len() } else { self.prune::<LOCKSET>(list) };
         if live + live / 8 >= LONGEST.into() {
             live -= self.crowd_out(id, u64::MAX, locksets);

@@ -5,12 +5,9 @@ use librace_trace::{Access, AccessKind};
 
 use super::check::{Checker, Current, State};
 use super::entry::{Stamp, Visit};
-use super::list::{Search, Sharing};
 use super::orders::Orders;
 use super::pieces::{self, LOOKAHEAD, Piece, Pieces, Sort};
-use super::shadow::Shadow;
 use super::shortcut::Shape;
-use super::tag;
 use crate::detectors::grown;
 use crate::detectors::lines;
 use crate::model::{Action, Script, Turn};
@@ -52,20 +49,11 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     /// Plays those before `end`, and returns the rest.
     #[inline(always)]
     fn pieces<'a>(&mut self, mut pieces: &'a [Piece], end: Stamp, accesses: &[Access]) -> &'a [Piece] {
-        if LOCKSET && self.state.shadow.has_long_lists() && !self.turn.locks.is_empty() {
-            self.apart(
-                #[inline(always)]
-                move |checker| checker.prefetch_section(&pieces[..LOOKAHEAD], end),
-            );
-        }
         while let Some(window @ [piece, .., ahead]) = pieces.first_chunk::<{ LOOKAHEAD + 1 }>()
             && piece.stamp < end
         {
             prefetch(&self.state.shadow.lines, ahead.line as usize);
-            if LOCKSET {
-                self.state.shadow.drafts.prefetch_guards(ahead.line);
-            }
-            if !self.place_quickly(piece, &window[LOOKAHEAD / 2]) {
+            if !self.place_quickly(piece, window) {
                 self.apart(
                     #[inline(always)]
                     move |checker| checker.piece(piece, accesses),
@@ -74,36 +62,6 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             pieces = &pieces[1..];
         }
         pieces
-    }
-
-    /// For `lockset`, data under a lock has an entry for each thread. Fetched together, their cache misses overlap.
-    #[inline(always)]
-    fn prefetch_section(&mut self, pieces: &[Piece], end: Stamp) {
-        let Shadow { lines, arena, .. } = &mut self.state.shadow;
-        for piece in pieces.iter().take_while(|piece| piece.stamp < end) {
-            let list = lines[piece.line as usize].list;
-            if list.sharing == Sharing::Contended {
-                let span = tag::span(0, piece.stretch().bytes);
-                let own = Search::SpanOfThread { span: span | tag::READS, owner: self.turn.thread.0 as u16 };
-                let ignored = if piece.sort == Sort::WRITE { 0 } else { tag::READS };
-                if ignored != 0
-                    && let Some(index) = list.first(self.scanner, &arena.cells, own)
-                {
-                    list.prefetch_slot(&arena.cells, index);
-                    continue;
-                }
-                list.find(
-                    self.scanner,
-                    &mut arena.cells,
-                    Search::Meeting { span, ignored },
-                    #[inline(always)]
-                    |cells, index| {
-                        list.prefetch_slot(cells, index);
-                        false
-                    },
-                );
-            }
-        }
     }
 
     #[inline(always)]
