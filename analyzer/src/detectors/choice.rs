@@ -97,8 +97,9 @@ impl Choice {
         let (native, text) =
             if process.text { (Detectors::NONE, predict) } else { (predict, Detectors::NONE) };
         let chosen = |label| Some(label).filter(|&label| label != Detectors::NONE);
-        let tuned =
-            chosen(hb.with(lockset).with(native)).map(|_| adaptive::new(hb, lockset, native, process.into()));
+        let tuned = chosen(hb.with(lockset).with(native)).map(|_| {
+            adaptive::new(hb, lockset, native, adaptive::Marking::new(process, native != Detectors::NONE))
+        });
         let text = chosen(text).map(|label| Box::new(predict::Text::new(label)) as Box<dyn Detector>);
         let deadlocks =
             chosen(label("deadlock")).map(|label| Box::new(Deadlocks::new(label)) as Box<dyn Detector>);

@@ -21,6 +21,12 @@ pub struct Stretch {
 }
 
 impl Stretch {
+    /// From the first of some bytes to the last.
+    #[inline(always)]
+    pub fn around(bytes: u64) -> Self {
+        Self::first_of(bytes.trailing_zeros().into()..LINE - u64::from(bytes.leading_zeros()))
+    }
+
     /// The part of a range that is in its first line.
     #[inline(always)]
     pub fn first_of(range: Range<u64>) -> Self {

@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::LockId;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, bytemuck::Zeroable)]
 pub struct LocksetId(pub u32);
 
 impl LocksetId {

@@ -1,34 +1,77 @@
-//! Fetching what coming pieces will need of their lists, once those have outgrown the cache. A piece's line is
-//! fetched first, then its tags, and then the entries that they pick.
+//! Fetching what coming pieces will need of shared lines, once those have outgrown the cache. Each step uses
+//! what the one before has fetched: the line, then its tags and lanes, then the entries and cells.
 
 use librace_os::Scanner;
+use librace_trace::ThreadId;
 
 use super::list::{Search, Sharing};
-use super::pieces::{LOOKAHEAD, Piece, Window};
+use super::pieces::{LOOKAHEAD, Piece, Sort, Window};
 use super::shadow::Shadow;
 use super::tag;
+use super::tracks::Track;
 
 const MANY_CELLS: usize = 1 << 17;
+const MANY_LANES: usize = 1 << 14;
 
 impl Shadow {
+    pub fn outgrows_cache(&self) -> bool {
+        self.arena.cells.len() > MANY_CELLS || self.lanes.made() > MANY_LANES
+    }
+
     #[inline(always)]
-    pub fn prefetch_lists(&mut self, scanner: impl Scanner, window: &Window) {
-        if self.arena.cells.len() > MANY_CELLS {
-            if let Some(line) = self.lines.get(window[2 * LOOKAHEAD / 3].line as usize) {
-                line.list.prefetch(&self.arena.cells);
-            }
-            self.prefetch_entries(scanner, &window[LOOKAHEAD / 3]);
+    pub fn prefetch_shared(&mut self, scanner: impl Scanner, window: &Window, is_linking: bool) {
+        let [near, middle, far] = [1, 2, 3].map(|third| &window[third * LOOKAHEAD / 3]);
+        if self.lanes.are_in_region_of(far.line) {
+            self.lanes.prefetch(far.line, self.track_of(far));
+            self.lanes.prefetch_users(far.line);
         }
+        if !self.prefetch_lanes(middle, is_linking)
+            && let Some(line) = self.lines.get(middle.line as usize)
+        {
+            line.list.prefetch(&self.arena.cells);
+        }
+        if is_linking && near.sort == Sort::ATOMIC_WRITE {
+            for track in self.lanes.users(near.line).tracks() {
+                self.drafts.prefetch_cell(self.lanes.get(near.line, track).draft, near.stretch());
+            }
+        }
+        self.prefetch_entries(scanner, near);
+    }
+
+    #[inline(always)]
+    fn track_of(&self, piece: &Piece) -> Track {
+        self.tracks.of(ThreadId(piece.thread.into()), piece.sort.number())
+    }
+
+    /// Says whether the piece will go straight to its lane.
+    #[inline(always)]
+    fn prefetch_lanes(&self, piece: &Piece, is_linking: bool) -> bool {
+        if !self.lanes.are_in_region_of(piece.line) {
+            return false;
+        }
+        if is_linking && piece.sort == Sort::ATOMIC_WRITE {
+            self.lanes.users(piece.line).tracks().for_each(|track| self.lanes.prefetch(piece.line, track));
+        }
+        let is_clear = piece.stretch().bytes & !self.lanes.get(piece.line, self.track_of(piece)).clear == 0;
+        if !is_clear {
+            for draft in self.lines[piece.line as usize].drafts {
+                self.drafts.prefetch_cell(draft, piece.stretch());
+            }
+        }
+        is_clear
     }
 
     #[inline(always)]
     fn prefetch_entries(&mut self, scanner: impl Scanner, piece: &Piece) {
         let Some(list) = self.lines.get(piece.line as usize).map(|line| &line.list) else { return };
-        if list.sharing != Sharing::Contended || list.is_short() {
+        if list.is_short()
+            || list.sharing != Sharing::Contended
+            || self.lanes.are_on(piece.line, piece.stretch().bytes)
+        {
             return;
         }
         let (cells, span) = (&mut self.arena.cells[..], piece.span());
-        if let Some(index) = list.first(scanner, cells, Search::Vetted { span, thread: piece.thread }) {
+        if let Some(index) = list.first(scanner, cells, Search::Vetted { span, thread: piece.thread as u8 }) {
             return list.prefetch_slot(cells, index);
         }
         list.prefetch_slot(cells, list.len().min(list.capacity() - 1));

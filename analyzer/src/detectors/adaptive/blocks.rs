@@ -94,6 +94,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     /// Ends the history of some bytes.
     #[inline(always)]
     fn erase(&mut self, id: LineId, bytes: u64, time: Stamp) {
+        if self.state.shadow.lanes.are_on(id, bytes) {
+            self.apart(
+                #[inline(always)]
+                move |checker| checker.erase_lanes(id, bytes),
+            );
+        }
         self.erase_drafts(id, bytes, time);
         self.state.shadow.list_with_blanket(id);
         let Shadow { lines, arena, crowds, .. } = &mut self.state.shadow;

@@ -6,7 +6,7 @@ use librace_trace::{AccessKind, ThreadId};
 use super::actor::Actor;
 use super::drafting::Marking;
 use super::entry::{Entry, Stamp, Visit};
-use super::judge::{Judge, Labels};
+use super::judge::{Judge, Kinds, Labels};
 use super::line::Line;
 use super::linker::Linker;
 use super::list::{Search, Sharing, Slot};
@@ -14,6 +14,7 @@ use super::orders::Orders;
 use super::shadow::{LineId, Shadow};
 use super::shortcut::Shape;
 use super::tag;
+use super::tracks::Track;
 use crate::detectors::Warning;
 use crate::detectors::lines::LINE;
 use crate::model::{LocksetId, Locksets, Position};
@@ -29,6 +30,8 @@ pub struct State {
     pub segments: Vec<[Stamp; 2]>,
     pub shadow: Shadow,
     pub marking: Marking,
+    /// How many of the batch's pieces found no draft of their line ready.
+    pub undrawn: usize,
     /// Room for the entries of a line's drafts.
     pub filed: Vec<Slot>,
 }
@@ -65,6 +68,7 @@ pub struct Verdict {
     pub unsettled: u64,
     /// How many entries that is.
     pub rivals: usize,
+    pub rival_kinds: Kinds,
     pub has_warned: bool,
     /// An entry with the access's span, which has no bytes left.
     pub vacancy: Option<usize>,
@@ -106,6 +110,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         if follows_last && bytes & !settled == 0 {
             return self.remember(id, *visit, Shape::Any);
         }
+        if self.draw_in_lane(id, visit) {
+            return;
+        }
         let was_contended = self.state.shadow.list_with_blanket(id).sharing == Sharing::Contended;
         // Readers of shared data need not look at each other, nor atomics at atomics.
         let ignored = if was_contended && !is_now_and_then(visit.time) {
@@ -118,11 +125,15 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             || verdict.unsettled & bytes != 0
             || self.state.shadow.lines[id as usize].list.is_crowded()
         {
-            return self.place_among_rivals(id, visit, verdict, ignored);
+            if !self.enter_lane(id, visit, &verdict) {
+                self.place_among_rivals(id, visit, verdict, ignored);
+            }
+            return;
         }
         let still_settled = if follows_last { settled } else { 0 };
         let is_long = self.turn.is_in_long_segment();
         let settled = if is_long { self.ordered_bytes(id) | still_settled } else { still_settled } | bytes;
+        self.revoke_lanes(id, settled);
         let Shadow { lines, arena, .. } = &mut self.state.shadow;
         let line = &mut lines[id as usize];
         if line.list.sharing != Sharing::Ordered {
@@ -145,29 +156,56 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     /// The bytes that are not freed, and whose every entry the thread follows.
     #[inline(always)]
     fn ordered_bytes(&self, id: LineId) -> u64 {
-        let (shadow, mut doubtful) = (&self.state.shadow, 0);
-        let mut look = |Entry { bytes, position, actor }| {
-            if actor.is(AccessKind::Free)
-                || !self.state.orders.is_after::<LOCKSET>(self.turn.thread, actor.thread(), position)
-            {
-                doubtful |= bytes;
-            }
-        };
-        let Line { list, drafts, .. } = shadow.lines[id as usize];
-        let cover =
-            shadow.drafts.entries::<LOCKSET>(self.scanner, &shadow.actors, drafts, u64::MAX, |slot| {
-                look(slot.entry(&shadow.actors))
-            });
-        (0..list.len()).for_each(|index| {
-            look(cover.leaves(list.slot(&shadow.arena.cells, index)).entry(&shadow.actors))
-        });
+        let mut doubtful = 0;
+        self.each_entry(
+            id,
+            0,
+            |_| true,
+            #[inline(always)]
+            |Entry { bytes, position, actor }| {
+                if actor.is(AccessKind::Free)
+                    || !self.state.orders.is_after::<LOCKSET>(self.turn.thread, actor.thread(), position)
+                {
+                    doubtful |= bytes;
+                }
+            },
+        );
         !doubtful
+    }
+
+    /// Shows `look` the entries of a line that has no crowd, but for the ignored classes and the lanes of unwanted kinds.
+    #[inline(always)]
+    pub fn each_entry(
+        &self,
+        id: LineId,
+        ignored: u16,
+        is_wanted: impl Fn(AccessKind) -> bool,
+        mut look: impl FnMut(Entry),
+    ) {
+        let Shadow { lines, drafts, actors, arena, lanes, tracks, .. } = &self.state.shadow;
+        let line @ Line { list, .. } = &lines[id as usize];
+        let own = line.drafts_but_for(ignored);
+        let cover =
+            drafts.entries::<LOCKSET>(self.scanner, actors, own, u64::MAX, |slot| look(slot.entry(actors)));
+        for index in (0..list.len()).filter(|&index| list.span(&arena.cells, index) & ignored == 0) {
+            look(cover.leaves(list.slot(&arena.cells, index)).entry(actors));
+        }
+        for track in lanes.users(id).tracks().filter(|&track| is_wanted(tracks.kind(track))) {
+            drafts.slots(self.scanner, lanes.get(id, track).draft, u64::MAX, |slot| {
+                look(cover.leaves(slot).entry(actors))
+            });
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_linking(&self) -> bool {
+        LOCKSET && self.state.orders.links.is_some()
     }
 
     /// The classes in which one access can neither race with another nor matter to `predict`.
     #[inline(always)]
     pub fn harmless_classes(&self) -> u16 {
-        if LOCKSET && self.state.orders.links.is_some() { tag::READS } else { tag::class_of(u16::MAX) }
+        if self.is_linking() { tag::READS } else { tag::class_of(u16::MAX) }
     }
 
     /// Warns of the entries that race with the access, and takes its bytes from those that it covers.
@@ -175,7 +213,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     pub fn examine(&mut self, id: LineId, address: u64, visit: &Visit, ignored: u16) -> Verdict {
         let (scanner, access) = (self.scanner, visit.entry());
         let (shadow, mut judge) = self.judge(address);
-        let Shadow { lines, arena, actors, crowds, drafts, .. } = shadow;
+        let Shadow { lines, arena, actors, crowds, drafts, lanes, tracks, .. } = shadow;
         let line @ Line { list, .. } = lines[id as usize];
         if list.is_crowded()
             && let Some(crowd) = crowds.get_mut(&id)
@@ -195,6 +233,23 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             #[inline(always)]
             |old| _ = judge.supersedes(&access, &old.entry(actors)),
         );
+        if lanes.are_on(id, access.bytes) {
+            let is_wanted = |&track: &Track| tag::class_of_kind(tracks.kind(track) as u8) & ignored == 0;
+            for track in lanes.users(id).tracks().filter(is_wanted) {
+                drafts.slots(
+                    scanner,
+                    lanes.get(id, track).draft,
+                    access.bytes,
+                    #[inline(always)]
+                    |old| {
+                        let old = cover.leaves(old);
+                        if old.bytes & access.bytes != 0 {
+                            judge.supersedes(&access, &old.entry(actors));
+                        }
+                    },
+                );
+            }
+        }
         list.find(
             scanner,
             &mut arena.cells,
@@ -222,7 +277,13 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         );
         let has_warned = judge.warnings.len() > judge.first_warning;
         judge.finish(&access);
-        Verdict { unsettled: judge.unsettled, rivals: judge.rivals - rivals_in_crowd, has_warned, vacancy }
+        Verdict {
+            unsettled: judge.unsettled,
+            rivals: judge.rivals - rivals_in_crowd,
+            rival_kinds: judge.rival_kinds,
+            has_warned,
+            vacancy,
+        }
     }
 
     #[inline(always)]
@@ -238,6 +299,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             address: address & !(LINE - 1),
             unsettled: 0,
             rivals: 0,
+            rival_kinds: Kinds::default(),
             linker: Linker::new(links.as_mut().filter(|_| LOCKSET)),
         };
         (shadow, judge)

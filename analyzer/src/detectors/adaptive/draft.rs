@@ -6,11 +6,11 @@ use librace_os::{Scanner, prefetch};
 
 use super::actor::Actors;
 use super::entry::Stamp;
-use super::form::{self, DraftId, Guarding, LEVELS};
+use super::form::{self, DraftId, Guarding, LEVELS, Medium};
 use super::list::Slot;
 use super::marks::Marks;
 use super::shadow::{LINES_IN_REGION, LineId};
-use super::sheet::{self, Ink, MOST_IN_A_DRAFT, Sheet};
+use super::sheet::{self, Ink, Sheet};
 use crate::detectors::grown;
 use crate::detectors::lines::{LINE, Stretch};
 use crate::model::{LocksetId, Position};
@@ -22,7 +22,7 @@ const MARKED_RUN: u32 = 8;
 struct Pile {
     sheets: Vec<Sheet>,
     /// First sheets, by level.
-    unused: [Vec<u32>; LEVELS],
+    unused: [Vec<u32>; LEVELS as usize],
 }
 
 pub struct Drafts {
@@ -35,12 +35,22 @@ pub struct Drafts {
     /// By line, the locks of the rest.
     guards: Vec<[LocksetId; 2]>,
     last_exhausted: Position,
+    /// In sheets.
+    stamps_in_place_of_marks: usize,
 }
 
 impl Default for Drafts {
     fn default() -> Self {
         let (piles, marked, usual_guards, guards) = Default::default();
-        Self { piles, marks: Marks::new(), marked, usual_guards, guards, last_exhausted: 0 }
+        Self {
+            piles,
+            marks: Marks::new(),
+            marked,
+            usual_guards,
+            guards,
+            last_exhausted: 0,
+            stamps_in_place_of_marks: 0,
+        }
     }
 }
 
@@ -157,33 +167,70 @@ impl Drafts {
         }
     }
 
-    /// Replaces a draft with one that says the same and that these edges fit. Marks never become stamps, and
-    /// must not be exhausted.
+    /// Replaces a draft with one that says the same and that these edges fit. For marks, there must be some left
+    /// and the old draft must not be fine.
     #[inline(always)]
     pub fn reshape(
         &mut self,
         scanner: impl Scanner,
         line: LineId,
         old: DraftId,
-        is_stamped: bool,
+        medium: Medium,
         edges: u64,
     ) -> Option<DraftId> {
         if old == DraftId::NONE {
-            return self.allocate(line, DraftId::smallest(is_stamped, edges)?);
+            return self.allocate(line, DraftId::smallest(medium, edges)?);
         }
         let (mut inks, mut count, mut edges) = ([(Ink::default(), 0); 64], 0, edges);
         sheet::read(scanner, &self.pile(old).sheets, old, u64::MAX, |ink, bytes| {
             (inks[count], edges) = ((ink, bytes), edges | form::edges(bytes));
             count += 1;
         });
-        let new = self.allocate(line, DraftId::smallest(is_stamped, edges)?)?;
+        let new = self.allocate(line, DraftId::smallest(medium, edges)?)?;
         for &(ink, bytes) in &inks[..count] {
-            let is_alike = old.is_stamped() == is_stamped;
-            let ink = if is_alike { ink } else { Ink::of_mark(self.marks.exactly(Stamp(ink.0))) };
+            let ink = match (old.is_stamped(), new.is_stamped()) {
+                (true, false) => Ink::of_mark(self.marks.exactly(Stamp(ink.0))),
+                (false, true) => Ink(self.stamp(old, ink).0),
+                _ => ink,
+            };
             sheet::draw(scanner, self.sheets(new), new, bytes, ink);
         }
         self.release(old);
         Some(new.guarded(old.guarding()))
+    }
+
+    #[inline(always)]
+    fn stamp(&self, draft: DraftId, Ink(ink): Ink) -> Stamp {
+        if draft.is_stamped() { Stamp(ink) } else { self.marks.stamp(ink as u16) }
+    }
+
+    /// That of the one cell that has all of a stretch, if there is such a cell. It is zero for no access.
+    #[inline(always)]
+    pub fn stamp_on(&self, draft: DraftId, stretch: Stretch) -> Option<Stamp> {
+        Some(self.stamp(draft, sheet::ink_on(&self.pile(draft).sheets, draft, stretch)?))
+    }
+
+    /// Shows `visit` a draft's entries that have any of these bytes.
+    #[inline(always)]
+    pub fn slots(&self, scanner: impl Scanner, draft: DraftId, bytes: u64, mut visit: impl FnMut(Slot)) {
+        sheet::read(
+            scanner,
+            &self.pile(draft).sheets,
+            draft,
+            bytes,
+            #[inline(always)]
+            |ink, bytes| visit(Slot { bytes, stamp: self.stamp(draft, ink) }),
+        );
+    }
+
+    /// Once marks have run out, a program that goes through them so fast is better off with stamps, within a limit.
+    #[inline(always)]
+    pub fn prefers_stamps(&self) -> bool {
+        self.piles[1].sheets.len() < self.stamps_in_place_of_marks
+    }
+
+    pub fn start_preferring_stamps(&mut self, sheets: usize) {
+        self.stamps_in_place_of_marks = sheets;
     }
 
     /// Shows `visit` the entries of a line's drafts that have any of these bytes, but for reads that were
@@ -199,15 +246,12 @@ impl Drafts {
     ) -> Cover {
         let mut cover = Cover { bytes: 0, before: Stamp(u64::MAX) };
         for (draft, writes) in [(drafts[1], true), (drafts[0], false)] {
-            sheet::read(
+            self.slots(
                 scanner,
-                &self.pile(draft).sheets,
                 draft,
                 bytes,
                 #[inline(always)]
-                |Ink(ink), ink_bytes| {
-                    let stamp = if draft.is_stamped() { Stamp(ink) } else { self.marks.stamp(ink as u16) };
-                    let mut slot = Slot { bytes: ink_bytes, stamp };
+                |mut slot @ Slot { stamp, .. }| {
                     if !writes {
                         slot = cover.leaves(slot);
                     } else if !LOCKSET || actors.get(stamp.number()).locks().is_empty() {
@@ -249,6 +293,14 @@ impl Drafts {
         prefetch(&self.pile(draft).sheets, draft.sheet());
     }
 
+    #[inline(always)]
+    pub fn prefetch_cell(&self, draft: DraftId, stretch: Stretch) {
+        prefetch(
+            &self.pile(draft).sheets,
+            draft.sheet() + stretch.offset as usize * draft.sheet_count() / LINE as usize,
+        );
+    }
+
     /// No draft of marks may be in use.
     pub fn restart_marks(&mut self) {
         self.piles[0].sheets.clear();
@@ -260,7 +312,7 @@ impl Drafts {
 /// Adds a page of sheets, for drafts of one size.
 #[cold]
 fn add_sheets(sheets: &mut Vec<Sheet>, unused: &mut Vec<u32>, size: usize) {
-    let new = sheets.len()..sheets.len() + 32 * MOST_IN_A_DRAFT;
+    let new = sheets.len()..sheets.len() + 4096 / size_of::<Sheet>();
     if new.end <= DraftId::MOST_SHEETS {
         sheets.resize(new.end, Sheet::default());
         unused.extend(new.step_by(size).rev().map(|sheet| sheet as u32));

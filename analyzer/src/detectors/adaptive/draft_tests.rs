@@ -8,7 +8,7 @@ use rustc_hash::FxHashSet;
 
 use super::Marking;
 use crate::detectors::{Detectors, Warning};
-use crate::model::{Model, Position};
+use crate::model::Model;
 
 const START: u64 = 1 << 20;
 const LOCK: u64 = 8;
@@ -47,13 +47,10 @@ fn stream(seed: u64, lines: u64) -> Vec<Batch> {
     (0..500).map(turn).collect()
 }
 
-pub fn warnings(batches: &[Batch], lockset: Detectors, first_mark: Position) -> Vec<Warning> {
-    let mut detector = super::new(
-        Detectors(1),
-        lockset,
-        Detectors::NONE,
-        Marking { position: first_mark, ..Marking::NEVER },
-    );
+pub const ALWAYS: Marking = Marking { position: 0, ..Marking::NEVER };
+
+pub fn warnings(batches: &[Batch], lockset: Detectors, marking: Marking) -> Vec<Warning> {
+    let mut detector = super::new(Detectors(1), lockset, Detectors::NONE, marking);
     let (mut model, mut warnings) = (Model::default(), Vec::new());
     for batch in batches {
         model.lower(batch);
@@ -64,8 +61,10 @@ pub fn warnings(batches: &[Batch], lockset: Detectors, first_mark: Position) -> 
 
 #[test]
 fn drafts_change_no_warning_and_name_real_accesses() {
-    // Few lines leave most marks to be collected, and many have to be filed.
-    for (seed, lines) in [(0, 8), (1, 500), (2, 6000)] {
+    // Few lines leave most marks to be collected, and many have to be filed or become stamps.
+    for (seed, lines, spare_sheets) in
+        [(0, 8, 0), (1, 500, 0), (2, 6000, 0), (3, 6000, 1 << 17), (2, 3000, 1 << 20)]
+    {
         let batches = stream(seed, lines);
         let mut made = FxHashSet::default();
         for (step, accesses) in batches.iter().flat_map(Batch::steps) {
@@ -76,7 +75,8 @@ fn drafts_change_no_warning_and_name_real_accesses() {
             }
         }
         for lockset in [Detectors::NONE, Detectors(2)] {
-            let [drafted, listed] = [0, 1 << 30].map(|first_mark| warnings(&batches, lockset, first_mark));
+            let [drafted, listed] = [Marking { spare_sheets, ..ALWAYS }, Marking::NEVER]
+                .map(|marking| warnings(&batches, lockset, marking));
             let positions = |warnings: &[Warning]| {
                 warnings.iter().map(|warning| warning.later.position).collect::<BTreeSet<_>>()
             };
@@ -117,5 +117,5 @@ fn running_out_of_marks_loses_no_lock() {
             batch.steps.push(step(thread, Op::Unlock, LOCK, 0));
         }
     }
-    assert_eq!(warnings(&[first, batch], Detectors(2), 0).len(), 0);
+    assert_eq!(warnings(&[first, batch], Detectors(2), ALWAYS).len(), 0);
 }

@@ -5,8 +5,8 @@ use librace_trace::Process;
 
 use super::check::Checker;
 use super::entry::{Stamp, Visit};
-use super::form::{DraftId, edges};
-use super::list::{LONG_WAIT, SHORT_WAIT};
+use super::form::{DraftId, Medium, edges};
+use super::list::{LONG_WAIT, SHORT_WAIT, Slot};
 use super::shadow::{LineId, Shadow};
 use super::sheet::{self, Ink};
 use crate::model::{LocksetId, Position};
@@ -17,16 +17,22 @@ use crate::model::{LocksetId, Position};
 pub struct Marking {
     pub position: Position,
     pub lines: usize,
+    /// How many sheets of stamps there may be before marks that have run out are used again.
+    pub spare_sheets: usize,
 }
 
 impl Marking {
-    pub const NEVER: Self = Self { position: Position::MAX, lines: usize::MAX };
-}
+    pub const NEVER: Self = Self { position: Position::MAX, lines: usize::MAX, spare_sheets: 0 };
 
-/// Text traces, exact runs and small ones are read event by event.
-impl From<&Process> for Marking {
-    fn from(process: &Process) -> Self {
-        if process.text || process.exact { Self::NEVER } else { Self { position: 1 << 16, lines: 1 << 15 } }
+    /// Text traces, exact runs and small ones are read event by event. For `predict` every critical section
+    /// is a segment, which uses marks up.
+    pub fn new(process: &Process, predicts: bool) -> Self {
+        let spare_sheets = if predicts { 1 << 21 } else { 0 };
+        if process.text || process.exact {
+            Self::NEVER
+        } else {
+            Self { position: 1 << 16, lines: 1 << 15, spare_sheets }
+        }
     }
 }
 
@@ -92,31 +98,43 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         }
     }
 
+    #[inline(always)]
+    fn make_fit(&mut self, id: LineId, kind: usize, bytes: u64, time: Stamp) -> bool {
+        let new = self.fitted(id, self.state.shadow.lines[id as usize].drafts[kind], bytes, time);
+        new.map(|new| self.state.shadow.lines[id as usize].drafts[kind] = new).is_some()
+    }
+
+    /// Replaces a draft with one that the bytes fit. If that fails, every draft may have been replaced or filed.
+    ///
     /// Marks are smaller and finer than stamps, but each short segment uses up new ones. Where a line
     /// changes hands often too, they would have to be filed over and over.
     #[inline(always)]
-    fn make_fit(&mut self, id: LineId, kind: usize, bytes: u64, time: Stamp) -> bool {
+    pub fn fitted(&mut self, id: LineId, old: DraftId, bytes: u64, time: Stamp) -> Option<DraftId> {
         let Shadow { lines, drafts, .. } = &mut self.state.shadow;
         let marking = self.state.marking;
         let may_mark = time.position() >= marking.position || lines.len() >= marking.lines;
         let line = &mut lines[id as usize];
-        let (old, fits_stamps) = (line.drafts[kind], DraftId::smallest(true, edges(bytes)).is_some());
-        let is_long = self.turn.is_in_long_segment();
-        let wants_marks = is_long || !fits_stamps && line.last.thread() == self.turn.thread;
-        let is_marked = old.is_marked() || wants_marks && may_mark;
-        if is_marked && drafts.marks.is_exhausted() {
+        let fits_stamps = DraftId::smallest(Medium::Stamps, edges(bytes)).is_some();
+        let wants_marks =
+            self.turn.is_in_long_segment() || !fits_stamps && line.last.thread() == self.turn.thread;
+        let medium = match old.is_marked() || wants_marks && may_mark {
+            _ if old.is_fine() => Medium::FineStamps,
+            true if drafts.prefers_stamps() => Medium::FineStamps,
+            true => Medium::Marks,
+            false => Medium::Stamps,
+        };
+        if medium == Medium::Marks && drafts.marks.is_exhausted() {
             self.free_marks(time);
-            return false;
+            return None;
         }
-        let new = (is_marked || fits_stamps).then(
+        let new = (medium != Medium::Stamps || fits_stamps).then(
             #[inline(always)]
-            || drafts.reshape(self.scanner, id, old, !is_marked, edges(bytes)),
+            || drafts.reshape(self.scanner, id, old, medium, edges(bytes)),
         );
-        match new.flatten() {
-            Some(new) => line.drafts[kind] = new,
-            None => line.list.wait = SHORT_WAIT,
+        if new.flatten().is_none() {
+            line.list.wait = SHORT_WAIT;
         }
-        new.flatten().is_some()
+        new.flatten()
     }
 
     /// Takes these bytes from the line's drafts.
@@ -134,20 +152,38 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     }
 
     #[inline(always)]
-    fn free_marks(&mut self, time: Stamp) {
+    pub fn free_marks(&mut self, time: Stamp) {
+        self.apart(
+            #[inline(always)]
+            move |checker| {
+                if !checker.state.shadow.drafts.recover(time.position()) {
+                    checker.do_without_marks();
+                }
+            },
+        )
+    }
+
+    /// Turns each draft of marks into one of stamps, or files it.
+    #[inline(always)]
+    fn do_without_marks(&mut self) {
         const AHEAD: usize = 8;
-        if self.state.shadow.drafts.recover(time.position()) {
-            return;
-        }
+        self.state.shadow.drafts.start_preferring_stamps(self.state.marking.spare_sheets);
         for id in self.state.shadow.drafts.take_marked_lines() {
-            let Shadow { lines, drafts, arena, .. } = &self.state.shadow;
+            let Shadow { lines, drafts, arena, .. } = &mut self.state.shadow;
             if let Some(ahead) = lines.get(id as usize + AHEAD) {
                 ahead.list.prefetch(&arena.cells);
                 ahead.drafts.into_iter().for_each(|draft| drafts.prefetch(draft));
             }
+            for draft in &mut lines[id as usize].drafts {
+                if draft.is_marked() && drafts.prefers_stamps() {
+                    *draft =
+                        drafts.reshape(self.scanner, id, *draft, Medium::FineStamps, 0).unwrap_or(*draft);
+                }
+            }
             if lines[id as usize].drafts.into_iter().any(DraftId::is_marked) {
                 self.file(id, 0);
             }
+            self.file_lanes(id, |_, lane| lane.draft.is_marked());
         }
         self.state.shadow.drafts.restart_marks();
     }
@@ -175,6 +211,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let cover = drafts.entries::<LOCKSET>(scanner, actors, taken, u64::MAX, |slot| slots.push(slot));
         taken.into_iter().for_each(|draft| drafts.release(draft));
         line.list.retain(&mut arena.cells, |slot, _| cover.leaves(slot).bytes);
+        self.append_all(id, slots);
+    }
+
+    /// The list must be open. `slots` is given back as `State::filed`.
+    #[inline(always)]
+    pub fn append_all(&mut self, id: LineId, mut slots: Vec<Slot>) {
         self.state.shadow.reserve_pruning::<LOCKSET>(id, slots.len());
         for slot in slots.drain(..) {
             self.append(id, &Visit::new(&self.state.shadow.actors, slot.stamp, slot.bytes), 0);

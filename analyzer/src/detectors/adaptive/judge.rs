@@ -42,6 +42,21 @@ fn related(table: &[u16; 16], new: Actor, old: Actor) -> bool {
     table[new.kind_number()] >> old.kind_number() & 1 != 0
 }
 
+/// A bit for each kind's number.
+#[derive(Clone, Copy, Default)]
+pub struct Kinds(u16);
+
+impl Kinds {
+    #[inline(always)]
+    pub fn any(self, test: impl Fn(AccessKind) -> bool) -> bool {
+        let mut rest = self.0;
+        while rest != 0 && !AccessKind::from_number(rest.trailing_zeros() as u8).is_some_and(&test) {
+            rest &= rest - 1;
+        }
+        rest != 0
+    }
+}
+
 /// The names that warnings carry. A detector that was not chosen has none.
 #[derive(Clone, Copy)]
 pub struct Labels {
@@ -69,6 +84,7 @@ pub struct Judge<'a, const HB: bool, const LOCKSET: bool> {
     /// The entries judged so far that are freed, or that the thread does not follow: their bytes and number.
     pub unsettled: u64,
     pub rivals: usize,
+    pub rival_kinds: Kinds,
     pub linker: Linker<'a>,
 }
 
@@ -104,6 +120,7 @@ impl<const HB: bool, const LOCKSET: bool> Judge<'_, HB, LOCKSET> {
         }
         self.unsettled |= earlier.bytes;
         self.rivals += 1;
+        self.rival_kinds.0 |= 1 << old.kind_number();
         is_redundant
     }
 

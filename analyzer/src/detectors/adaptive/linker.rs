@@ -55,6 +55,12 @@ impl Links {
     }
 
     #[inline(always)]
+    pub fn add_read(&mut self, access: &Entry, write: &Entry) {
+        self.new.push(reading(access, write));
+        grown(&mut self.reads, access.thread().0).raise(write.thread(), write.position);
+    }
+
+    #[inline(always)]
     fn overwrites_anew(&self, new: Actor, earlier: &Entry) -> bool {
         new.writes()
             && !earlier.actor.locks().is_empty()
@@ -141,8 +147,7 @@ impl<'a> Linker<'a> {
     #[inline(always)]
     pub fn finish(&mut self, access: &Entry) {
         if let (Some(links), Some(write)) = (&mut self.links, self.last_write.1.take()) {
-            links.new.push(reading(access, &write));
-            grown(&mut links.reads, access.thread().0).raise(write.thread(), write.position);
+            links.add_read(access, &write);
         }
     }
 }

@@ -22,6 +22,7 @@ mod drafting;
 mod entry;
 mod form;
 mod judge;
+mod lanes;
 mod line;
 mod linker;
 mod list;
@@ -35,12 +36,14 @@ mod quick_tests;
 mod recent;
 mod repeat;
 mod shadow;
+mod sharing;
 mod sheet;
 mod shortcut;
 mod tag;
 #[cfg(test)]
 mod tests;
 mod tidy;
+mod tracks;
 mod turns;
 
 use librace_os::{Avx2, Portable, Scanner};

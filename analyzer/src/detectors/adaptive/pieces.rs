@@ -27,12 +27,18 @@ pub struct Sort(u8);
 
 impl Sort {
     pub const WRITE: Self = Self::of(AccessKind::Write);
+    pub const ATOMIC_WRITE: Self = Self::of(AccessKind::AtomicWrite);
     /// An access that has not been cut up. The piece's address is its index in the batch.
     pub const WHOLE: Self = Self(u8::MAX);
 
     #[inline(always)]
     const fn of(kind: AccessKind) -> Self {
         Self(kind as u8)
+    }
+
+    #[inline(always)]
+    pub fn number(self) -> usize {
+        self.0.into()
     }
 
     #[inline(always)]
@@ -61,8 +67,8 @@ pub struct Piece {
     pub line: LineId,
     pub size: u8,
     pub sort: Sort,
-    /// The low byte of its thread's number.
-    pub thread: u8,
+    /// The low bits of its thread's number.
+    pub thread: u16,
 }
 
 /// A piece and those that come next.
@@ -89,7 +95,7 @@ pub struct Pieces(pub Vec<Piece>);
 struct Tray<'a> {
     pieces: &'a mut [Piece],
     count: usize,
-    thread: u8,
+    thread: u16,
 }
 
 impl Pieces {
@@ -111,7 +117,7 @@ impl Pieces {
             if turn.accesses == 0 && touch.is_none() {
                 continue;
             }
-            tray.thread = turn.thread.0 as u8;
+            tray.thread = turn.thread.0 as u16;
             let (holder, mut time) = (Holder::new(turn.thread, turn.locks), Stamp::at(turn.first_position()));
             for access in rest.split_off(..turn.accesses as usize).unwrap_or_default() {
                 let &Access { address, size, kind, stack, .. } = access;

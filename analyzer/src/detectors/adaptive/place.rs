@@ -23,6 +23,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     #[inline(always)]
     pub fn place_among_rivals(&mut self, id: LineId, visit: &Visit, mut verdict: Verdict, ignored: u16) {
+        if self.state.shadow.lanes.are_on(id, visit.bytes) {
+            self.apart(
+                #[inline(always)]
+                move |checker| checker.disturb_lanes(id, visit),
+            );
+        }
         self.state.shadow.open_list(id);
         let line = &mut self.state.shadow.lines[id as usize];
         // The rest of the line is still settled as of the access that `last` names.

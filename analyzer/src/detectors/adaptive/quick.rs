@@ -10,9 +10,10 @@ use super::actor::Actor;
 use super::check::{Checker, State};
 use super::entry::Stamp;
 use super::form::DraftId;
+use super::lanes::Lane;
 use super::line::Line;
 use super::list::Sharing;
-use super::pieces::{Piece, Sort, Window};
+use super::pieces::{Piece, Sort};
 use super::shadow::{LineId, REGION, Shadow};
 use super::sheet::{self, Ink, Stencil};
 use crate::detectors::lines::{LINE, Lines, Stretch};
@@ -48,9 +49,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     /// Draws a piece, or puts it in the place of an entry like it. It is remembered only if this returns true.
     #[inline(always)]
-    pub fn place_quickly(&mut self, piece: &Piece, window: &Window) -> bool {
-        let (State { shadow, orders, .. }, turn) = (&mut *self.state, self.turn);
-        let Shadow { lines, actors, drafts, arena, .. } = shadow;
+    pub fn place_quickly(&mut self, piece: &Piece) -> bool {
+        let (State { shadow, orders, undrawn, .. }, turn) = (&mut *self.state, self.turn);
+        let Shadow { lines, actors, drafts, arena, lanes, tracks, .. } = shadow;
         let (line, stretch) = (&mut lines[piece.line as usize], piece.stretch());
         let cannot_race = (line.settled == u64::MAX || stretch.bytes & !line.settled == 0)
             && orders.follows::<LOCKSET>(turn.thread, line.last, || actors.get(piece.stamp.number()));
@@ -65,14 +66,22 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             line.last = piece.stamp.time().by(turn.thread.0);
             return true;
         }
-        let is_placed = piece.sort != Sort::WHOLE
+        *undrawn += 1;
+        if !cannot_race && lanes.are_in_region_of(piece.line) {
+            let track = tracks.of(turn.thread, piece.sort.number());
+            let Lane { clear, draft, guard } = lanes.get(piece.line, track);
+            if stretch.bytes & !clear == 0 && draft.fits_stretch(stretch) && (!LOCKSET || guard == turn.locks)
+            {
+                let needs_links = LOCKSET && orders.links.is_some() && piece.sort == Sort::ATOMIC_WRITE;
+                return !needs_links && drafts.draw(draft, stretch, piece.stamp, turn.segment);
+            }
+        }
+        piece.sort != Sort::WHOLE
             && if cannot_race {
                 line.repeat_in_order::<LOCKSET>(self.scanner, &mut arena.cells, piece, turn)
             } else {
                 line.repeat_vetted(self.scanner, &mut arena.cells, piece)
-            };
-        shadow.prefetch_lists(self.scanner, window);
-        is_placed
+            }
     }
 
     /// Draws in lines until one is not ready or is in the next region, and returns that one.
@@ -92,7 +101,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             shadow_lines[id as usize].last = last;
             sheet::draw(self.scanner, drafts.sheets(draft), draft, bytes, ink);
             let (count, bytes) = lines.alike_ahead();
-            if count != 0 {
+            if count != 0 && !draft.is_fine() {
                 let ids = id + 1..id + 1 + count.min((REGION - LINE - address % REGION) / LINE) as LineId;
                 let sweep = Sweep { actor, like: draft, bytes, ink, last };
                 lines.skip_alike(match draft.level() {
@@ -135,12 +144,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let (mut at, mut id) = (range.start, self.state.shadow.peek(range.start));
         let (actor, has_blanket) =
             (self.state.shadow.actors.get(stamp.number()), self.state.shadow.has_blanket(id));
-        let frees = actor.is(AccessKind::Free);
+        let (frees, has_lanes) = (actor.is(AccessKind::Free), self.state.shadow.lanes.are_in_region_of(id));
         while at < range.end {
             let stretch @ Stretch { size, bytes, .. } = Stretch::first_of(at..range.end);
             let Line { last, settled, list, drafts: [reads, writes] } = self.state.shadow.lines[id as usize];
             let settled = if self.follows(last, || actor) { settled } else { 0 };
-            let Shadow { lines, drafts, arena, .. } = &mut self.state.shadow;
+            let Shadow { lines, drafts, arena, lanes, .. } = &mut self.state.shadow;
             let needs_more_of_list = || match list.sharing {
                 Sharing::Ordered => has_blanket && !list.is_open(),
                 Sharing::Crowded => true,
@@ -151,6 +160,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 || frees && bytes & !settled != 0
                 || LOCKSET && !self.locksets.is_within(drafts.guard(id, true, writes), self.turn.locks)
                 || needs_more_of_list()
+                || has_lanes && lanes.are_on(id, bytes)
             {
                 break;
             }

@@ -46,7 +46,7 @@ impl Line {
             return false;
         }
         let (bytes, search) =
-            (piece.stretch().bytes, Search::Vetted { span: piece.span(), thread: piece.thread });
+            (piece.stretch().bytes, Search::Vetted { span: piece.span(), thread: piece.thread as u8 });
         let same = list.find(
             scanner,
             cells,
@@ -71,6 +71,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     pub fn repeat_on_contended_line(&mut self, id: LineId, visit: &Visit) -> bool {
         let line = &self.state.shadow.lines[id as usize];
         line.list.sharing == Sharing::Contended
+            && !self.state.shadow.lanes.are_on(id, visit.bytes)
             && !self.cannot_race(line, visit.bytes, || visit.actor)
             && !is_now_and_then(visit.time)
             && self.repeat_among_rivals(id, visit)

@@ -9,9 +9,11 @@ use super::arena::Arena;
 use super::crowd::Crowd;
 use super::draft::Drafts;
 use super::entry::{Entry, Stamp, Visit};
+use super::lanes::Lanes;
 use super::line::Line;
 use super::list::{List, SHORTEST};
 use super::tidy::Workspace;
+use super::tracks::Tracks;
 use crate::detectors::grown;
 use crate::detectors::lines::LINE;
 
@@ -30,6 +32,8 @@ pub struct Shadow {
     pub arena: Arena,
     pub actors: Actors,
     pub drafts: Drafts,
+    pub lanes: Lanes,
+    pub tracks: Tracks,
     pub workspace: Workspace,
     pub crowds: FxHashMap<LineId, Crowd>,
     free_regions: Vec<LineId>,
@@ -43,14 +47,26 @@ pub struct Shadow {
 
 impl Default for Shadow {
     fn default() -> Self {
-        let (arena, actors, drafts, workspace, crowds, free_regions, dropped_regions, blankets) =
-            Default::default();
+        let (
+            arena,
+            actors,
+            drafts,
+            lanes,
+            tracks,
+            workspace,
+            crowds,
+            free_regions,
+            dropped_regions,
+            blankets,
+        ) = Default::default();
         Self {
             tables: zeroed_box(),
             lines: vec![Line::default(); LINES_IN_REGION],
             arena,
             actors,
             drafts,
+            lanes,
+            tracks,
             workspace,
             crowds,
             free_regions,
@@ -207,6 +223,7 @@ impl Shadow {
                 }
             }
         }
+        self.lanes.remove_region(first).for_each(|draft| self.drafts.release(draft));
         self.drafts.forget_usual_guard(first);
         self.dropped_regions.push(first);
     }

@@ -3,10 +3,11 @@
 use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 use librace_os::{LANES, Scanner};
 
-use super::form::{DraftId, LEVELS};
+use super::form::{DraftId, USUAL_LEVELS};
 use crate::detectors::lines::{LINE, Stretch};
 
-pub const MOST_IN_A_DRAFT: usize = 1 << (LEVELS - 1);
+/// Unless it is fine.
+const MOST_IN_A_DRAFT: usize = 1 << (USUAL_LEVELS - 1);
 
 /// For each sheet of each level in turn, the byte of the line that each of its 16-bit lanes starts at.
 const LANE_STARTS: [[u16; LANES]; 2 * MOST_IN_A_DRAFT] = {
@@ -43,7 +44,7 @@ pub fn draw_stretch(
     Stretch { offset, size, .. }: Stretch,
     Ink(ink): Ink,
 ) {
-    let in_lanes = |bytes: u64| (bytes << draft.level() >> LEVELS) as usize;
+    let in_lanes = |bytes: u64| (bytes << draft.level() >> USUAL_LEVELS) as usize;
     let start = draft.sheet() * LANES + in_lanes(offset);
     let lanes = &mut cast_slice_mut::<_, u16>(sheets)[start..start + in_lanes(size)];
     librace_os::prefetch(lanes, 0);
@@ -53,14 +54,18 @@ pub fn draw_stretch(
         4..=8 => fill_ends::<4>(lanes, ink),
         9..=16 => fill_ends::<8>(lanes, ink),
         17..=32 => fill_ends::<16>(lanes, ink),
-        _ => fill_ends::<32>(lanes, ink),
+        33..=64 => fill_ends::<32>(lanes, ink),
+        _ => {
+            lanes.chunks_exact_mut(32).for_each(|lanes| fill_ends::<32>(lanes, ink));
+            fill_ends::<32>(lanes, ink)
+        }
     }
 }
 
 /// The same for a draft of stamps, where an access seldom has more than two cells.
 #[inline(always)]
 pub fn draw_stamps(sheets: &mut [Sheet], draft: DraftId, stretch: Stretch, ink: Ink) {
-    let in_cells = |bytes: u64| (bytes << draft.level() >> (LEVELS + 2)) as usize;
+    let in_cells = |bytes: u64| (bytes << draft.level() >> (USUAL_LEVELS + 2)) as usize;
     let (start, count) = (draft.sheet() * 4 + in_cells(stretch.offset), in_cells(stretch.size));
     if count > 2 {
         return draw_stretch(sheets, draft, stretch, ink);
@@ -111,8 +116,40 @@ pub fn draw(scanner: impl Scanner, sheets: &mut [Sheet], draft: DraftId, bytes: 
         0 => {}
         1 => Stencil::<1>::new(scanner, bytes).draw(sheets, draft, ink),
         2 => Stencil::<2>::new(scanner, bytes).draw(sheets, draft, ink),
-        _ => Stencil::<4>::new(scanner, bytes).draw(sheets, draft, ink),
+        3 => Stencil::<4>::new(scanner, bytes).draw(sheets, draft, ink),
+        _ => scanner.run(
+            #[inline(always)]
+            move || draw_finely(sheets, draft, bytes, ink),
+        ),
     }
+}
+
+#[inline(always)]
+fn draw_finely(sheets: &mut [Sheet], draft: DraftId, mut bytes: u64, ink: Ink) {
+    while bytes != 0 {
+        let start = u64::from(bytes.trailing_zeros());
+        let stretch = Stretch::first_of(start..start + u64::from((bytes >> start).trailing_ones()));
+        draw_stretch(sheets, draft, stretch, ink);
+        bytes &= !stretch.bytes;
+    }
+}
+
+/// The ink of the one cell that has all of a stretch, if there is such a cell.
+#[inline(always)]
+pub fn ink_on(sheets: &[Sheet], draft: DraftId, Stretch { offset, size, .. }: Stretch) -> Option<Ink> {
+    let shift = USUAL_LEVELS + 2 * u32::from(draft.is_stamped()) - draft.level();
+    let (sheets, cell) = (&sheets[draft.sheet()..], (offset >> shift) as usize);
+    ((offset + size - 1) >> shift == offset >> shift).then(|| match draft.is_stamped() {
+        true => Ink(cast_slice(sheets)[cell]),
+        false => Ink::of_mark(cast_slice(sheets)[cell]),
+    })
+}
+
+/// For each byte of the line, whether its cell has this stamp.
+#[inline(never)]
+fn finely_alike(stamps: &[u64], stamp: u64) -> u64 {
+    let width = LINE as usize / stamps.len();
+    stamps.iter().rfold(0, |bytes, &other| bytes << width | (u64::from(other == stamp) * ((1 << width) - 1)))
 }
 
 /// Shows `visit` each ink that is on any of these bytes, with all of the bytes that it is on.
@@ -131,6 +168,7 @@ pub fn read(
     // As if the draft were of the highest level, with a lane for each byte.
     let mut lanes = [[0u16; LANES]; MOST_IN_A_DRAFT];
     match (draft.level(), draft.is_stamped()) {
+        (4.., _) => {}
         (1, true) => repeat::<u64, 4>(sheets, &mut lanes),
         (2, true) => repeat::<u64, 2>(sheets, &mut lanes),
         (1, false) => repeat::<u16, 4>(sheets, &mut lanes),
@@ -139,15 +177,20 @@ pub fn read(
     }
     while bytes != 0 {
         let (first, lanes_in_a_row) = (bytes.trailing_zeros() as usize, lanes.as_flattened());
-        let ink = match lanes_in_a_row[first & !3..].first_chunk::<4>() {
-            Some(&stamp) if draft.is_stamped() => Ink(cast(stamp)),
-            _ => Ink::of_mark(lanes_in_a_row[first]),
-        };
-        let mut alike = scanner.matching(&lanes, ink.0);
-        if draft.is_stamped() {
+        let (ink, alike) = if draft.is_fine() {
+            let stamps = cast_slice::<_, u64>(sheets);
+            let stamp = stamps[first * stamps.len() / LINE as usize];
+            (Ink(stamp), finely_alike(stamps, stamp))
+        } else if let Some(&stamp) =
+            lanes_in_a_row[first & !3..].first_chunk::<4>().filter(|_| draft.is_stamped())
+        {
+            let mut alike = scanner.matching(&lanes, cast(stamp));
             alike &= alike >> 1;
-            alike = (alike & alike >> 2 & 0x1111_1111_1111_1111) * 15;
-        }
+            (Ink(cast(stamp)), (alike & alike >> 2 & 0x1111_1111_1111_1111) * 15)
+        } else {
+            let ink = Ink::of_mark(lanes_in_a_row[first]);
+            (ink, scanner.matching(&lanes, ink.0))
+        };
         if ink.0 != 0 {
             visit(ink, alike);
         }
@@ -169,13 +212,20 @@ mod tests {
     use librace_os::{Avx2, Portable};
 
     use super::*;
-    use crate::detectors::adaptive::form::edges;
+    use crate::detectors::adaptive::form::{Medium, edges};
 
     fn keeps_what_was_drawn(scanner: impl Scanner) {
         let mut random = fastrand::Rng::with_seed(1);
-        for (is_stamped, cell) in [(false, 1), (false, 2), (false, 4), (true, 4), (true, 8), (true, 16)] {
-            let draft = DraftId::smallest(is_stamped, edges((1 << cell) - 1)).unwrap().at(1);
-            let (mut sheets, mut expected) = ([Sheet::default(); 6], [0; LINE as usize]);
+        for (is_stamped, cell) in
+            [(false, 1), (false, 2), (false, 4), (true, 4), (true, 8), (true, 16), (true, 1), (true, 2)]
+        {
+            let draft = DraftId::smallest(
+                if is_stamped { Medium::FineStamps } else { Medium::Marks },
+                edges((1 << cell) - 1),
+            )
+            .unwrap()
+            .at(1);
+            let (mut sheets, mut expected) = ([Sheet::default(); 18], [0; LINE as usize]);
             for _ in 0..500 {
                 // Stamps that differ in one lane only must still be told apart.
                 let ink = if is_stamped {
@@ -202,6 +252,8 @@ mod tests {
                         .for_each(|byte| found[byte] = ink.0)
                 });
                 assert_eq!(found, expected, "cells of {cell} bytes");
+                let only = ink_on(&sheets, draft, stretch).map(|ink| ink.0);
+                assert_eq!(only, (stretch.size == cell).then_some(expected[start as usize]));
             }
             assert_eq!(
                 [sheets[0].0, sheets[1 + draft.sheet_count()].0],

@@ -112,6 +112,8 @@ fn stream(seed: u64) -> (Vec<Batch>, [BTreeSet<Position>; 2]) {
     // Programs repeat themselves, which is what the quick paths are for.
     let (habit_count, in_words) = ([0, 3, 10][random.usize(..3)], random.bool());
     let habits: Vec<_> = (0..habit_count).map(|_| random_access(random, 0, private)).collect();
+    // Data that is seldom written gets lanes.
+    let kept_writes = [1, 1, 8, 40][random.usize(..4)];
     for batch in &mut batches {
         for _ in 0..50 {
             let mut steps = Vec::new();
@@ -133,6 +135,7 @@ fn stream(seed: u64) -> (Vec<Batch>, [BTreeSet<Position>; 2]) {
             );
             step.accesses = random.u32(..4);
             (step.op, step.object, step.address, step.value) = match (random.u8(..40), naive.locks[lock].0) {
+                (0..4, _) if random.u8(..kept_writes) != 0 => (Op::None, Object::None, 0, 0),
                 (0, _) if allocated[block] == Some(true) => (Op::Free, Object::None, BLOCKS[block].0, 0),
                 (0..4, _) => (Op::Allocate, Object::None, BLOCKS[block].0, BLOCKS[block].1),
                 (4..7, _) => (Op::AtomicUpdate, Object::Token, window().start + 64 + 4 * random.u64(..8), 4),
@@ -147,6 +150,9 @@ fn stream(seed: u64) -> (Vec<Batch>, [BTreeSet<Position>; 2]) {
                 for _ in 0..step.accesses {
                     let habit = random.choice(&habits).copied().filter(|_| random.u8(..20) != 0);
                     let mut access = habit.unwrap_or_else(|| random_access(random, thread, private));
+                    if access.kind == AccessKind::Write && random.u8(..kept_writes) != 0 {
+                        access.kind = AccessKind::Read;
+                    }
                     if in_words {
                         (access.address, access.size, access.stride) =
                             (access.address & !3, access.size.next_multiple_of(4), access.stride & !3);
@@ -217,7 +223,7 @@ fn warnings(mut detector: Box<dyn Detector>, batches: &[Batch], label: Detectors
 #[test]
 fn warns_exactly_where_the_definitions_do() {
     let (mut warned, none) = (0, Detectors::NONE);
-    for seed in 0..400 {
+    for seed in 0..600 {
         let (batches, [by_hb, by_lockset]) = stream(seed);
         let marking = Marking { position: [0, 0, 3000, 1 << 30][seed as usize / 4 % 4], ..Marking::NEVER };
         let portable = super::with_scanner(Portable, Labels { hb: HB, lockset: none }, none, marking);
@@ -246,5 +252,5 @@ fn warns_exactly_where_the_definitions_do() {
         );
         warned += by_hb.len();
     }
-    assert!((5_000..150_000).contains(&warned), "the streams should be neither clean nor all racy: {warned}");
+    assert!((5_000..200_000).contains(&warned), "the streams should be neither clean nor all racy: {warned}");
 }

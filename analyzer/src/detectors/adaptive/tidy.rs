@@ -52,9 +52,14 @@ impl Shadow {
         let list = self.lines[id as usize].list;
         // Accesses to a contended line take the place of their thread's own, so there is seldom much to prune.
         let is_skipped = list.sharing == Sharing::Contended && list.capacity() < 2 * ROOMY;
-        let mut live = if is_skipped { list.len() } else { self.prune::<LOCKSET>(list) };
+        if !is_skipped {
+            self.prune::<LOCKSET>(list);
+        }
+        self.drop_empty_entries(id);
+        let mut live = self.lines[id as usize].list.len();
         if live + live / 8 >= LONGEST.into() {
             live -= self.crowd_out(id, u64::MAX, locksets);
+            self.drop_empty_entries(id);
         }
         let mut needed = live + live / 8 + 1;
         if self.is_tidied_often(id) && list.capacity() < ROOMY {
@@ -63,8 +68,12 @@ impl Shadow {
             // The lines of an array go the same way, so this saves growing step by step.
             needed = needed.max(self.lines[id as usize - 1].list.len().min(MOST_BY_EXAMPLE));
         }
-        self.lines[id as usize].list.retain(&mut self.arena.cells, |slot, _| slot.bytes);
         self.reserve(id, needed - live);
+    }
+
+    #[inline(always)]
+    fn drop_empty_entries(&mut self, id: LineId) {
+        self.lines[id as usize].list.retain(&mut self.arena.cells, |slot, _| slot.bytes);
     }
 
     #[inline(always)]
@@ -72,7 +81,7 @@ impl Shadow {
         let list = self.lines[id as usize].list;
         if list.len() > 1 && list.len() + more > list.capacity() {
             self.prune::<LOCKSET>(list);
-            self.lines[id as usize].list.retain(&mut self.arena.cells, |slot, _| slot.bytes);
+            self.drop_empty_entries(id);
         }
         self.reserve(id, more);
     }
@@ -91,9 +100,9 @@ impl Shadow {
         watched.1 == 0
     }
 
-    /// Takes from each entry the bytes that later ones cover, and says how many entries keep any.
+    /// Takes from each entry the bytes that later ones cover.
     #[inline(always)]
-    fn prune<const LOCKSET: bool>(&mut self, list: List) -> usize {
+    fn prune<const LOCKSET: bool>(&mut self, list: List) {
         let (cells, Workspace { order, covers, .. }) = (&mut self.arena.cells[..], &mut self.workspace);
         order.clear();
         order.extend((0..list.len()).filter_map(|index| {
@@ -104,7 +113,7 @@ impl Shadow {
         covers.clear();
         // What is in order with everything and holds no lock covers the other groups too.
         let mut common = Covered { group: Default::default(), bytes: [0; 4] };
-        let (mut live, is_concurrent) = (0, list.sharing != Sharing::Ordered);
+        let is_concurrent = list.sharing != Sharing::Ordered;
         for index in order.iter().rev().map(|stamp| stamp.number() as usize) {
             let slot = list.slot(cells, index);
             let actor = self.actors.get(slot.stamp.number());
@@ -127,9 +136,7 @@ impl Shadow {
             // A free stays until the memory is allocated again, to catch each use of it.
             let bytes = if actor.is(AccessKind::Free) { slot.bytes } else { slot.bytes & !covered };
             list.set_bytes(cells, index, bytes);
-            live += usize::from(bytes != 0);
         }
-        live
     }
 
     /// Moves the entries on these bytes to the line's crowd, and says how many there were.

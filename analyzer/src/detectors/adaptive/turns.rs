@@ -1,7 +1,7 @@
 //! Playing a script: each access goes to the lines that it touches, and each action to the clocks.
 
 use librace_os::{Scanner, prefetch};
-use librace_trace::{Access, AccessKind};
+use librace_trace::{Access, AccessKind, Batch};
 
 use super::check::{Checker, Current, State};
 use super::entry::{Stamp, Visit};
@@ -21,20 +21,28 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             || pieces.cut(script, shadow, HB),
         );
         pieces.0.iter().take(LOOKAHEAD).for_each(|piece| prefetch(&shadow.lines, piece.line as usize));
-        self.scanner.run(
-            #[inline(always)]
-            move || self.turns(script, &pieces.0),
-        );
+        let is_mostly_drawn = std::mem::take(&mut self.state.undrawn) < Batch::FULL / 8;
+        if is_mostly_drawn || !shadow.outgrows_cache() {
+            self.scanner.run(
+                #[inline(always)]
+                move || self.turns::<false>(script, &pieces.0),
+            )
+        } else {
+            self.scanner.run(
+                #[inline(always)]
+                move || self.turns::<true>(script, &pieces.0),
+            )
+        }
     }
 
     #[inline(always)]
-    fn turns(mut self, script: Script, mut pieces: &[Piece]) {
+    fn turns<const FETCHES_SHARED: bool>(mut self, script: Script, mut pieces: &[Piece]) {
         for turn in script.turns {
             // An event has at most one turn that touches memory.
             let end = Stamp::at(turn.position + u64::from(matches!(turn.action, Action::Touch { .. })));
             if pieces[0].stamp < end {
                 self.start(turn);
-                pieces = self.pieces(pieces, end, script.accesses);
+                pieces = self.pieces::<FETCHES_SHARED>(pieces, end, script.accesses);
             }
             self.act(turn);
         }
@@ -48,12 +56,21 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     /// Plays those before `end`, and returns the rest.
     #[inline(always)]
-    fn pieces<'a>(&mut self, mut pieces: &'a [Piece], end: Stamp, accesses: &[Access]) -> &'a [Piece] {
+    fn pieces<'a, const FETCHES_SHARED: bool>(
+        &mut self,
+        mut pieces: &'a [Piece],
+        end: Stamp,
+        accesses: &[Access],
+    ) -> &'a [Piece] {
         while let Some(window @ [piece, .., ahead]) = pieces.first_chunk::<{ LOOKAHEAD + 1 }>()
             && piece.stamp < end
         {
             prefetch(&self.state.shadow.lines, ahead.line as usize);
-            if !self.place_quickly(piece, window) {
+            if FETCHES_SHARED {
+                let is_linking = self.is_linking();
+                self.state.shadow.prefetch_shared(self.scanner, window, is_linking);
+            }
+            if !self.place_quickly(piece) {
                 self.apart(
                     #[inline(always)]
                     move |checker| checker.piece(piece, accesses),
@@ -73,7 +90,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             );
         }
         let visit = Visit::new(&self.state.shadow.actors, piece.stamp, piece.stretch().bytes);
-        if !self.repeat_on_contended_line(piece.line, &visit) {
+        if !self.draw_in_lane(piece.line, &visit) && !self.repeat_on_contended_line(piece.line, &visit) {
             self.scanner.run(
                 #[inline(always)]
                 move || {
@@ -117,6 +134,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 )
             }
             _ => {
+                if let Action::Join(thread) | Action::Retire(thread) = turn.action {
+                    self.state.shadow.tracks.end(thread, turn.position);
+                }
                 self.end_segment(turn);
                 if HB {
                     self.state.orders.happens_before.apply(turn);
