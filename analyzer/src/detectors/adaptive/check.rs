@@ -74,10 +74,16 @@ pub struct Verdict {
     pub vacancy: Option<usize>,
 }
 
-/// True for one time in 64, in no pattern that a loop could fall in with.
+/// In no pattern that a loop could fall in with. The times for a larger power of two are among a smaller's.
+#[inline(always)]
+pub fn is_one_time_in(count: u32, time: Stamp) -> bool {
+    (time.position() as u32).wrapping_mul(0x9e37_79b9) <= u32::MAX / count
+}
+
+/// An access at such a time takes no short cut, so that a line that is no longer contended is seen to be so.
 #[inline(always)]
 pub fn is_now_and_then(time: Stamp) -> bool {
-    (time.position() as u32).wrapping_mul(0x9e37_79b9) >> 26 == 0
+    is_one_time_in(64, time)
 }
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {

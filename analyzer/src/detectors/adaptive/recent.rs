@@ -9,7 +9,8 @@ use crate::model::LocksetId;
 const MOST_PLACES: usize = 1 << 18;
 /// Only this many are used at first, and then a few times as many as there are actors.
 const FEWEST_PLACES: usize = 1 << 13;
-const PLACES_FOR_AN_ACTOR: usize = 4;
+const PLACES_FOR_AN_ACTOR: usize = 8;
+const FINDS_FOR_A_MOVE: u32 = 61;
 const KIND_SHIFT: u32 = 28;
 const HOLDER_SHIFT: u32 = 56;
 /// An actor of a larger size is never kept.
@@ -52,11 +53,12 @@ pub struct Recent {
     /// An empty place says that the actor of all zeros has number zero.
     places: Box<[Key; MOST_PLACES]>,
     mask: usize,
+    found_away: u32,
 }
 
 impl Default for Recent {
     fn default() -> Self {
-        Self { places: zeroed_box(), mask: FEWEST_PLACES - 1 }
+        Self { places: zeroed_box(), mask: FEWEST_PLACES - 1, found_away: 0 }
     }
 }
 
@@ -76,19 +78,39 @@ impl Recent {
     }
 
     #[inline(always)]
-    pub fn find(&self, holder: Holder, stack: StackId, kind: AccessKind, size: u32) -> Option<u32> {
-        let key = holder.key(stack, kind, size);
-        let number_at = |place: usize| {
-            let number = self.places[place][1] ^ key[1];
-            (self.places[place][0] == key[0] && number < 1 << NUMBER_BITS).then_some(number as u32)
-        };
-        number_at(self.home(holder, stack)).or_else(
+    fn number_at(&self, place: usize, key: Key) -> Option<u32> {
+        let number = self.places[place][1] ^ key[1];
+        (self.places[place][0] == key[0] && number < 1 << NUMBER_BITS).then_some(number as u32)
+    }
+
+    #[inline(always)]
+    pub fn find(&mut self, holder: Holder, stack: StackId, kind: AccessKind, size: u32) -> Option<u32> {
+        let (key, home) = (holder.key(stack, kind, size), self.home(holder, stack));
+        self.number_at(home, key).or_else(
             #[inline(always)]
-            || {
-                librace_os::unlikely();
-                number_at(self.second_home(key))
-            },
+            || self.find_away(key[0], key[1], home),
         )
+    }
+
+    /// Now and then it moves the actor home, so that homes end up with the busiest.
+    #[cold]
+    #[inline(never)]
+    fn find_away(&mut self, site: u64, holder: u64, home: usize) -> Option<u32> {
+        let (key, place) = ([site, holder], self.second_home([site, holder]));
+        let number = self.number_at(place, key)?;
+        self.found_away = self.found_away.wrapping_add(1);
+        if self.found_away.is_multiple_of(FINDS_FOR_A_MOVE) {
+            let found = std::mem::take(&mut self.places[place]);
+            self.put(home, found);
+        }
+        Some(number)
+    }
+
+    fn put(&mut self, home: usize, new: Key) {
+        let old = std::mem::replace(&mut self.places[home], new);
+        if old != [0; 2] {
+            self.places[self.second_home(old)] = old;
+        }
     }
 
     /// `actors` is how many there are.
@@ -99,10 +121,7 @@ impl Recent {
         let holder = Holder::new(actor.thread(), actor.locks());
         let ([site, rest], home) =
             (holder.key(actor.stack(), actor.kind(), size), self.home(holder, actor.stack()));
-        let old = std::mem::replace(&mut self.places[home], [site, rest | u64::from(number)]);
-        if old != [0; 2] {
-            self.places[self.second_home(old)] = old;
-        }
+        self.put(home, [site, rest | u64::from(number)]);
     }
 
     pub fn numbers(&self) -> impl Iterator<Item = u32> {

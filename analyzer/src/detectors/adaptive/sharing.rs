@@ -3,7 +3,7 @@
 use librace_os::Scanner;
 use librace_trace::AccessKind::{self, AtomicRead, AtomicWrite, Read};
 
-use super::check::{Checker, State, Verdict, is_now_and_then};
+use super::check::{Checker, State, Verdict, is_one_time_in};
 use super::entry::{Entry, Stamp, Visit};
 use super::form::DraftId;
 use super::lanes::Lane;
@@ -17,6 +17,7 @@ use crate::model::{LocksetId, Position};
 
 /// Data that was written under a lock within this many events will be again.
 const LATELY: Position = if cfg!(test) { 16 } else { 1 << 14 };
+const SELDOM: u32 = if cfg!(test) { 2 } else { 512 };
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     /// Whether one thread's access can race with another's, or be linked to it.
@@ -88,19 +89,28 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     #[inline(always)]
     pub fn enter_lane(&mut self, id: LineId, visit: &Visit, verdict: &Verdict) -> bool {
         let kind = visit.actor.kind();
-        // Data under a lock may be seldom written too, but it takes a look at the whole line to tell.
-        let is_opposed = verdict.rival_kinds.any(|rival| self.matters_in_lane(kind, rival));
+        // A lane has one guard, so locked data needs a line that is seldom written and all under those locks.
+        // It takes a look at every entry to tell.
+        let is_guarded = !self.guard().is_empty();
         let is_welcome = matches!(kind, Read | AtomicRead | AtomicWrite)
             && !verdict.has_warned
-            && (!is_opposed || kind == Read && !self.guard().is_empty() && is_now_and_then(visit.time))
             && !self.state.shadow.lines[id as usize].list.is_crowded()
-            && self.state.shadow.lanes.request(id);
+            && if is_guarded {
+                is_one_time_in(SELDOM, visit.time)
+            } else {
+                !verdict.rival_kinds.any(|rival| self.matters_in_lane(kind, rival))
+            };
         is_welcome
             && self.apart(
                 #[inline(always)]
-                move |checker| match checker.track(kind) {
-                    Some(track) => checker.clear_lane(id, track, visit, is_opposed),
-                    None => false,
+                move |checker| {
+                    if is_guarded && checker.doubtful_bytes(id, visit) != 0
+                        || !checker.state.shadow.lanes.request(id)
+                    {
+                        return false;
+                    }
+                    let Some(track) = checker.track(kind) else { return false };
+                    checker.clear_lane(id, track, visit)
                 },
             )
     }
@@ -127,13 +137,13 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     /// Draws the access, and makes its thread clear on as much of the line as it can be.
     #[inline(always)]
-    fn clear_lane(&mut self, id: LineId, own: Track, visit: &Visit, needs_all: bool) -> bool {
+    fn clear_lane(&mut self, id: LineId, own: Track, visit: &Visit) -> bool {
         let (old, guard, kind) = (self.state.shadow.lanes.get(id, own), self.guard(), visit.actor.kind());
         if old.draft != DraftId::NONE && !self.locksets.is_within(guard, old.guard) {
             return false;
         }
         let mut clear = !self.doubtful_bytes(id, visit);
-        if visit.bytes & !clear != 0 || needs_all && clear != u64::MAX {
+        if visit.bytes & !clear != 0 {
             return false;
         }
         let fitting = if old.draft.fits(visit.bytes) {
