@@ -57,11 +57,24 @@ impl Locksets {
         })
     }
 
+    /// Whether two threads cannot both hold the set at once.
+    #[inline(always)]
+    pub fn is_exclusive(&self, mut set: LocksetId) -> bool {
+        let nodes = self.nodes.borrow();
+        while let Some(&(outer, hold)) = nodes.get((set.0 as usize).wrapping_sub(1)) {
+            if !hold.shared {
+                return true;
+            }
+            set = outer;
+        }
+        false
+    }
+
     /// Whether two threads cannot hold these at once.
     #[inline]
     pub fn exclude(&self, one: LocksetId, other: LocksetId) -> bool {
         if one == other {
-            return self.holds(one).any(|hold| !hold.shared);
+            return self.is_exclusive(one);
         }
         let clash = |hold: Hold| {
             self.holds(other).any(|theirs| theirs.lock == hold.lock && !(hold.shared && theirs.shared))

@@ -148,11 +148,12 @@ impl Actors {
         kind: AccessKind,
         size: u64,
     ) -> u32 {
-        let recent = (size < SIZE_LIMIT).then(
-            #[inline(always)]
-            || self.recent.find(Holder::new(thread, locks), stack, kind, size as u32),
-        );
-        recent.flatten().unwrap_or_else(|| self.number_of(Actor::new(thread, locks, stack, kind, size)))
+        if size < SIZE_LIMIT
+            && let Some(number) = self.recent.at_home(Holder::new(thread, locks), stack, kind, size as u32)
+        {
+            return number;
+        }
+        self.number_of(Actor::new(thread, locks, stack, kind, size))
     }
 
     /// The holder must be the turn's, and the size below `SIZE_LIMIT`.
@@ -165,21 +166,26 @@ impl Actors {
         kind: AccessKind,
         size: u32,
     ) -> u32 {
-        self.recent
-            .find(holder, stack, kind, size)
-            .unwrap_or_else(|| self.add_in_turn(turn, stack, kind, size))
+        match self.recent.at_home(holder, stack, kind, size) {
+            Some(number) => number,
+            None => self.number_away_from_home(turn, stack, kind, size),
+        }
     }
 
     #[cold]
     #[inline(never)]
-    fn add_in_turn(&mut self, turn: &Turn, stack: StackId, kind: AccessKind, size: u32) -> u32 {
+    fn number_away_from_home(&mut self, turn: &Turn, stack: StackId, kind: AccessKind, size: u32) -> u32 {
         self.number_of(Actor::new(turn.thread, turn.locks, stack, kind, size.into()))
     }
 
-    /// For one that is not recent.
+    /// For one that is not at its home among the recent.
     #[cold]
     #[inline(never)]
     fn number_of(&mut self, actor: Actor) -> u32 {
+        let size = u32::try_from(actor.size().unwrap_or(0)).ok().filter(|&size| u64::from(size) < SIZE_LIMIT);
+        if let Some(number) = size.and_then(|size| self.recent.away(actor, size)) {
+            return number;
+        }
         let Self { table, numbers, unused, .. } = self;
         let hash = |actor: Actor| FxBuildHasher.hash_one(actor);
         let is_it = |&number: &u32| table[number as usize] == actor;
@@ -191,8 +197,8 @@ impl Actors {
                 *new.insert(number).get()
             }
         };
-        if let size @ ..SIZE_LIMIT = actor.size().unwrap_or(0) {
-            self.recent.add(actor, size as u32, number, self.numbers.len());
+        if let Some(size) = size {
+            self.recent.add(actor, size, number, self.numbers.len());
         }
         number
     }

@@ -84,19 +84,21 @@ impl Recent {
     }
 
     #[inline(always)]
-    pub fn find(&mut self, holder: Holder, stack: StackId, kind: AccessKind, size: u32) -> Option<u32> {
-        let (key, home) = (holder.key(stack, kind, size), self.home(holder, stack));
-        self.number_at(home, key).or_else(
-            #[inline(always)]
-            || self.find_away(key[0], key[1], home),
-        )
+    pub fn at_home(&self, holder: Holder, stack: StackId, kind: AccessKind, size: u32) -> Option<u32> {
+        self.number_at(self.home(holder, stack), holder.key(stack, kind, size))
+    }
+
+    #[inline(always)]
+    fn key_and_home(&self, actor: Actor, size: u32) -> (Key, usize) {
+        let holder = Holder::new(actor.thread(), actor.locks());
+        (holder.key(actor.stack(), actor.kind(), size), self.home(holder, actor.stack()))
     }
 
     /// Now and then it moves the actor home, so that homes end up with the busiest.
-    #[cold]
-    #[inline(never)]
-    fn find_away(&mut self, site: u64, holder: u64, home: usize) -> Option<u32> {
-        let (key, place) = ([site, holder], self.second_home([site, holder]));
+    #[inline(always)]
+    pub fn away(&mut self, actor: Actor, size: u32) -> Option<u32> {
+        let (key, home) = self.key_and_home(actor, size);
+        let place = self.second_home(key);
         let number = self.number_at(place, key)?;
         self.found_away = self.found_away.wrapping_add(1);
         if self.found_away.is_multiple_of(FINDS_FOR_A_MOVE) {
@@ -118,9 +120,7 @@ impl Recent {
         if actors * PLACES_FOR_AN_ACTOR > self.mask {
             self.mask = (2 * self.mask + 1) % MOST_PLACES;
         }
-        let holder = Holder::new(actor.thread(), actor.locks());
-        let ([site, rest], home) =
-            (holder.key(actor.stack(), actor.kind(), size), self.home(holder, actor.stack()));
+        let ([site, rest], home) = self.key_and_home(actor, size);
         self.put(home, [site, rest | u64::from(number)]);
     }
 

@@ -83,7 +83,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     fn repeat_among_rivals(&mut self, id: LineId, visit: &Visit) -> bool {
         let (new, ignored, wait) =
             (visit.actor, visit.span & self.harmless_classes(), self.wait_after_contention());
-        let is_guarded = LOCKSET && !new.is_atomic() && self.locksets.exclude(new.locks(), new.locks());
+        let is_guarded = LOCKSET && !new.is_atomic() && self.locksets.is_exclusive(new.locks());
         let State { shadow: Shadow { lines, arena, actors, .. }, orders, .. } = &mut *self.state;
         let (line, cells) = (&mut lines[id as usize], &mut arena.cells[..]);
         let list = line.list;
@@ -116,7 +116,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                         || is_guarded && old.actor.locks() == new.locks();
                     let needs_link = || links.is_some_and(|links| links.is_needed(new, &old));
                     old.actor.is(AccessKind::Free)
-                        || old.position > past.get(old.thread()) && (!cannot_race || needs_link())
+                        || (!cannot_race || needs_link()) && old.position > past.get(old.thread())
                 }
             },
         );
