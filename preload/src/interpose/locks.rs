@@ -8,7 +8,7 @@ use super::peek;
 use super::shim::{Call, Then, after, around, before, interpose};
 use crate::loader::{Symbol, modules};
 use crate::record::local::local;
-use crate::record::record;
+use crate::record::{pause_if_owed, record};
 use crate::{process, real, steer, sys};
 
 const TRIED_SHARED: Flags = Flags::TRIED.with(Flags::SHARED);
@@ -91,6 +91,7 @@ fn try_first(call: &mut Call, attempt: &'static Symbol, object: Object, flags: F
         return Then::Leave;
     }
     steer::before_lock(call.caller());
+    pause_if_owed();
     // Whoever had the lock last has its stripe too, and this way the two misses overlap.
     sys::prefetch_to_write(process::stripe(object_stripe(call.arguments[0])));
     // SAFETY: the lock that the program is asking for.

@@ -20,4 +20,4 @@ pub use missed::missed;
 pub use ops::Event;
 pub use ring::Ring;
 pub use stripe::Stripe;
-pub use thread::{Gate, Thread, record, record_sync, record_usual};
+pub use thread::{Gate, Thread, pause_if_owed, record, record_sync, record_usual};

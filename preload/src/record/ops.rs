@@ -144,6 +144,10 @@ impl Thread {
     /// all that the same access after it would. It may even resume the one that its unlock ended.
     #[inline(always)]
     fn follow_up(&self, event: Event, version: u64) {
+        let change = i32::from(event.op == Op::Lock) - i32::from(event.op == Op::Unlock);
+        if change != 0 {
+            self.locks_held.set(self.locks_held.get().saturating_add_signed(change));
+        }
         match event.op {
             Op::Lock if !event.flags.has(Flags::SHARED) => self.resume_segment(event.address, version),
             Op::Lock | Op::Blocked | Op::Wait => {}

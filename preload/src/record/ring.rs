@@ -100,6 +100,21 @@ impl Ring {
         self.header().sealed.0.store(self.head.get(), Release);
     }
 
+    /// Lets the reader catch up, if it is behind.
+    pub fn pause(&self) {
+        self.seal();
+        let capacity = self.capacity.get();
+        if self.unread() > capacity - capacity / 8 {
+            self.wait_for_reader(capacity / 2);
+        } else if self.is_ahead() {
+            process::give_way_to_tracer();
+        }
+    }
+
+    pub fn is_ahead(&self) -> bool {
+        self.unread() > 4 * WINDOW
+    }
+
     /// Seals what is there and waits for room for a window more. Nothing is dropped while the tracer lives.
     pub fn make_room(&self) {
         self.seal();
@@ -109,8 +124,6 @@ impl Ring {
         }
         if self.unread() > capacity - WINDOW {
             self.wait_for_reader(capacity / 2);
-        } else if self.unread() > 4 * WINDOW {
-            process::give_way_to_tracer();
         }
         let lap = self.head.get() & !(capacity - 1);
         self.origin.set(self.header.get().wrapping_add(1).cast::<Slot>().wrapping_sub(lap as usize));

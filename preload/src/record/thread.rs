@@ -38,6 +38,10 @@ pub struct Thread {
     pub gate: Cell<Gate>,
     /// What the gate returns to.
     resting: Cell<Gate>,
+    /// A thread that made way for the tracer with a lock held would hold up the others too, so it does so
+    /// before it next takes one.
+    owes_pause: Cell<bool>,
+    pub locks_held: Cell<u32>,
     pub ring: Ring,
     pub sites: Sites,
     filter_homes: [Home; 2],
@@ -100,6 +104,7 @@ impl Thread {
         self.parked.start_filter(&self.filter_homes);
         self.ignoring_accesses.set(0);
         self.ignoring_sync.set(0);
+        self.locks_held.set(0);
         self.owed_acquire.set(0);
         self.stack.set((0, 0));
         self.progress.restart();
@@ -172,6 +177,11 @@ impl Thread {
     #[cold]
     fn next_window(&self) {
         self.ring.make_room();
+        let is_holding = self.locks_held.get() != 0;
+        self.owes_pause.set(is_holding && self.ring.is_ahead());
+        if !is_holding {
+            self.ring.pause();
+        }
         local().hot.grow_filter(self.ring.head(), &self.filter_homes);
     }
 
@@ -209,6 +219,22 @@ impl Thread {
 #[inline(never)]
 pub(super) extern "C" fn deliver_deferred_signals() {
     sys::mask_signals(libc::SIG_UNBLOCK, local().deferred_signals.replace(0));
+}
+
+/// For a thread that is about to ask for a lock.
+#[inline(always)]
+pub fn pause_if_owed() {
+    #[cold]
+    fn pause() {
+        record(|thread| {
+            thread.owes_pause.set(false);
+            thread.ring.pause();
+        });
+    }
+    let thread = local().hot.thread();
+    if thread.owes_pause.get() && thread.locks_held.get() == 0 {
+        pause();
+    }
 }
 
 /// Runs `work` with the calling thread's state, unless the thread cannot record.
