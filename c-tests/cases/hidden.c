@@ -49,3 +49,20 @@ APART void fill(long *from) {
 static void fill_then_count(void) { PROTECTED(fill(elements)), LOCK, counter++, UNLOCK; }
 static void count_then_fill(void) { LOCK, counter++, UNLOCK, PROTECTED(fill(elements + 20000)); }
 CASE(one_shared_element) { one_then_another(fill_then_count, count_then_fill); }
+
+// A relaxed update still reads the one before it, however many the two threads have made already.
+static long tickets[2];
+static void take_tickets(int which, int count) {
+    while (count--) __atomic_fetch_add(&tickets[which], 1, __ATOMIC_RELAXED), LOCK, UNLOCK;
+}
+static void write_then_take_ticket(void) {
+    take_tickets(0, 200), step(), await_step(2), take_tickets(0, 200), step(), await_step(4);
+    shared = 1; // predicted(relaxed_update_reads)
+    LOCK, UNLOCK, take_tickets(0, 1), step();
+}
+static void take_ticket_then_write(void) {
+    await_step(1), take_tickets(0, 200), step(), await_step(3), take_tickets(0, 200), step(), await_step(5);
+    take_tickets(racy, 1);
+    shared = 2; // predicted(relaxed_update_reads)
+}
+CASE(relaxed_update_reads) { together(write_then_take_ticket, take_ticket_then_write); }

@@ -177,6 +177,7 @@ files! {
     cxx: "cxx.cpp",
     deadlocks: "deadlocks.c",
     descriptors: "descriptors.c",
+    filter: "filter.c",
     fortified: "fortified.c",
     hand_offs: "hand_offs.cpp",
     hidden: "hidden.c",

@@ -22,6 +22,8 @@ mod drafting;
 mod entry;
 mod form;
 mod judge;
+#[cfg(test)]
+mod lane_tests;
 mod lanes;
 mod line;
 mod linker;

@@ -6,13 +6,13 @@ use librace_trace::{Access, AccessKind, Batch, Object, Op, StackId, Step, Thread
 use crate::detectors::Detectors;
 use crate::model::Position;
 
-const X: u64 = 1 << 20;
-const Y: u64 = X + 16;
+pub const X: u64 = 1 << 20;
+pub const Y: u64 = X + 16;
 const Z: u64 = X + 32;
 const ELSEWHERE: u64 = 2 << 20;
 
 #[derive(Default)]
-struct Program {
+pub struct Program {
     /// One for each step: the quick paths know only of lines that an earlier batch made.
     batches: Vec<Batch>,
     events: Position,
@@ -20,7 +20,7 @@ struct Program {
 
 impl Program {
     /// The accesses are one turn. Those of one kind have one stack.
-    fn turn(&mut self, thread: u32, accesses: &[(AccessKind, u64)]) -> &mut Self {
+    pub fn turn(&mut self, thread: u32, accesses: &[(AccessKind, u64)]) -> &mut Self {
         let access =
             |&(kind, address): &(AccessKind, u64)| Access::single(kind, address, 4, StackId(1 + kind as u32));
         let steps = vec![Step { accesses: accesses.len() as u32, ..Step::new(ThreadId(thread), Op::None) }];
@@ -33,9 +33,10 @@ impl Program {
         self
     }
 
-    fn op(&mut self, thread: u32, op: Op, address: u64) -> &mut Self {
+    pub fn op(&mut self, thread: u32, op: Op, address: u64) -> &mut Self {
         let (object, value) = match op {
             Op::Lock | Op::Unlock => (Object::OtherLock, 0),
+            Op::Join => (Object::None, address),
             Op::Allocate => (Object::None, 4),
             _ => (Object::Token, 0),
         };
@@ -45,7 +46,7 @@ impl Program {
         self
     }
 
-    fn order(&mut self, before: u32, after: u32) -> &mut Self {
+    pub fn order(&mut self, before: u32, after: u32) -> &mut Self {
         self.op(before, Op::Release, before.into()).op(after, Op::Acquire, before.into())
     }
 
@@ -58,7 +59,7 @@ impl Program {
         warnings.iter().filter(|warning| warning.later.position == self.events).count()
     }
 
-    fn ends_in_a_race(&self) -> bool {
+    pub fn ends_in_a_race(&self) -> bool {
         [Detectors::NONE, Detectors(2)].map(|lockset| self.warnings_at_last_event(lockset)) == [1; 2]
     }
 }
