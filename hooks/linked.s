@@ -4,6 +4,7 @@
 
     .intel_syntax noprefix
 
+# `shift` picks the table of bytes or of words, and `missing` the grains that are unseen or unwritten.
     .macro hook name, size, shift, missing, whole
     .p2align 6
     .weak __tsan_\name\size
@@ -18,8 +19,8 @@ __tsan_\name\size:
     shr edx, \shift + 1
     and edx, fs:[rax + 8 + 8 * \shift]
     add rdx, fs:[rax + 16 + 8 * \shift]
-    mov rsi, [rdx + \missing]
     mov rcx, fs:[rax]
+    mov rsi, [rdx + \missing]
     xor rcx, rdi
     xor rcx, [rdx]
     .if \shift
@@ -35,7 +36,7 @@ __tsan_\name\size:
     .endif
     jnz 1f
     ret
-1:  jmp [rip + __librace_v1_missed_\name\size@GOTPCREL]
+1:  jmp [rip + __librace_v2_missed_\name\size@GOTPCREL]
 2:  jmp [rip + __tsan_volatile_\whole\size@GOTPCREL]
     .cfi_endproc
     .size __tsan_\name\size, . - __tsan_\name\size
@@ -58,7 +59,7 @@ __tsan_\name\size:
 # A library that has no filter of this layout answers zero, and its own hooks are used.
 connect:
     push rax
-    call [rip + __librace_v1_filter_offset@GOTPCREL]
+    call [rip + __librace_v2_filter_offset@GOTPCREL]
     mov [rip + filter_offset], rax
     pop rax
     ret

@@ -66,3 +66,24 @@ static void take_ticket_then_write(void) {
     shared = 2; // predicted(relaxed_update_reads)
 }
 CASE(relaxed_update_reads) { together(write_then_take_ticket, take_ticket_then_write); }
+
+// The load reads the update before it, though another thread has since updated the next word from the same stack.
+APART void count_up(int which, int times) {
+    while (times--) __atomic_fetch_add(&tickets[which], 1, __ATOMIC_RELAXED);
+}
+static void count_around_the_other(void) {
+    for (volatile int round = 0; round < 3; round++) await_step(2 * round), count_up(round == 2, 200), step();
+}
+static void write_then_count_up(void) {
+    await_step(1), count_up(0, 200), step(), await_step(3);
+    shared = 1; // predicted(load_reads_the_last_update)
+    LOCK, UNLOCK, count_up(0, !racy), step();
+}
+static void load_then_write(void) {
+    await_step(5), KEEP(__atomic_load_n(&tickets[0], __ATOMIC_RELAXED)), LOCK, UNLOCK;
+    shared = 2; // predicted(load_reads_the_last_update)
+}
+CASE(load_reads_the_last_update) {
+    pthread_t other = start(count_around_the_other);
+    together(write_then_count_up, load_then_write), finish(other);
+}

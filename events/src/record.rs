@@ -135,11 +135,6 @@ impl Record {
     }
 
     #[inline]
-    pub const fn is_access(self) -> bool {
-        (self.high as u8) < FIRST_OP_TAG
-    }
-
-    #[inline]
     pub const fn address(self) -> u64 {
         self.low & ADDRESS_MASK
     }

@@ -43,6 +43,14 @@ macro_rules! export_ignored_hooks {
             AnnotateUnpublishMemoryRange RunningOnValgrind
         }
 
+        // Programs that were linked for an earlier layout of the filter are told that there is none.
+        $crate::export_idle! {
+            __librace_v1_filter_offset __librace_v1_missed_read1 __librace_v1_missed_read2
+            __librace_v1_missed_read4 __librace_v1_missed_read8 __librace_v1_missed_read16
+            __librace_v1_missed_write1 __librace_v1_missed_write2 __librace_v1_missed_write4
+            __librace_v1_missed_write8 __librace_v1_missed_write16
+        }
+
         #[unsafe(no_mangle)]
         extern "C" fn ValgrindSlowdown() -> f64 {
             10.0

@@ -56,16 +56,16 @@ export_idle! {
     __tsan_unaligned_read_write1 __tsan_unaligned_read_write2 __tsan_unaligned_read_write4
     __tsan_unaligned_read_write8 __tsan_unaligned_read_write16
     __tsan_read_range __tsan_write_range __tsan_read_range_pc __tsan_write_range_pc
-    __tsan_external_read __tsan_external_write __librace_v1_filter_offset
-    __librace_v1_missed_read1 __librace_v1_missed_read2 __librace_v1_missed_read4 __librace_v1_missed_read8
-    __librace_v1_missed_read16 __librace_v1_missed_write1 __librace_v1_missed_write2 __librace_v1_missed_write4
-    __librace_v1_missed_write8 __librace_v1_missed_write16
-    __librace_v1_missed_unaligned_read1 __librace_v1_missed_unaligned_read2
-    __librace_v1_missed_unaligned_read4 __librace_v1_missed_unaligned_read8
-    __librace_v1_missed_unaligned_read16
-    __librace_v1_missed_unaligned_write1 __librace_v1_missed_unaligned_write2
-    __librace_v1_missed_unaligned_write4 __librace_v1_missed_unaligned_write8
-    __librace_v1_missed_unaligned_write16
+    __tsan_external_read __tsan_external_write __librace_v2_filter_offset
+    __librace_v2_missed_read1 __librace_v2_missed_read2 __librace_v2_missed_read4 __librace_v2_missed_read8
+    __librace_v2_missed_read16 __librace_v2_missed_write1 __librace_v2_missed_write2 __librace_v2_missed_write4
+    __librace_v2_missed_write8 __librace_v2_missed_write16
+    __librace_v2_missed_unaligned_read1 __librace_v2_missed_unaligned_read2
+    __librace_v2_missed_unaligned_read4 __librace_v2_missed_unaligned_read8
+    __librace_v2_missed_unaligned_read16
+    __librace_v2_missed_unaligned_write1 __librace_v2_missed_unaligned_write2
+    __librace_v2_missed_unaligned_write4 __librace_v2_missed_unaligned_write8
+    __librace_v2_missed_unaligned_write16
     __sanitizer_cov_load1 __sanitizer_cov_load2 __sanitizer_cov_load4 __sanitizer_cov_load8
     __sanitizer_cov_load16 __sanitizer_cov_store1 __sanitizer_cov_store2 __sanitizer_cov_store4
     __sanitizer_cov_store8 __sanitizer_cov_store16 __cyg_profile_func_enter __cyg_profile_func_exit

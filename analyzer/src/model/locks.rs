@@ -149,10 +149,13 @@ impl Model {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn drop_hold(&mut self, thread: ThreadId, index: usize) {
         let thread = &mut self.threads[thread.index()];
-        let Held { hold, outer, .. } = thread.held.remove(index);
+        let is_innermost = index + 1 == thread.held.len();
+        // Removing the last one by its index would still call `memmove`.
+        let innermost = thread.held.pop_if(|_| is_innermost);
+        let Held { hold, outer, .. } = innermost.unwrap_or_else(|| thread.held.remove(index));
         let state = &mut self.locks[hold.lock.0 as usize];
         if hold.shared {
             state.readers -= 1

@@ -15,8 +15,14 @@ fn has_own_mapping(address: u64, size: u64) -> bool {
 
 impl Model {
     /// Ends the synchronisation objects in a range.
-    #[inline]
+    #[inline(always)]
     fn vacate(&mut self, step: &Step, address: u64, size: u64) {
+        if self.objects.may_be_in(address, size) {
+            self.discard_range(step, address, size);
+        }
+    }
+
+    fn discard_range(&mut self, step: &Step, address: u64, size: u64) {
         self.objects.remove_range(address, size, &mut self.removed);
         while let Some((family, number)) = self.removed.pop() {
             self.discard(step, family, number);

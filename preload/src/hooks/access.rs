@@ -15,9 +15,9 @@ macro_rules! access_hook {
             "shr edx, {shift} + 1",
             "and edx, fs:[rax + {table}]",
             "add rdx, fs:[rax + {table} + 8]",
-            // Read before the key, so that a signal handler that replaces the line in between causes a miss.
-            "mov rsi, [rdx + {missing}]",
+            // In this order, a signal handler that replaces the line in between causes a miss.
             "mov rcx, fs:[rax + {tag}]",
+            "mov rsi, [rdx + {missing}]",
             "xor rcx, rdi",
             "xor rcx, [rdx]",
             // What is left is the place in the line, if the access is aligned and the line is its own.
@@ -25,7 +25,7 @@ macro_rules! access_hook {
             "ror rcx, {shift}",
             ".endif",
             "cmp rcx, 64 - {grains}",
-"ja {missed}",
+            "ja {missed}",
             "shr rsi, cl",
             "test esi, (1 << {grains}) - 1",
             "jnz {missed}",
@@ -65,7 +65,7 @@ macro_rules! access_hooks {
     )*};
     ($size:literal, $writes:literal, $shift:expr, $linked:literal: $($prefix:literal)*) => {
         $(access_hook!(concat!($prefix, $size), $size, $writes, $shift);)*
-        export_assembly!(concat!("__librace_v1_missed_", $linked, $size),
+        export_assembly!(concat!("__librace_v2_missed_", $linked, $size),
             ["jmp {missed}"],
             missed = sym missed::<$size, $writes, { $shift }>);
     };
@@ -74,8 +74,8 @@ macro_rules! access_hooks {
 access_hooks!(1 2 4 8 16);
 access_hook!("__tsan_vptr_read", 8, false, WORD_SHIFT);
 
-// Programs have this layout linked into them, by `hooks/linked.s`. Changing it means answering zero here.
-export_assembly!("__librace_v1_filter_offset", ["mov rax, [rip + librace_local@GOTTPOFF]", "ret"]);
+// Programs have this layout linked into them, by `hooks/linked.s`. Changing it means new names.
+export_assembly!("__librace_v2_filter_offset", ["mov rax, [rip + librace_local@GOTTPOFF]", "ret"]);
 const _: () = assert!(matches!(
     [local::TAG, local::BYTES, local::WORDS, table::UNSEEN, table::UNWRITTEN],
     [0, 8, 24, 8, 16]

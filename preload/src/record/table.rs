@@ -1,6 +1,8 @@
 //! One of the filter's two tables: direct-mapped lines of 64 *grains* of the program's memory each.
 
 use core::cell::Cell;
+use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::compiler_fence;
 
 use crate::sys;
 
@@ -43,9 +45,14 @@ fn ones(count: u64) -> u64 {
 }
 
 impl Line {
+    /// The grains that are missing, and the address's offset. In the order in which these are read, after the
+    /// tag, a signal handler that replaces the line causes a miss.
     #[inline(always)]
-    fn missing(&self, writes: bool) -> u64 {
-        if writes { self.unwritten.get() } else { self.unseen.get() }
+    fn look(&self, address: u64, tag: u64, writes: bool) -> (u64, u64) {
+        compiler_fence(SeqCst);
+        let missing = if writes { self.unwritten.get() } else { self.unseen.get() };
+        compiler_fence(SeqCst);
+        (missing, self.offset(address, tag))
     }
 
     /// Below the line's span only if this is the address's line in the tag's segment, and then its offset.
@@ -111,20 +118,14 @@ impl<const SHIFT: u32> Table<SHIFT> {
     /// Whether it has all of 1 to 64 grains.
     #[inline(always)]
     pub fn has(&self, address: u64, grains: u64, tag: u64, writes: bool) -> bool {
-        let line = self.line(address);
-        // Read before the key, so that a signal handler that replaces the line in between causes a miss.
-        let missing = line.missing(writes);
-        core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::SeqCst);
-        let place = line.offset(address, tag) >> SHIFT;
-        place < 64
-            && missing >> place & ones(grains) == 0
-            && (place + grains <= 64 || {
-                let next = (address | (Self::SPAN - 1)).wrapping_add(1);
-                let line = self.line(next);
-                let missing = line.missing(writes);
-                core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::SeqCst);
-                line.offset(next, tag) == 0 && missing << ((place + grains).wrapping_neg() % 64) == 0
-            })
+        let (missing, offset) = self.line(address).look(address, tag, writes);
+        let place = offset >> SHIFT;
+        let has_rest = || {
+            let next = (address | (Self::SPAN - 1)).wrapping_add(1);
+            let (missing, offset) = self.line(next).look(next, tag, writes);
+            offset == 0 && missing << ((place + grains).wrapping_neg() % 64) == 0
+        };
+        place < 64 && missing >> place & ones(grains) == 0 && (place + grains <= 64 || has_rest())
     }
 
     /// Marks 1 to 64 grains, which may push out other lines.

@@ -208,6 +208,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         LOCKSET && self.state.orders.links.is_some()
     }
 
+    /// Relaxed writes of several threads can alternate within their segments, and a read is linked to the last.
+    #[inline(always)]
+    pub fn needs_exact_position(&self, actor: Actor) -> bool {
+        self.is_linking() && actor.is(AccessKind::AtomicWrite)
+    }
+
     /// The classes in which one access can neither race with another nor matter to `predict`.
     #[inline(always)]
     pub fn harmless_classes(&self) -> u16 {

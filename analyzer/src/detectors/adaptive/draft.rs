@@ -136,6 +136,11 @@ impl Drafts {
         true
     }
 
+    #[inline(always)]
+    pub fn erase(&mut self, draft: DraftId, stretch: Stretch) {
+        sheet::draw_stretch(self.sheets(draft), draft, stretch, Ink::default());
+    }
+
     /// Tries to free marks without filing, if enough events have passed to pay for a look at every sheet.
     pub fn recover(&mut self, now: Position) -> bool {
         const EVENTS_FOR_A_SHEET: u64 = 2;
@@ -279,7 +284,7 @@ impl Drafts {
         size_of_val(&self.piles[1].sheets[..]) / size_of::<Stamp>()
     }
 
-    /// Every line that has a draft of marks, among others. They must all be filed next.
+    /// Every line that has a draft of marks, among others. They must all be replaced next.
     pub fn take_marked_lines(&mut self) -> impl Iterator<Item = LineId> + use<> {
         let words = (0..).zip(std::mem::take(&mut self.marked)).filter(|&(_, word)| word != 0);
         let runs = words.flat_map(|(index, word): (u32, u64)| {

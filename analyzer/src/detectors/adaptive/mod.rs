@@ -36,6 +36,7 @@ mod quick;
 #[cfg(test)]
 mod quick_tests;
 mod recent;
+mod redraw;
 mod repeat;
 mod shadow;
 mod sharing;

@@ -4,19 +4,16 @@
 use std::ops::Range;
 
 use librace_os::{Scanner, prefetch};
-use librace_trace::AccessKind;
 
 use super::actor::Actor;
 use super::check::{Checker, State};
 use super::entry::Stamp;
 use super::form::DraftId;
 use super::lanes::Lane;
-use super::line::Line;
-use super::list::Sharing;
 use super::pieces::{Piece, Sort};
 use super::shadow::{LineId, REGION, Shadow};
 use super::sheet::{self, Ink, Stencil};
-use crate::detectors::lines::{LINE, Lines, Stretch};
+use crate::detectors::lines::{LINE, Lines};
 
 const RUN_LOOKAHEAD: usize = 8;
 
@@ -135,48 +132,5 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             stencil.draw(sheets, draft, ink);
         }
         ids.len() as u32
-    }
-
-    /// Replaces the history of a range within one region, for as long as its lines' drafts are ready for
-    /// that. Returns where it stopped.
-    #[inline(always)]
-    pub fn redraw(&mut self, range: Range<u64>, stamp: Stamp) -> u64 {
-        let (mut at, mut id) = (range.start, self.state.shadow.peek(range.start));
-        let (actor, has_blanket) =
-            (self.state.shadow.actors.get(stamp.number()), self.state.shadow.has_blanket(id));
-        let (frees, has_lanes) = (actor.is(AccessKind::Free), self.state.shadow.lanes.are_in_region_of(id));
-        while at < range.end {
-            let stretch @ Stretch { size, bytes, .. } = Stretch::first_of(at..range.end);
-            let Line { last, settled, list, drafts: [reads, writes] } = self.state.shadow.lines[id as usize];
-            let settled = if self.follows(last, || actor) { settled } else { 0 };
-            let Shadow { lines, drafts, arena, lanes, .. } = &mut self.state.shadow;
-            let needs_more_of_list = || match list.sharing {
-                Sharing::Ordered => has_blanket && !list.is_open(),
-                Sharing::Crowded => true,
-                _ => size == LINE,
-            };
-            if !writes.fits(bytes)
-                || reads != DraftId::NONE && !reads.fits(bytes)
-                || frees && bytes & !settled != 0
-                || LOCKSET && !self.locksets.is_within(drafts.guard(id, true, writes), self.turn.locks)
-                || needs_more_of_list()
-                || has_lanes && lanes.are_on(id, bytes)
-            {
-                break;
-            }
-            let Some(ink) = drafts.ink(writes, stamp, self.turn.segment) else { break };
-            let line = &mut lines[id as usize];
-            line.settled = if frees { settled & !bytes } else { settled | bytes };
-            line.last = stamp.time().by(self.turn.thread.0);
-            sheet::draw_stretch(drafts.sheets(writes), writes, stretch, ink);
-            if reads != DraftId::NONE {
-                sheet::draw_stretch(drafts.sheets(reads), reads, stretch, Ink::default());
-            }
-            if list.len() != 0 {
-                list.erase(&mut arena.cells, bytes);
-            }
-            (at, id) = (at + size, id + 1);
-        }
-        at
     }
 }

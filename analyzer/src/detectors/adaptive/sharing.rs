@@ -5,7 +5,7 @@ use librace_trace::AccessKind::{self, AtomicRead, AtomicWrite, Read};
 
 use super::check::{Checker, State, Verdict, is_one_time_in};
 use super::entry::{Entry, Stamp, Visit};
-use super::form::DraftId;
+use super::form::{DraftId, Medium, edges};
 use super::lanes::Lane;
 use super::list::Sharing;
 use super::shadow::{LineId, Shadow};
@@ -53,7 +53,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         if visit.bytes & !clear != 0 || !draft.fits(visit.bytes) || guard != self.guard() {
             return false;
         }
-        if self.is_linking() && visit.actor.writes() && !self.link_to_lanes(id, track, visit) {
+        if self.is_linking() && visit.actor.writes() && !self.link_to_lanes(id, visit) {
             return false;
         }
         let drafts = &mut self.state.shadow.drafts;
@@ -64,23 +64,22 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         true
     }
 
-    /// An atomic write may have read any of the others on its bytes: marks do not tell which was last.
+    /// An atomic write may have read the latest of the others on its bytes.
     #[inline(always)]
-    fn link_to_lanes(&mut self, id: LineId, own: Track, visit: &Visit) -> bool {
+    fn link_to_lanes(&mut self, id: LineId, visit: &Visit) -> bool {
         let State { shadow: Shadow { lanes, tracks, drafts, actors, .. }, orders, .. } = &mut *self.state;
-        let stretch = Stretch::around(visit.bytes);
-        for track in
-            lanes.users(id).tracks().filter(|&track| track != own && tracks.kind(track) == AtomicWrite)
-        {
+        let (stretch, mut latest) = (Stretch::around(visit.bytes), Stamp::default());
+        for track in lanes.users(id).tracks().filter(|&track| tracks.kind(track) == AtomicWrite) {
             let Some(stamp) = drafts.stamp_on(lanes.get(id, track).draft, stretch) else { return false };
-            let write =
-                Entry { bytes: visit.bytes, position: stamp.position(), actor: actors.get(stamp.number()) };
-            if let Some(links) = &orders.links
-                && links.is_needed(visit.actor, &write)
-                && !orders.is_after::<LOCKSET>(self.turn.thread, write.thread(), write.position)
-            {
-                orders.links.iter_mut().for_each(|links| links.add_read(&visit.entry(), &write));
-            }
+            latest = latest.max(stamp);
+        }
+        let write =
+            Entry { bytes: visit.bytes, position: latest.position(), actor: actors.get(latest.number()) };
+        let is_after = orders.is_after::<LOCKSET>(self.turn.thread, write.thread(), write.position);
+        if let Some(links) =
+            orders.links.as_mut().filter(|links| !is_after && links.is_needed(visit.actor, &write))
+        {
+            links.add_read(&visit.entry(), &write);
         }
         true
     }
@@ -110,7 +109,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                         return false;
                     }
                     let Some(track) = checker.track(kind) else { return false };
-                    checker.clear_lane(id, track, visit)
+                    // Filing the track's old lanes may have made a crowd.
+                    !checker.state.shadow.lines[id as usize].list.is_crowded()
+                        && checker.clear_lane(id, track, visit)
                 },
             )
     }
@@ -148,6 +149,14 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         }
         let fitting = if old.draft.fits(visit.bytes) {
             Some(old.draft)
+        } else if self.needs_exact_position(visit.actor) {
+            self.state.shadow.drafts.reshape(
+                self.scanner,
+                id,
+                old.draft,
+                Medium::FineStamps,
+                edges(visit.bytes),
+            )
         } else {
             self.fitted(id, old.draft, visit.bytes, visit.time)
         };
@@ -265,6 +274,10 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     #[inline(always)]
     fn file_lane(&mut self, id: LineId, track: Track) {
+        if self.is_linking() {
+            // An atomic write that is clear looks only at lanes for the one that it reads.
+            self.revoke_lanes(id, u64::MAX);
+        }
         let mut slots = std::mem::take(&mut self.state.filed);
         self.state.shadow.open_list(id);
         let Shadow { lanes, drafts, lines, .. } = &mut self.state.shadow;

@@ -64,6 +64,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     /// Adds the access to its twin, if it has one: an entry of this segment that differs at most in size.
     #[inline(always)]
     pub fn merge(&mut self, list: List, visit: &Visit) -> bool {
+        if self.needs_exact_position(visit.actor) {
+            return false;
+        }
         let Shadow { arena, actors, .. } = &mut self.state.shadow;
         let twin = list.find(
             self.scanner,
