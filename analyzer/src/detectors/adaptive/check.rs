@@ -66,8 +66,8 @@ pub struct Checker<'a, S, const HB: bool, const LOCKSET: bool> {
 pub struct Verdict {
     /// The bytes that are freed, or have an entry that the access does not follow.
     pub unsettled: u64,
-    /// How many entries that is.
-    pub rivals: usize,
+    /// About how many threads have such entries in the list.
+    pub rivals: u32,
     pub rival_kinds: Kinds,
     pub has_warned: bool,
     /// An entry with the access's span, which has no bytes left.
@@ -236,7 +236,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 lines[id as usize].list.sharing = Sharing::Concurrent;
             }
         }
-        let (mut vacancy, rivals_in_crowd) = (None, judge.rivals);
+        let mut vacancy = None;
         let cover = drafts.entries::<LOCKSET>(
             scanner,
             actors,
@@ -262,6 +262,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 );
             }
         }
+        judge.rivals = 0;
         list.find(
             scanner,
             &mut arena.cells,
@@ -291,7 +292,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         judge.finish(&access);
         Verdict {
             unsettled: judge.unsettled,
-            rivals: judge.rivals - rivals_in_crowd,
+            rivals: judge.rivals.count_ones(),
             rival_kinds: judge.rival_kinds,
             has_warned,
             vacancy,

@@ -81,9 +81,10 @@ pub struct Judge<'a, const HB: bool, const LOCKSET: bool> {
     /// Where this access's warnings start.
     pub first_warning: usize,
     pub address: u64,
-    /// The entries judged so far that are freed, or that the thread does not follow: their bytes and number.
+    /// The entries judged so far that are freed, or that the thread does not follow: their bytes.
     pub unsettled: u64,
-    pub rivals: usize,
+    /// A bit for the low bits of each of their threads.
+    pub rivals: u64,
     pub rival_kinds: Kinds,
     pub linker: Linker<'a>,
 }
@@ -119,7 +120,7 @@ impl<const HB: bool, const LOCKSET: bool> Judge<'_, HB, LOCKSET> {
             self.warn(Kind::Race, Evidence::Possible, self.labels.lockset, access, earlier);
         }
         self.unsettled |= earlier.bytes;
-        self.rivals += 1;
+        self.rivals |= 1 << (old.thread().0 % u64::BITS);
         self.rival_kinds.0 |= 1 << old.kind_number();
         is_redundant
     }

@@ -10,9 +10,9 @@ use super::list::{SHORT_WAIT, Search, Sharing};
 use super::shadow::{LineId, Shadow};
 use super::tag;
 
-/// When an access has this many rivals in the list, they move to the line's crowd; sooner if it has one.
-const CROWDED: usize = 16;
-const JOINING_A_CROWD: usize = 4;
+/// When an access has this many rival threads in the list, their entries move to the line's crowd; sooner if it has one.
+const CROWDED: u32 = 12;
+const JOINING_A_CROWD: u32 = 4;
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     /// Where threads meet often, a line is better off without drafts.

@@ -147,6 +147,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         if visit.bytes & !clear != 0 {
             return false;
         }
+        if guard == old.guard {
+            clear |= old.clear;
+        }
         let fitting = if old.draft.fits(visit.bytes) {
             Some(old.draft)
         } else if self.needs_exact_position(visit.actor) {
@@ -206,7 +209,10 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                     || !self.follows(last, || new)
                         && (kind.conflicts_with(old.actor.kind()) && !is_guarded() || is_needed())
                 {
-                    doubtful |= old.bytes;
+                    // Once this write is in its lane, no later one on its bytes can be reading the old.
+                    let is_hidden =
+                        new.is(AtomicWrite) && old.actor.is(AtomicWrite) && old.actor.locks().is_empty();
+                    doubtful |= old.bytes & !(visit.bytes * u64::from(is_hidden));
                 }
             },
         );

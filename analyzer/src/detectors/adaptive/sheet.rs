@@ -145,14 +145,19 @@ pub fn ink_on(sheets: &[Sheet], draft: DraftId, Stretch { offset, size, .. }: St
     })
 }
 
-/// For each byte of the line, whether its cell has this stamp.
+/// The stamp on the first of some bytes, and the cells that have it from there to the last.
 #[inline(never)]
-fn finely_alike(stamps: &[u64], stamp: u64) -> u64 {
-    let width = LINE as usize / stamps.len();
-    stamps.iter().rfold(0, |bytes, &other| bytes << width | (u64::from(other == stamp) * ((1 << width) - 1)))
+fn first_fine_stamp(stamps: &[u64], bytes: u64) -> (Ink, u64) {
+    let shift = LINE.ilog2() - stamps.len().ilog2();
+    let (first, last) = (bytes.trailing_zeros() >> shift, bytes.ilog2() >> shift);
+    let (stamps, cell) = (&stamps[first as usize..=last as usize], (1 << (1 << shift)) - 1);
+    let alike = stamps
+        .iter()
+        .rfold(0, |alike, &other| alike << (1 << shift) | (u64::from(other == stamps[0]) * cell));
+    (Ink(stamps[0]), alike << (first << shift))
 }
 
-/// Shows `visit` each ink that is on any of these bytes, with all of the bytes that it is on.
+/// Shows `visit` each ink that is on any of these bytes, with those that it is on and perhaps its others.
 #[inline(always)]
 pub fn read(
     scanner: impl Scanner,
@@ -178,9 +183,7 @@ pub fn read(
     while bytes != 0 {
         let (first, lanes_in_a_row) = (bytes.trailing_zeros() as usize, lanes.as_flattened());
         let (ink, alike) = if draft.is_fine() {
-            let stamps = cast_slice::<_, u64>(sheets);
-            let stamp = stamps[first * stamps.len() / LINE as usize];
-            (Ink(stamp), finely_alike(stamps, stamp))
+            first_fine_stamp(cast_slice(sheets), bytes)
         } else if let Some(&stamp) =
             lanes_in_a_row[first & !3..].first_chunk::<4>().filter(|_| draft.is_stamped())
         {
