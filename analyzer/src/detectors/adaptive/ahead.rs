@@ -25,7 +25,9 @@ impl Shadow {
             self.lanes.prefetch(far.line, self.track_of(far));
             self.lanes.prefetch_users(far.line);
         }
+        // Accesses to one line come together.
         if !self.prefetch_lanes(middle, is_linking)
+            && middle.line != window[2 * LOOKAHEAD / 3 - 1].line
             && let Some(line) = self.lines.get(middle.line as usize)
         {
             line.list.prefetch(&self.arena.cells);
@@ -71,10 +73,14 @@ impl Shadow {
             return;
         }
         let (cells, span) = (&mut self.arena.cells[..], piece.span());
-        if let Some(index) = list.first(scanner, cells, Search::Vetted { span, thread: piece.thread as u8 }) {
-            return list.prefetch_slot(cells, index);
+        // A write is seldom vetted.
+        if span & tag::READS != 0 {
+            let own = list.first(scanner, cells, Search::Vetted { span, thread: piece.thread as u8 });
+            list.prefetch_slot(cells, own.unwrap_or(list.len().min(list.capacity() - 1)));
+            if own.is_some() {
+                return;
+            }
         }
-        list.prefetch_slot(cells, list.len().min(list.capacity() - 1));
         list.find(
             scanner,
             cells,

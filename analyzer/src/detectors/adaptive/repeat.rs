@@ -77,8 +77,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             && self.repeat_among_rivals(id, visit)
     }
 
-    /// For a read of shared data, an atomic among atomics or an access under the usual locks, whose thread
-    /// has made the same before.
+    /// For a read of shared data, an atomic among atomics or an access under the usual locks.
     #[inline(always)]
     fn repeat_among_rivals(&mut self, id: LineId, visit: &Visit) -> bool {
         let (new, ignored, wait) =
@@ -96,7 +95,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             let number = list.slot(cells, index).stamp.number();
             number == visit.number || actors.get(number).is_covered_by(new, LOCKSET)
         };
-        let Some(own) = own.filter(is_same) else { return false };
+        // The thread's first such access is added, if that needs no tidying.
+        let own = match own {
+            Some(own) if is_same(&own) => own,
+            None if is_guarded && !list.is_full() => list.len(),
+            _ => return false,
+        };
         let past = orders.strictest::<LOCKSET>(new.thread());
         let links = orders.links.as_ref().filter(|_| LOCKSET);
         let doubt = list.find(
@@ -121,8 +125,12 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             },
         );
         if doubt.is_none() {
-            list.set_slot(cells, own, visit.into());
-            list.set_owner(cells, own, visit.owner() | tag::VETTED);
+            if own == list.len() {
+                line.list.push(cells, visit.into(), visit.span, visit.owner() | tag::VETTED);
+            } else {
+                list.set_slot(cells, own, visit.into());
+                list.set_owner(cells, own, visit.owner() | tag::VETTED);
+            }
             (line.settled, line.list.wait) = (line.settled & !visit.bytes, line.list.wait.max(wait));
         }
         doubt.is_none()

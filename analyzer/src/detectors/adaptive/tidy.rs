@@ -64,6 +64,13 @@ impl Shadow {
         let mut needed = live + live / 8 + 1;
         if self.is_tidied_often(id) && list.capacity() < ROOMY {
             needed = needed.max(list.capacity() + 1);
+        } else if needed > list.capacity()
+            && LOCKSET
+            && list.sharing == Sharing::Contended
+            && live < ROOMY / 2
+        {
+            // Each of the other threads is likely to need as many entries as the first.
+            needed = 2 * live;
         } else if needed > list.capacity() {
             // The lines of an array go the same way, so this saves growing step by step.
             needed = needed.max(self.lines[id as usize - 1].list.len().min(MOST_BY_EXAMPLE));
