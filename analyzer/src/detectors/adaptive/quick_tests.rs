@@ -54,7 +54,7 @@ impl Program {
         self.turn(9, &[(Read, ELSEWHERE); 200])
     }
 
-    fn warnings_at_last_event(&self, lockset: Detectors) -> usize {
+    pub fn warnings_at_last_event(&self, lockset: Detectors) -> usize {
         let warnings = super::draft_tests::warnings(&self.batches, lockset, super::draft_tests::ALWAYS);
         warnings.iter().filter(|warning| warning.later.position == self.events).count()
     }

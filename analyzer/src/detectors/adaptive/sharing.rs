@@ -16,8 +16,9 @@ use crate::detectors::lines::Stretch;
 use crate::model::{LocksetId, Position};
 
 /// Data that was written under a lock within this many events will be again.
-const LATELY: Position = if cfg!(test) { 16 } else { 1 << 14 };
-const SELDOM: u32 = if cfg!(test) { 2 } else { 512 };
+const LATELY: Position = 1 << 14;
+/// One locked access in this many asks for a lane.
+const SELDOM: u32 = 512;
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     /// Whether one thread's access can race with another's, or be linked to it.
