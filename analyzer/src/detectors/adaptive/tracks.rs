@@ -79,7 +79,7 @@ impl Tracks {
         let held = grown(&mut self.held, thread.0);
         held.requests = held.requests.wrapping_add(1);
         // Once all are taken, it is not worth asking every time.
-        if held.requests % WORTHWHILE != 0 {
+        if !held.requests.is_multiple_of(WORTHWHILE) {
             return Grant::Refused;
         }
         let ended =
