@@ -1,5 +1,7 @@
 // What the in-process filter must not hide. A thread's first events take a slower path, so each case warms up.
 #include "test.h"
+#include <setjmp.h>
+#include <signal.h>
 #include <stdatomic.h>
 
 static _Alignas(256) char bytes[1024];
@@ -62,3 +64,16 @@ static void acquire_and_read(void) {
     KEEP(bytes[0] + bytes[512]); // race(segment_numbers_come_round)
 }
 CASE(segment_numbers_come_round) { in_turn(write_after_a_whole_cycle, acquire_and_read); }
+
+static sigjmp_buf after_fault;
+static void leave_fault(int number) { siglongjmp(after_fault, number); }
+static void fault_then_write(void) {
+    static const unsigned long wild[] = {0, 0xdeadbeefdeadbee8, 0x4141414141414140, -8ul};
+    WARM_UP, signal(SIGSEGV, leave_fault), signal(SIGBUS, leave_fault);
+    for (volatile int index = 0; index < 4; index++) {
+        if (!sigsetjmp(after_fault, 1)) *(volatile long *)wild[index] = 1;
+    }
+    write_payload();
+}
+static void read_if_racy(void) { if (racy) read_payload(); }
+CASE(checking_outlives_wild_pointers) { in_turn(fault_then_write, read_if_racy); } // races on the payload

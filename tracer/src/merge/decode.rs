@@ -64,6 +64,8 @@ pub fn read(
             Tag::Op(op) => deliver_op(ring, op, record, stream)?,
             Tag::Control(Control::Order) => {}
             Tag::Control(control) => obey(ring, control, record, stream, sink)?,
+            // The program used a wild pointer, and the access faulted.
+            Tag::Access(_) if record.address() >= Access::END => {}
             Tag::Access(_) => {
                 let access = access(&ring.sites, record).ok_or(Damage::SCRIBBLED)?;
                 if ring.cursor >= ring.sealed {
