@@ -3,12 +3,12 @@
 use std::hash::BuildHasher;
 
 use hashbrown::hash_table::{Entry, HashTable};
-use librace_trace::{AccessKind, StackId, ThreadId};
+use librace_trace::{AccessKind, Batch, StackId, ThreadId};
 use rustc_hash::FxBuildHasher;
 
 use super::recent::{Holder, Recent, SIZE_LIMIT};
 use crate::detectors::grown;
-use crate::model::{LocksetId, POSITION_BITS, Turn};
+use crate::model::{LocksetId, POSITION_BITS, Script, Turn};
 
 /// A number shares a word with a position.
 pub const NUMBER_BITS: u32 = u64::BITS - POSITION_BITS;
@@ -124,12 +124,14 @@ pub struct Actors {
     recent: Recent,
     unused: Vec<u32>,
     in_use_after_collection: usize,
+    /// How many look-ups have not found an actor at home since the last batch began.
+    strays: usize,
 }
 
 impl Default for Actors {
     fn default() -> Self {
         let (numbers, recent, unused) = Default::default();
-        Self { table: vec![Actor::default()], numbers, recent, unused, in_use_after_collection: 0 }
+        Self { table: vec![Actor::default()], numbers, recent, unused, in_use_after_collection: 0, strays: 0 }
     }
 }
 
@@ -182,6 +184,7 @@ impl Actors {
     #[cold]
     #[inline(never)]
     fn number_of(&mut self, actor: Actor) -> u32 {
+        self.strays += 1;
         let size = u32::try_from(actor.size().unwrap_or(0)).ok().filter(|&size| u64::from(size) < SIZE_LIMIT);
         if let Some(number) = size.and_then(|size| self.recent.away(actor, size)) {
             return number;
@@ -201,6 +204,17 @@ impl Actors {
             self.recent.add(actor, size, number, self.numbers.len());
         }
         number
+    }
+
+    /// With so many actors that they crowd each other out, each look-up would wait for the cache in turn.
+    #[inline(always)]
+    pub fn start_batch(&mut self, script: Script) {
+        if std::mem::take(&mut self.strays) > Batch::FULL / 8 {
+            for (turn, accesses) in script.turns() {
+                let holder = Holder::new(turn.thread, turn.locks);
+                accesses.iter().for_each(|access| self.recent.prefetch(holder, access));
+            }
+        }
     }
 
     /// A number that can stand for two, if their actors differ at most in size.

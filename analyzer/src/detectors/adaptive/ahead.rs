@@ -10,7 +10,7 @@ use super::shadow::Shadow;
 use super::tag;
 use super::tracks::Track;
 
-const MANY_CELLS: usize = 1 << 17;
+const MANY_CELLS: usize = 1 << 16;
 const MANY_LANES: usize = 1 << 14;
 
 impl Shadow {

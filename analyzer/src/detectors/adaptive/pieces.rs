@@ -101,6 +101,7 @@ struct Tray<'a> {
 impl Pieces {
     #[inline(always)]
     pub fn cut(&mut self, script: Script, shadow: &mut Shadow, checks_uses: bool) {
+        shadow.actors.start_batch(script);
         // Past this many, no access is cut apart.
         let plenty = 2 * script.accesses.len();
         let most = plenty + MOST_PIECES + script.accesses.len() + 2 * script.turns.len() + LOOKAHEAD + 1;

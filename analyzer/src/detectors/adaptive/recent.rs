@@ -1,7 +1,8 @@
 //! The numbers of recent actors, packed so that those of one stretch of code share a cache line.
 
 use bytemuck::zeroed_box;
-use librace_trace::{AccessKind, StackId, ThreadId};
+use librace_os::prefetch;
+use librace_trace::{Access, AccessKind, StackId, ThreadId};
 
 use super::actor::{Actor, NUMBER_BITS};
 use crate::model::LocksetId;
@@ -106,6 +107,12 @@ impl Recent {
             self.put(home, found);
         }
         Some(number)
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, holder: Holder, access: &Access) {
+        prefetch(&self.places[..], self.home(holder, access.stack));
+        prefetch(&self.places[..], self.second_home(holder.key(access.stack, access.kind, access.size)));
     }
 
     fn put(&mut self, home: usize, new: Key) {
