@@ -111,9 +111,7 @@ fn touch_short<const WRITES: bool>(address: u64, size: u64, caller: u64) {
 
 #[inline(never)]
 fn at_other_range_site(address: u64, size: u64, caller: u64, kind: AccessKind) {
-    let thread = local().hot.thread();
-    thread.append(thread.range_site(kind, caller), kind, address, size);
-    thread.leave();
+    append_and_leave(local().hot.thread().range_site(kind, caller), kind, address, size);
 }
 
 #[inline(never)]

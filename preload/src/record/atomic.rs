@@ -23,11 +23,15 @@ pub struct Observed {
 impl Thread {
     /// Acquires a token that is read far more often than it is released.
     pub fn acquire_if_changed(&self, address: u64, caller: u64) {
-        if self.unchanged(address, true).filter(|_| !process::has_mode(mode::NO_FILTER)).is_none() {
+        if self.unchanged(address, true, self.care()).is_none() {
             let version = self.op(Event::new(Op::Acquire, Object::Token, address), caller);
             local().hot.start_segment();
             self.observation(address).set(Observed { address, version, segment: 0, acquired: true });
         }
+    }
+
+    fn care(&self) -> Care {
+        Care { is_seen: self.ignoring_accesses.get() == 0, filters: !process::has_mode(mode::NO_FILTER) }
     }
 
     #[inline(always)]
@@ -36,9 +40,9 @@ impl Thread {
     }
 
     #[inline(always)]
-    fn unchanged(&self, address: u64, acquires: bool) -> Option<Observed> {
+    fn unchanged(&self, address: u64, acquires: bool, care: Care) -> Option<Observed> {
         let last = self.observation(address).get();
-        let repeats = last.address == address && (last.acquired || !acquires);
+        let repeats = care.filters && last.address == address && (last.acquired || !acquires);
         (repeats && process::stripe(object_stripe(address)).is_still_at(last.version)).then_some(last)
     }
 
@@ -48,8 +52,7 @@ impl Thread {
         let site = self.sites.index_of(self.op_site(caller));
         self.keep_exact_order();
         self.reserve();
-        let is_seen = self.ignoring_accesses.get() == 0;
-        let result = work(site, Care { is_seen, filters: !process::has_mode(mode::NO_FILTER) });
+        let result = work(site, self.care());
         self.keep_exact_order();
         result
     }
@@ -57,8 +60,7 @@ impl Thread {
     /// A loop that waits for an atomic must not use up global tickets.
     pub fn load_if_idle<T>(&self, address: u64, order: Order, load: impl Fn() -> T) -> Option<T> {
         let value = load();
-        let last =
-            self.unchanged(address, order.acquires()).filter(|_| !process::has_mode(mode::NO_FILTER))?;
+        let last = self.unchanged(address, order.acquires(), self.care())?;
         (last.segment == local().hot.tag.get()).then_some(value)
     }
 
@@ -73,7 +75,7 @@ impl Thread {
         load: impl Fn() -> T,
     ) -> T {
         let value = load();
-        let Some(last) = self.unchanged(target.address, order.acquires()).filter(|_| care.filters) else {
+        let Some(last) = self.unchanged(target.address, order.acquires(), care) else {
             return self.atomic(target, site, care, || (load(), Effect::Load(order)));
         };
         // It orders nothing new, but it can still race with a plain write.

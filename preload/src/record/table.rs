@@ -80,7 +80,7 @@ impl Line {
 
 impl<const SHIFT: u32> Table<SHIFT> {
     const SPAN: u64 = 64 << SHIFT;
-    const MOST_LINES: usize = 1 << 16 >> (SHIFT / 2);
+    const MOST_LINES: usize = if SHIFT == 0 { 1 << 16 } else { 1 << 15 };
 
     pub fn copy_from(&self, other: &Self) {
         self.mask.set(other.mask.get());

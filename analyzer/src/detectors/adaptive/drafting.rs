@@ -210,7 +210,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let taken = std::mem::take(&mut line.drafts);
         let cover = drafts.entries::<LOCKSET>(scanner, actors, taken, u64::MAX, |slot| slots.push(slot));
         taken.into_iter().for_each(|draft| drafts.release(draft));
-        line.list.retain(&mut arena.cells, |slot, _| cover.leaves(slot).bytes);
+        line.list.retain(&mut arena.cells, |slot| cover.leaves(slot).bytes);
         self.append_all(id, slots);
     }
 

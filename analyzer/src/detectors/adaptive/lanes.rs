@@ -29,7 +29,7 @@ pub struct Users {
     /// A bit for each track that has a lane on the line.
     tracks: u64,
     /// Every byte on which one of them is clear or has drawn, and perhaps others.
-    pub bytes: u64,
+    bytes: u64,
 }
 
 impl Users {

@@ -209,9 +209,9 @@ impl List {
         self.length += 1;
     }
 
-    /// Leaves each entry the bytes that `keep` returns for it and its span, and drops those with none.
+    /// Leaves each entry the bytes that `keep` returns for it, and drops those with none.
     #[inline(always)]
-    pub fn retain(&mut self, cells: &mut [Cell], keep: impl Fn(Slot, u16) -> u64) {
+    pub fn retain(&mut self, cells: &mut [Cell], keep: impl Fn(Slot) -> u64) {
         let (length, capacity) = (self.len(), self.capacity());
         let (slots, tags) = cells.split_at_mut(self.middle as usize);
         let (spans, owners) = cast_slice_mut::<_, u16>(tags).split_at_mut(capacity);
@@ -219,7 +219,7 @@ impl List {
         let (slots, spans, owners) = (&mut slots[first..], &mut spans[..length], &mut owners[..length]);
         for index in 0..length {
             let [bytes, stamp] = slots[length - 1 - index];
-            let bytes = keep(Slot { bytes, stamp: Stamp(stamp) }, spans[index]);
+            let bytes = keep(Slot { bytes, stamp: Stamp(stamp) });
             // Always so. Saying it saves the bounds checks.
             let place = kept.min(index);
             (slots[length - 1 - place], spans[place], owners[place]) =
@@ -227,6 +227,11 @@ impl List {
             kept += usize::from(bytes != 0);
         }
         self.length = kept as u8;
+    }
+
+    #[inline(always)]
+    pub fn drop_empty(&mut self, cells: &mut [Cell]) {
+        self.retain(cells, |slot| slot.bytes);
     }
 
     /// Moves the entries to a block with room for `needed`, or to the largest.

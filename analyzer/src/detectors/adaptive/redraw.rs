@@ -76,7 +76,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         if line.list.len() != 0 {
             line.list.erase(&mut arena.cells, bytes);
             if is_now_and_then(block.stamp) {
-                line.list.retain(&mut arena.cells, |slot, _| slot.bytes);
+                line.list.drop_empty(&mut arena.cells);
             }
         }
         true

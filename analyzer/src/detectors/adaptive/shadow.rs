@@ -47,31 +47,19 @@ pub struct Shadow {
 
 impl Default for Shadow {
     fn default() -> Self {
-        let (
-            arena,
-            actors,
-            drafts,
-            lanes,
-            tracks,
-            workspace,
-            crowds,
-            free_regions,
-            dropped_regions,
-            blankets,
-        ) = Default::default();
         Self {
             tables: zeroed_box(),
             lines: vec![Line::default(); LINES_IN_REGION],
-            arena,
-            actors,
-            drafts,
-            lanes,
-            tracks,
-            workspace,
-            crowds,
-            free_regions,
-            dropped_regions,
-            blankets,
+            arena: Arena::default(),
+            actors: Actors::default(),
+            drafts: Drafts::default(),
+            lanes: Lanes::default(),
+            tracks: Tracks::default(),
+            workspace: Workspace::default(),
+            crowds: FxHashMap::default(),
+            free_regions: Vec::new(),
+            dropped_regions: Vec::new(),
+            blankets: FxHashMap::default(),
             region_blankets: vec![None],
         }
     }

@@ -55,11 +55,11 @@ impl Shadow {
         if !is_skipped {
             self.prune::<LOCKSET>(list);
         }
-        self.drop_empty_entries(id);
+        self.lines[id as usize].list.drop_empty(&mut self.arena.cells);
         let mut live = self.lines[id as usize].list.len();
         if live + live / 8 >= LONGEST.into() {
             live -= self.crowd_out(id, u64::MAX, locksets);
-            self.drop_empty_entries(id);
+            self.lines[id as usize].list.drop_empty(&mut self.arena.cells);
         }
         let mut needed = live + live / 8 + 1;
         if self.is_tidied_often(id) && list.capacity() < ROOMY {
@@ -79,16 +79,11 @@ impl Shadow {
     }
 
     #[inline(always)]
-    fn drop_empty_entries(&mut self, id: LineId) {
-        self.lines[id as usize].list.retain(&mut self.arena.cells, |slot, _| slot.bytes);
-    }
-
-    #[inline(always)]
     pub fn reserve_pruning<const LOCKSET: bool>(&mut self, id: LineId, more: usize) {
         let list = self.lines[id as usize].list;
         if list.len() > 1 && list.len() + more > list.capacity() {
             self.prune::<LOCKSET>(list);
-            self.drop_empty_entries(id);
+            self.lines[id as usize].list.drop_empty(&mut self.arena.cells);
         }
         self.reserve(id, more);
     }
