@@ -84,7 +84,7 @@ impl Suppressions {
 
     pub fn matches(&self, finding: &Finding) -> bool {
         let about_memory = matches!(finding.kind, Kind::Race | Kind::UseAfterFree);
-        let about_mutex = matches!(finding.kind, Kind::BadUnlock | Kind::DestroyLocked);
+        let about_mutex = finding.kind.is_lock_misuse();
         self.rules.iter().any(|(type_, pattern)| {
             let fits = |text: &Option<String>| text.as_ref().is_some_and(|text| fits(pattern, text));
             let in_frame = |frame: &Frame| {
@@ -115,8 +115,10 @@ impl Suppressions {
 pub fn rule_for(finding: &Finding) -> Option<String> {
     let (type_, top_type) = match finding.kind {
         Kind::Race | Kind::UseAfterFree => ("race", "race_top"),
-        Kind::BadUnlock | Kind::DestroyLocked => ("mutex", "mutex"),
         Kind::Deadlock => ("deadlock", "deadlock"),
+        Kind::ThreadLeak => ("thread", "thread"),
+        Kind::SignalUnsafeCall | Kind::SpoiledErrno => ("signal", "signal"),
+        _ => ("mutex", "mutex"),
     };
     // A rule on the access that holds the lock would also hide the next one that forgets it.
     let is_suspect = |index: &usize| finding.guard.as_ref().is_none_or(|guard| guard.lacking.contains(index));

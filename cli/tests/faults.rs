@@ -206,6 +206,6 @@ fn a_damaged_trace_is_analysed_as_far_as_it_goes() {
         assert_eq!(serde_json::from_str::<serde_json::Value>(&ran.stdout).unwrap()["complete"], false);
         bytes[8] = 200;
         std::fs::write(&trace, &bytes).unwrap();
-        run(&mut race(["analyze", &trace])).says("versions up to 1").refuses("version 200");
+        run(&mut race(["analyze", &trace])).says("versions up to 2").refuses("version 200");
     }
 }

@@ -8,4 +8,4 @@ pub mod record;
 pub mod shared;
 mod vocabulary;
 
-pub use vocabulary::{AccessKind, Flags, Object, Op};
+pub use vocabulary::{AccessKind, Flags, Misuse, Object, Op};

@@ -60,6 +60,8 @@ numbered! {
         DefaultSuppressions = 3,
         /// Something the user should know about how far the results can be trusted.
         Caveat = 4,
+        /// The working directory, a zero byte, and the value of `TSAN_OPTIONS`, which may be empty.
+        Options = 5,
     }
 }
 

@@ -14,7 +14,7 @@ use crate::record::Record;
 /// Names the session to the program as `SEGMENT:COOKIE`, in decimal.
 pub const SESSION_VARIABLE: &str = "RACE_SESSION";
 /// Changes whenever this layout or [`Record`] does. Trace files have a version of their own.
-pub const LAYOUT: u64 = u64::from_le_bytes(*b"racerng2");
+pub const LAYOUT: u64 = u64::from_le_bytes(*b"racerng3");
 pub const PAGE: usize = 4096;
 /// Makes the root process act on the verdict at once.
 pub const HALT_SIGNAL: i32 = 64;

@@ -114,6 +114,20 @@ numbered! {
         /// A steered rerun held this thread and another at conflicting accesses. The flags are the
         /// [`AccessKind`], and `value` is the meeting's number shifted left by 32, then the size.
         Meet = 26,
+        /// The recorder saw a mistake for itself. `value` is the [`Misuse`].
+        Misuse = 27,
+    }
+}
+
+numbered! {
+    /// A mistake that takes no analysis to see.
+    Misuse {
+        /// libc refused the lock at `address` because it had been destroyed, or never made.
+        DestroyedLock = 0,
+        /// A handler of the signal in `address` called a function that is not async-signal-safe.
+        UnsafeInHandler = 1,
+        /// A handler of the signal in `address` returned with another `errno` than it found.
+        SpoiledErrno = 2,
     }
 }
 

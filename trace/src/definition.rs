@@ -32,6 +32,11 @@ pub enum Definition {
         address: u64,
         name: String,
     },
+    /// `TSAN_OPTIONS` as the process found it, and the directory that it started in.
+    Options {
+        text: String,
+        directory: String,
+    },
     DefaultOptions(String),
     DefaultSuppressions(String),
     Caveat(String),

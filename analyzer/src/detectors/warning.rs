@@ -36,7 +36,31 @@ pub enum Kind {
     UseAfterFree,
     BadUnlock,
     DestroyLocked,
+    DoubleLock,
+    DestroyedLock,
+    WrongModeUnlock,
     Deadlock,
+    ThreadLeak,
+    SignalUnsafeCall,
+    SpoiledErrno,
+}
+
+impl Kind {
+    pub fn is_lock_misuse(self) -> bool {
+        matches!(
+            self,
+            Self::BadUnlock
+                | Self::DestroyLocked
+                | Self::DoubleLock
+                | Self::DestroyedLock
+                | Self::WrongModeUnlock
+        )
+    }
+
+    /// Reported, but never a reason for status 66.
+    pub fn is_advisory(self) -> bool {
+        matches!(self, Self::ThreadLeak | Self::SignalUnsafeCall | Self::SpoiledErrno)
+    }
 }
 
 /// A set of the chosen detectors, by their place in the choice.

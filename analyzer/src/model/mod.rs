@@ -12,6 +12,7 @@ mod waits;
 
 use std::ops::Range;
 
+use librace_events::Misuse;
 use librace_trace::{AccessKind, Batch, Flags, Object, Op, StackId, Step, ThreadId};
 
 pub use heap::{Block, Heap};
@@ -23,7 +24,7 @@ pub use threads::Thread;
 
 use rustc_hash::FxHashMap;
 
-use crate::detectors::{Side, Warning};
+use crate::detectors::{Detectors, Evidence, Kind, Side, Warning};
 
 /// Shadow memory keeps a position in this many bits.
 pub const POSITION_BITS: u32 = 40;
@@ -110,6 +111,7 @@ impl Model {
             Op::None | Op::Marker | Op::Exit => {}
             Op::Blocked => self.block(step),
             Op::Meet => self.meet_at_access(step),
+            Op::Misuse => self.recorded_misuse(step),
             Op::Fork | Op::Begin | Op::Join | Op::Detach | Op::Gone | Op::Tls => self.thread_event(step),
             Op::Lock => self.lock(step),
             Op::Unlock => self.unlock(step),
@@ -167,6 +169,18 @@ impl Model {
     fn side(&self, step: &Step, kind: AccessKind) -> Side {
         let locks = self.threads[step.thread.index()].locks;
         Side { thread: step.thread, position: self.events, stack: step.stack, locks, kind, size: 0 }
+    }
+
+    fn recorded_misuse(&mut self, step: &Step) {
+        let kind = match u8::try_from(step.value).ok().and_then(Misuse::from_number) {
+            Some(Misuse::DestroyedLock) => Kind::DestroyedLock,
+            Some(Misuse::UnsafeInHandler) => Kind::SignalUnsafeCall,
+            Some(Misuse::SpoiledErrno) => Kind::SpoiledErrno,
+            None => return,
+        };
+        let side = self.side(step, AccessKind::Use);
+        let warning = Warning::race(Detectors::NONE, Evidence::Observed, step.address, None, side);
+        self.misuses.push(Warning { kind, ..warning });
     }
 
     fn set_up(&mut self, step: &Step) {

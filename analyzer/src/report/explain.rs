@@ -28,7 +28,7 @@ pub fn evidence(finding: &Finding) -> &'static str {
         (Kind::Deadlock, _) => {
             "lock-order cycle: these threads deadlock if each takes its first lock before any takes its second"
         }
-        (Kind::BadUnlock | Kind::DestroyLocked, _) => "this happened in the run",
+        (kind, _) if kind.is_lock_misuse() || kind.is_advisory() => "this happened in the run",
         (_, Evidence::Confirmed) => "a rerun held both threads at these accesses, on the same bytes, at once",
         (_, Evidence::Observed) => "nothing ordered these accesses in this run",
         (_, Evidence::Predicted) => "a reordering of this run puts these accesses side by side",

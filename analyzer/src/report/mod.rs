@@ -45,7 +45,8 @@ impl Policy {
     }
 
     fn would_fail(&self, finding: &Finding) -> bool {
-        finding.evidence >= self.fails_from || finding.kind == Kind::Deadlock
+        let is_proved_deadlock = finding.kind == Kind::Deadlock && finding.evidence >= Evidence::Predicted;
+        !finding.kind.is_advisory() && (finding.evidence >= self.fails_from || is_proved_deadlock)
     }
 }
 

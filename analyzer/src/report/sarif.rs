@@ -17,12 +17,18 @@ const SCHEMA: &str =
     "https://docs.oasis-open.org/sarif/sarif/v2.1.0/errata01/os/schemas/sarif-schema-2.1.0.json";
 const ROOT: &str = "SRCROOT";
 
-const RULES: [(Kind, &str); 5] = [
+const RULES: [(Kind, &str); 11] = [
     (Kind::Race, "Two threads access the same memory, one of them writes, and nothing orders them."),
     (Kind::UseAfterFree, "A thread uses a heap block that has been freed."),
     (Kind::BadUnlock, "A thread unlocks a lock that it does not hold."),
     (Kind::DestroyLocked, "A lock is destroyed while a thread holds it."),
     (Kind::Deadlock, "Threads take the same locks in orders that form a cycle."),
+    (Kind::DoubleLock, "A lock is taken while it is held in a way that excludes that."),
+    (Kind::DestroyedLock, "A thread uses a lock that has been destroyed, or was never initialised."),
+    (Kind::WrongModeUnlock, "A lock held for reading is unlocked as if held for writing, or the reverse."),
+    (Kind::ThreadLeak, "A thread ended, and no one joined or detached it."),
+    (Kind::SignalUnsafeCall, "A signal handler calls a function that is not async-signal-safe."),
+    (Kind::SpoiledErrno, "A signal handler changes errno under the code that it interrupted."),
 ];
 
 /// Viewers read `[text](target)` in a message as a link, and braces as placeholders.

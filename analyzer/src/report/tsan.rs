@@ -17,7 +17,13 @@ fn title(kind: Kind) -> &'static str {
         Kind::UseAfterFree => "heap-use-after-free",
         Kind::BadUnlock => "unlock of an unlocked mutex (or by a wrong thread)",
         Kind::DestroyLocked => "destroy of a locked mutex",
+        Kind::DoubleLock => "double lock of a mutex",
+        Kind::DestroyedLock => "use of an invalid mutex (e.g. uninitialized or destroyed)",
+        Kind::WrongModeUnlock => "read unlock of a write locked mutex",
         Kind::Deadlock => "lock-order-inversion (potential deadlock)",
+        Kind::ThreadLeak => "thread leak",
+        Kind::SignalUnsafeCall => "signal-unsafe call inside of a signal",
+        Kind::SpoiledErrno => "signal handler spoils errno",
     }
 }
 

@@ -35,7 +35,13 @@ pub fn kind(kind: Kind) -> &'static str {
         Kind::UseAfterFree => "use after free",
         Kind::BadUnlock => "unlock of a lock that is not held",
         Kind::DestroyLocked => "destruction of a held lock",
+        Kind::DoubleLock => "double lock",
+        Kind::DestroyedLock => "use of a destroyed lock",
+        Kind::WrongModeUnlock => "unlock in the wrong mode",
         Kind::Deadlock => "deadlock",
+        Kind::ThreadLeak => "thread leak",
+        Kind::SignalUnsafeCall => "unsafe call in a signal handler",
+        Kind::SpoiledErrno => "signal handler that spoils errno",
     }
 }
 
@@ -46,7 +52,13 @@ pub fn rule(kind: Kind) -> &'static str {
         Kind::UseAfterFree => "use-after-free",
         Kind::BadUnlock => "bad-unlock",
         Kind::DestroyLocked => "destroy-locked",
+        Kind::DoubleLock => "double-lock",
+        Kind::DestroyedLock => "destroyed-lock",
+        Kind::WrongModeUnlock => "wrong-mode-unlock",
         Kind::Deadlock => "deadlock",
+        Kind::ThreadLeak => "thread-leak",
+        Kind::SignalUnsafeCall => "signal-unsafe-call",
+        Kind::SpoiledErrno => "spoiled-errno",
     }
 }
 

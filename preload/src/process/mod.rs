@@ -107,6 +107,15 @@ fn join((segment, cookie): (u64, u64)) -> Option<&'static Session> {
     None
 }
 
+/// Test runners such as CTest give each test its own `TSAN_OPTIONS`.
+fn send_options(thread: &Thread) {
+    let mut text = sys::Text::<8192>::new();
+    text.push_absolute(b".");
+    text.push(b"\0");
+    text.push(environment::variable("TSAN_OPTIONS").unwrap_or_default());
+    thread.message(Message::Options, text.bytes());
+}
+
 /// Sends the options and suppressions that are compiled into the program.
 fn send_defaults() {
     let defaults = [
@@ -172,6 +181,7 @@ pub fn adopt() -> Option<&'static Thread> {
         let late = Flags::LATE.when(!UNFORKED.starting.load(Relaxed));
         lifetime::begin(thread, if is_first { late } else { Flags::FOREIGN });
         if is_first {
+            send_options(thread);
             modules::announce(thread, true);
         }
         thread.leave();

@@ -10,4 +10,4 @@ pub use writer::Writer;
 
 /// The first byte is not text, and the line endings show a transfer that changed them.
 pub const MAGIC: [u8; 8] = *b"\x89RACE\r\n\x1a";
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;

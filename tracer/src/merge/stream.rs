@@ -176,6 +176,10 @@ impl Stream {
                 Some(thread) => Definition::ThreadName { thread: thread.0, name: text(bytes) },
                 None => return Some(()),
             },
+            Message::Options => {
+                let (directory, options) = bytes.split_at(bytes.iter().position(|&byte| byte == 0)?);
+                Definition::Options { text: text(&options[1..]), directory: text(directory) }
+            }
             Message::DefaultOptions => Definition::DefaultOptions(text(bytes)),
             Message::DefaultSuppressions => Definition::DefaultSuppressions(text(bytes)),
             Message::Caveat => Definition::Caveat(text(bytes)),
