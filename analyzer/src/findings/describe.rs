@@ -96,6 +96,7 @@ impl Describer<'_> {
             position: side.position,
             locks: self.locks(side.locks),
             wants: None,
+            call: None,
             stack: self.stack(side.stack),
         }
     }

@@ -157,6 +157,9 @@ pub struct Access {
     /// In a deadlock, the lock that the thread wants.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub wants: Option<String>,
+    /// The C library's function that made the access, such as `memcpy`. `stack` starts at its caller.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub call: Option<String>,
     /// Innermost first.
     pub stack: Vec<Frame>,
 }
