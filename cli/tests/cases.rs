@@ -8,8 +8,20 @@ use std::path::Path;
 use common::{Toolchain, build, command, race, read_json, repository, run};
 use serde_json::Value;
 
-const KINDS: [&str; 7] =
-    ["race", "predicted", "confirmed", "use-after-free", "bad-unlock", "destroy-locked", "deadlock"];
+const FAILING_KINDS: [&str; 10] = [
+    "race",
+    "predicted",
+    "confirmed",
+    "use-after-free",
+    "bad-unlock",
+    "destroy-locked",
+    "double-lock",
+    "destroyed-lock",
+    "wrong-mode-unlock",
+    "deadlock",
+];
+/// These are reported, and leave the status alone.
+const ADVISORY_KINDS: [&str; 3] = ["thread-leak", "signal-unsafe-call", "spoiled-errno"];
 
 /// A kind, as the marks spell it, and a line of a file.
 type Mark = (String, String, u64);
@@ -22,7 +34,10 @@ struct Case {
 /// The marks in a text, each with the name of the case that it is for.
 fn marks(file: &str, text: &str) -> Vec<(String, Mark)> {
     let mut marks = Vec::new();
-    for ((number, line), kind) in (1..).zip(text.lines()).flat_map(|line| KINDS.map(|kind| (line, kind))) {
+    let kinds = || FAILING_KINDS.into_iter().chain(ADVISORY_KINDS);
+    for ((number, line), kind) in
+        (1..).zip(text.lines()).flat_map(|line| kinds().map(move |kind| (line, kind)))
+    {
         let names = line
             .split_once(&format!("// {kind}("))
             .and_then(|(_, rest)| rest.split_once(')'))
@@ -82,6 +97,7 @@ fn found(report: &Value) -> BTreeSet<Mark> {
 fn check(program: &Path, case: &Case, twin: &str) -> Vec<String> {
     let (report, trace) = (program.with_extension("json"), program.with_extension("trace"));
     let expected = if twin == "racy" { case.marks.clone() } else { BTreeSet::new() };
+    let status = if expected.iter().any(|mark| FAILING_KINDS.contains(&mark.0.as_str())) { 66 } else { 0 };
     let has = |kind| case.marks.iter().any(|mark| mark.0 == kind);
     let mut problems = Vec::new();
     let mut judge = |way: &[&str], subject: &[&str]| {
@@ -90,10 +106,7 @@ fn check(program: &Path, case: &Case, twin: &str) -> Vec<String> {
             .arg(&report)
             .args(subject));
         let report = read_json(&report);
-        if ran.status != if expected.is_empty() { 0 } else { 66 }
-            || report["complete"] != true
-            || found(&report) != expected
-        {
+        if ran.status != status || report["complete"] != true || found(&report) != expected {
             let found = (report["complete"] == true).then(|| found(&report));
             problems.push(format!(
                 "{} {twin}, {}: status {}, expected {expected:?}, found {found:?}\n{}",
