@@ -3,7 +3,7 @@ PREFIX ?= /usr/local
 RELEASE := target/release
 DIST := target/dist
 
-.PHONY: all demo test bench install dist clean
+.PHONY: all demo test bench field install dist clean
 
 all:
 	$(CARGO) build --release --locked --package librace
@@ -19,6 +19,10 @@ test: all
 
 bench: all
 	$(CARGO) run --release --locked --package librace-bench -- $(BENCH)
+
+# A `race` named by FIELD_RACE is used as it is.
+field: $(if $(FIELD_RACE),,all)
+	python3 -B field/main.py $(FIELD)
 
 install: all
 	sh packaging/install.sh "$(RELEASE)/race" "$(DESTDIR)$(PREFIX)"
