@@ -168,9 +168,72 @@ fn perfetto_has_lanes_nested_slices_and_flows() {
         };
         events.map(brief).collect::<Vec<_>>().join(" ")
     };
-    assert_eq!(of("M"), "M:thread_name@0/1 M:thread_name@0/2");
-    assert_eq!(of("BE"), "B:m@2/1 B:n@3/1 E:n@5/1 E:m@5/1 B:n@5/1 B:m@5/2 E:m@7/2 E:n@8/1");
+    let events = report["traceEvents"].as_array().unwrap();
+    let lane = |slice: &Value| {
+        let names = |event: &&Value| event["ph"] == "M" && event["tid"] == slice["tid"];
+        events.iter().find(names).unwrap()["args"]["name"].clone()
+    };
+    let sections = events.iter().filter(|event| event["cat"] == "section");
+    let sections: Vec<_> = sections
+        .map(|slice| json!([slice["ph"], slice["name"], slice["ts"], slice["dur"], lane(slice)]))
+        .collect();
+    let expected =
+        json!([["X", "m", 2, 3, "A"], ["X", "n", 3, 5, "A (overlapping locks)"], ["X", "m", 5, 2, "B"]]);
+    assert_eq!((json!(sections), of("BE")), (expected, String::new()));
     assert_eq!(of("sf"), "s:fork@1/1 f:fork@5/2 s:lock@4/1 f:lock@5/2 s:join@6/2 f:join@7/1");
+}
+
+#[test]
+fn perfettos_slices_nest_however_locks_are_released() {
+    let (mut random, mut held, mut text) = (fastrand::Rng::with_seed(1), [false; 6], String::new());
+    for lock in (0..400).map(|_| random.usize(..6)) {
+        held[lock] ^= true;
+        text += &format!("A|{}(m{lock})\n", if held[lock] { "acq" } else { "rel" });
+    }
+    let report = json("export --format perfetto", file(&text));
+    let slices = || report["traceEvents"].as_array().unwrap().iter().filter(|event| event["ph"] == "X");
+    assert_eq!(slices().filter(|slice| slice["cat"] == "section").count(), text.matches("acq").count());
+    let span = |slice: &Value| ["tid", "ts", "dur"].map(|key| slice[key].as_u64().unwrap());
+    let spans: Vec<_> =
+        slices().map(span).map(|[track, start, length]| (track, start, start + length)).collect();
+    for (index, &(track, start, end)) in spans.iter().enumerate() {
+        for later in spans[index + 1..].iter().filter(|later| later.0 == track) {
+            assert!(later.1 >= end || later.1 >= start && later.2 <= end, "{start}..{end} and {later:?}");
+        }
+    }
+}
+
+/// What RAPID's parser asks of a line.
+#[track_caller]
+fn assert_rapid_reads(export: &str) {
+    for line in export.lines() {
+        let [_, call, location] = line.split('|').collect::<Vec<_>>()[..] else { panic!("{line}") };
+        let (op, operand) = call.strip_suffix(')').and_then(|call| call.split_once('(')).expect(line);
+        assert!(["r", "w", "acq", "rel", "fork", "join", "begin", "end"].contains(&op), "{line}");
+        assert!(!operand.is_empty() && !operand.contains(char::is_whitespace), "{line}");
+        assert!(location.parse::<i32>().is_ok(), "{line}");
+    }
+}
+
+#[test]
+fn an_export_has_numbers_for_rapid_and_their_places_beside_it() {
+    let folder = TempDir::new().unwrap();
+    let [exported, places] = ["a.std", "a.std.locations"].map(|name| folder.path().join(name));
+    let trace = file(
+        "main|fork(my worker)|7\nmain|w(a b)|my file.c:3\nmain|branch\nmy worker|w(a b)|b.c:4\nmain|w(a_b)|7\n",
+    );
+    tool(&format!("export -o {}", exported.display()), &trace).exits(0);
+    let text = fs::read_to_string(&exported).unwrap();
+    assert_rapid_reads(&text);
+    assert!(fs::read_to_string(&places).unwrap().ends_with("\n8\tmy file.c:3\n10\tb.c:4\n"));
+    let report = tool("analyze", &exported).exits(66).stdout;
+    assert!(["my file.c:3", "b.c:4", "1 observed race"].iter().all(|part| report.contains(part)), "{report}");
+    assert_eq!(tool("export", &trace).says("--locations FILE").exits(0).stdout, text);
+    tool(&format!("export --locations {}", trace.path().display()), &trace).refuses("also uses that file");
+
+    fs::write(&exported, "A|w(x)|8\nB|w(x)|10\n").unwrap();
+    let report = tool("analyze", &exported).says("was not written for this trace").exits(66).stdout;
+    assert!(report.contains("location 8") && !report.contains("b.c"), "{report}");
 }
 
 /// Two readers write under a read lock; all else is ordered, or on bytes of its own.
@@ -216,6 +279,8 @@ fn the_tools_read_a_recorded_run() {
     assert_eq!(racy_variables(&trace), expected);
     tool(&format!("export -o {}", exported.display()), &trace).exits(0);
     assert_eq!(racy_variables(&exported), expected);
+    assert_rapid_reads(&fs::read_to_string(&exported).unwrap());
+    assert!(tool("analyze", &exported).stdout.contains("a.c:16"));
     let shown = tool("show --variable racy --with locks", &trace).exits(0).stdout;
     assert_eq!(
         shown

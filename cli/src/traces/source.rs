@@ -3,10 +3,12 @@
 use std::fs::File;
 use std::io::{self, BufReader, Cursor, Read, Seek};
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use anyhow::Context;
 use librace_trace::{Sink, file, text};
 
+use super::export::locations::{self, Renamer};
 use super::progress::Progress;
 
 enum Reader {
@@ -18,6 +20,8 @@ pub struct Source {
     reader: Reader,
     path: PathBuf,
     pub progress: Progress,
+    /// What an export's numbered locations stand for.
+    places: Rc<[(u32, String)]>,
 }
 
 fn is_stdin(path: &Path) -> bool {
@@ -41,16 +45,25 @@ fn open_input(path: &Path) -> io::Result<File> {
     if is_stdin(path) { Ok(io::stdin().as_fd().try_clone_to_owned()?.into()) } else { File::open(path) }
 }
 
+fn places(input: &File, path: &Path) -> anyhow::Result<Rc<[(u32, String)]>> {
+    if is_stdin(path) {
+        return Ok(Rc::default());
+    }
+    Ok(locations::read_beside(path, input.metadata().with_context(|| cannot_read(path))?.len())?.into())
+}
+
 impl Source {
     pub fn open(path: &Path) -> anyhow::Result<Self> {
-        Self::from_file(open_input(path).with_context(|| cannot_read(path))?, path)
+        let input = open_input(path).with_context(|| cannot_read(path))?;
+        let places = places(&input, path)?;
+        Self::from_file(input, path, places)
     }
 
-    fn from_file(input: File, path: &Path) -> anyhow::Result<Self> {
+    fn from_file(input: File, path: &Path, places: Rc<[(u32, String)]>) -> anyhow::Result<Self> {
         let progress =
             Progress::new(input.metadata().ok().filter(|file| file.is_file()).map(|file| file.len()));
         let reader = Reader::open(progress.counting(input)).with_context(|| cannot_read(path))?;
-        Ok(Self { reader, path: path.to_owned(), progress })
+        Ok(Self { reader, path: path.to_owned(), progress, places })
     }
 
     /// Damage to a recorded trace becomes a gap; a bad line of text is an error.
@@ -60,7 +73,8 @@ impl Source {
                 reader.replay(sink);
                 Ok(())
             }
-            Reader::Text(reader) => reader.replay(sink),
+            Reader::Text(reader) if self.places.is_empty() => reader.replay(sink),
+            Reader::Text(reader) => reader.replay(&mut Renamer::new(sink, self.places.to_vec())),
         };
         self.progress.finish();
         result.with_context(|| cannot_read(&self.path))
@@ -85,6 +99,7 @@ impl Reader {
 pub struct Rereadable {
     file: File,
     path: PathBuf,
+    places: Rc<[(u32, String)]>,
 }
 
 impl Rereadable {
@@ -97,11 +112,12 @@ impl Rereadable {
             let mut copy = tempfile::tempfile()?;
             io::copy(&mut input, &mut copy).map(|_| copy)
         };
-        Ok(Self { file: open().with_context(|| cannot_read(path))?, path: path.to_owned() })
+        let file = open().with_context(|| cannot_read(path))?;
+        Ok(Self { places: places(&file, path)?, file, path: path.to_owned() })
     }
 
     pub fn source(&mut self) -> anyhow::Result<Source> {
         self.file.rewind()?;
-        Source::from_file(self.file.try_clone()?, &self.path)
+        Source::from_file(self.file.try_clone()?, &self.path, Rc::clone(&self.places))
     }
 }

@@ -9,17 +9,19 @@ use librace_trace::{ProcessId, ThreadId};
 use rustc_hash::FxHashMap;
 use serde_json::{Value, json};
 
+use super::sections::Section;
 use crate::traces::show::words;
 use crate::traces::source::Source;
 use crate::traces::walk::{Event, Visitor, World, walk};
 
 type Moment = (ThreadId, Position);
 
+/// Sections that do not nest are drawn on made-up threads, numbered from here.
+const FIRST_EXTRA_TRACK: u32 = ThreadId::LIMIT;
+
 #[derive(Default)]
 struct Lane {
     last: Position,
-    /// Outermost first.
-    sections: Vec<(LockId, String)>,
     forked_at: Option<Moment>,
 }
 
@@ -27,6 +29,7 @@ struct Lane {
 struct State {
     lanes: Vec<Lane>,
     releases: FxHashMap<LockId, Moment>,
+    extra_tracks: FxHashMap<(ThreadId, u32), ThreadId>,
 }
 
 struct Output<'a> {
@@ -38,12 +41,15 @@ struct Output<'a> {
 struct Writer<'a> {
     output: Output<'a>,
     states: FxHashMap<ProcessId, State>,
+    /// Those that have yet to begin.
+    sections: std::vec::IntoIter<Section>,
 }
 
-pub fn write(source: Source, out: &mut dyn Write) -> anyhow::Result<Vec<String>> {
+pub fn write(source: Source, sections: Vec<Section>, out: &mut dyn Write) -> anyhow::Result<Vec<String>> {
     write!(out, "{{\"traceEvents\":[")?;
     let output = Output { out, process: ProcessId(0), written: 0 };
-    let gaps = walk(source, &mut Writer { output, states: FxHashMap::default() })?;
+    let gaps =
+        walk(source, &mut Writer { output, states: FxHashMap::default(), sections: sections.into_iter() })?;
     writeln!(out, "\n]}}")?;
     Ok(gaps)
 }
@@ -63,8 +69,8 @@ impl Output<'_> {
         write!(self.out, "{}\n{fields}", if self.written == 1 { "" } else { "," })
     }
 
-    fn section(&mut self, phase: &str, name: &str, at: Moment) -> io::Result<()> {
-        self.emit(phase, name, at, json!({"cat": "section"}))
+    fn name_thread(&mut self, thread: ThreadId, name: &str) -> io::Result<()> {
+        self.emit("M", "thread_name", (thread, 0), json!({"args": {"name": name}}))
     }
 
     fn arrow(&mut self, name: &str, from: Moment, to: Moment) -> io::Result<()> {
@@ -80,16 +86,31 @@ impl Visitor for Writer<'_> {
         let (output, state) = (&mut self.output, self.states.entry(event.process).or_default());
         output.process = event.process;
         for thread in (state.lanes.len() as u32..world.model.threads.len() as u32).map(ThreadId) {
-            output.emit("M", "thread_name", (thread, 0), json!({"args": {"name": world.thread(thread)}}))?;
+            output.name_thread(thread, &world.thread(thread))?;
             state.lanes.push(Lane::default());
         }
         let now = (step.thread, position);
+        // A section comes before the event that begins it, since viewers nest slices that start together in
+        // the order of the file.
         for turn in script.turns {
-            if let Action::Lock { lock, shared, .. } = turn.action {
-                let name = world.lock(lock) + if shared { " (read)" } else { "" };
-                output.section("B", &name, (turn.thread, position))?;
-                state.lanes[turn.thread.index()].sections.push((lock, name));
+            let Action::Lock { lock, shared, .. } = turn.action else { continue };
+            let Some(Section { end, track }) = self.sections.next() else { continue };
+            let next = ThreadId(FIRST_EXTRA_TRACK + state.extra_tracks.len() as u32);
+            let lane = if track == 0 {
+                turn.thread
+            } else {
+                *state.extra_tracks.entry((turn.thread, track)).or_insert(next)
+            };
+            if lane == next {
+                output.name_thread(lane, &format!("{} (overlapping locks)", world.thread(turn.thread)))?;
             }
+            let name = world.lock(lock) + if shared { " (read)" } else { "" };
+            output.emit(
+                "X",
+                &name,
+                (lane, position),
+                json!({"cat": "section", "dur": end.saturating_sub(position)}),
+            )?;
         }
         let fields = json!({"cat": "event", "dur": 1, "args": {"at": world.place(step.stack)}});
         output.emit("X", &words::describe(event), now, fields)?;
@@ -106,32 +127,15 @@ impl Visitor for Writer<'_> {
                     let release = state.releases.get(&lock).filter(|(thread, _)| *thread != step.thread);
                     release.map_or(Ok(()), |&release| output.arrow("lock", release, now))?;
                 }
-                Action::Unlock { lock, .. } => {
-                    state.releases.insert(lock, now);
-                    // Slices must nest, so those opened inside this one end with it and start again.
-                    let (sections, end) =
-                        (&mut state.lanes[turn.thread.index()].sections, (turn.thread, position + 1));
-                    let Some(index) = sections.iter().rposition(|(own, _)| *own == lock) else { continue };
-                    sections[index..]
-                        .iter()
-                        .rev()
-                        .try_for_each(|(_, name)| output.section("E", name, end))?;
-                    sections.remove(index);
-                    sections[index..].iter().try_for_each(|(_, name)| output.section("B", name, end))?;
-                }
+                Action::Unlock { lock, .. } => _ = state.releases.insert(lock, now),
                 _ => {}
             }
         }
         Ok(())
     }
 
-    fn end(&mut self, process: ProcessId, world: &World) -> anyhow::Result<()> {
-        self.output.process = process;
-        for (thread, lane) in (0..).map(ThreadId).zip(self.states.remove(&process).unwrap_or_default().lanes)
-        {
-            let end = (thread, world.model.events() + 1);
-            lane.sections.iter().rev().try_for_each(|(_, name)| self.output.section("E", name, end))?;
-        }
+    fn end(&mut self, process: ProcessId, _: &World) -> anyhow::Result<()> {
+        self.states.remove(&process);
         Ok(())
     }
 }

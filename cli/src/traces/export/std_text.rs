@@ -15,6 +15,7 @@ use librace_analyzer::report::printable;
 use librace_trace::{AccessKind, Object, Op, ProcessId, StackId, ThreadId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::locations::Numbering;
 use super::variables::{Boundaries, Variables, ranges};
 use crate::traces::walk::{Event, Visitor, World};
 
@@ -35,7 +36,7 @@ struct State {
     /// The latest parcel that one thread has collected from another.
     collected: FxHashMap<(ThreadId, ThreadId), Position>,
     joined: FxHashSet<ThreadId>,
-    places: FxHashMap<StackId, Option<String>>,
+    places: FxHashMap<StackId, u32>,
     couriers: u32,
     deliveries: u64,
 }
@@ -43,19 +44,21 @@ struct State {
 pub struct Writer<'a> {
     out: &'a mut dyn Write,
     boundaries: Boundaries,
+    pub numbering: Numbering,
     first: Option<ProcessId>,
     states: FxHashMap<ProcessId, State>,
 }
 
 impl<'a> Writer<'a> {
     pub fn new(out: &'a mut dyn Write, boundaries: Boundaries) -> Self {
-        Self { out, boundaries, first: None, states: FxHashMap::default() }
+        let numbering = Numbering::after(boundaries.highest_location);
+        Self { out, boundaries, numbering, first: None, states: FxHashMap::default() }
     }
 }
 
-/// A name that cannot be mistaken for syntax, here or in other readers.
+/// A name that cannot be mistaken for syntax, here or in RAPID, which allows no spaces.
 fn plain(name: &str) -> String {
-    printable(name).replace(['|', '#'], "_")
+    printable(name).replace(['|', '#'], "_").replace(' ', "%20")
 }
 
 impl Visitor for Writer<'_> {
@@ -66,17 +69,17 @@ impl Visitor for Writer<'_> {
             state
         });
         let (world, stack) = (event.world, event.step.stack);
-        let place = match stack.number() {
-            Some(number) => Some(number.to_string()),
-            None => state
-                .places
-                .entry(stack)
-                .or_insert_with(|| world.place(stack).map(|place| plain(&place)))
-                .clone(),
+        let place = match stack.number().or_else(|| state.places.get(&stack).copied()) {
+            Some(number) => number,
+            // An event of a text trace that has no location is a location of its own.
+            None if world.process.text && stack == StackId::EMPTY => self.numbering.fresh()?,
+            None => {
+                let place = world.place(stack).map_or("unknown".into(), |place| printable(&place));
+                *state.places.entry(stack).or_insert(self.numbering.number(place)?)
+            }
         };
         let is_first = *self.first.get_or_insert(event.process) == event.process;
         let suffix = if is_first { String::new() } else { format!(".p{}", event.process.0) };
-        let place = place.unwrap_or_else(|| event.position.to_string());
         Ok(Lines { out: self.out, state, world, suffix, place }.event(event)?)
     }
 
@@ -93,7 +96,7 @@ struct Lines<'a> {
     world: &'a World,
     /// Keeps the names of different processes apart.
     suffix: String,
-    place: String,
+    place: u32,
 }
 
 impl Lines<'_> {
@@ -126,9 +129,12 @@ impl Lines<'_> {
                 if step.op == Op::Lock { "acq" } else { "rel" },
                 &plain(&world.variable(step.address)),
             ),
-            (_, Op::Marker) => {
-                self.own_line(thread, ["begin", "end", "branch"][step.value.min(2) as usize], "0")
-            }
+            (_, Op::Marker) => match step.value {
+                0 => self.own_line(thread, "begin", "0"),
+                1 => self.own_line(thread, "end", "0"),
+                // RAPID has no `branch`. A read of what no one writes does nothing too.
+                _ => self.own_line(thread, "r", "V~branch"),
+            },
             _ => script.turns.iter().try_for_each(|turn| self.turn(turn)),
         }
     }
@@ -143,7 +149,7 @@ impl Lines<'_> {
             // Two files may each have a static variable of one name.
             let mut name = match self.world.symbols.global_at(start) {
                 Some(_) => {
-                    format!("{}@{start:x}", plain(&self.world.variable(start)).replace(['(', ')', ' '], "_"))
+                    format!("{}@{start:x}", plain(&self.world.variable(start).replace(['(', ')', ' '], "_")))
                 }
                 None => format!("{start:#x}"),
             };
@@ -156,7 +162,7 @@ impl Lines<'_> {
         self.own_line(
             thread,
             op,
-            &format!("{}@{}", plain(&self.world.lock(lock)).replace(['(', ')', ' '], "_"), lock.0),
+            &format!("{}@{}", plain(&self.world.lock(lock).replace(['(', ')', ' '], "_")), lock.0),
         )
     }
 

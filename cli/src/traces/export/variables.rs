@@ -23,13 +23,15 @@ pub fn ranges(access: &Access) -> impl Iterator<Item = (u64, u64)> {
 
 #[derive(Default)]
 pub struct Boundaries {
-    pub wanted: bool,
+    /// Of the locations that a text trace gives as numbers.
+    pub highest_location: u32,
     pub cuts: FxHashMap<ProcessId, BTreeSet<u64>>,
 }
 
 impl Visitor for Boundaries {
     fn event(&mut self, event: &Event) -> anyhow::Result<()> {
-        if !self.wanted || event.world.process.text {
+        if event.world.process.text {
+            self.highest_location = self.highest_location.max(event.step.stack.number().unwrap_or(0));
             return Ok(());
         }
         let touched = event.script.turns.iter().filter_map(|turn| match turn.action {
