@@ -1,24 +1,26 @@
 //! The analysis of a whole run, one process at a time.
 
+use std::rc::Rc;
+
 use librace_events::record::ModuleRole;
-use librace_trace::{Batch, Definition, ProcessId, Sink};
+use librace_trace::{Batch, Definition, Flags, Op, ProcessId, Sink};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::detectors::{Choice, Detector, Evidence, Kind, Warning};
-use crate::findings::{Collector, Describer, Finding, Memo, Outcome, Window};
+use crate::findings::{Collector, Describer, Finding, Memo, News, Outcome, Reason, Window};
 use crate::model::Model;
+use crate::process_options::{OwnOptions, Resolution, Resolver, Sources};
 use crate::report::NOTHING_INSTRUMENTED;
 use crate::suppressions::Suppressions;
 use crate::symbols::{Binaries, Symbols};
-use crate::tsan_options::TsanOptions;
 
 #[derive(Clone)]
 pub struct Settings {
     pub detectors: Choice,
+    /// For every process, besides its own.
     pub suppressions: Suppressions,
     pub max_per_location: u32,
-    /// From the environment. A program's compiled-in defaults fill in the rest.
-    pub tsan: TsanOptions,
+    pub own_options: OwnOptions,
     /// The programs are running, so their files can be read for symbols.
     pub live: bool,
     /// Findings get a timeline, which costs a copy of every synchronisation event.
@@ -31,7 +33,7 @@ impl Default for Settings {
             detectors: Choice::default(),
             suppressions: Suppressions::default(),
             max_per_location: 100,
-            tsan: TsanOptions::default(),
+            own_options: OwnOptions::default(),
             live: false,
             timelines: false,
         }
@@ -47,11 +49,17 @@ struct Process {
     detectors: Vec<Box<dyn Detector>>,
     memo: Memo,
     is_instrumented: bool,
+    sources: Sources,
+    /// It ran before recording did, as a forked child has.
+    started_late: bool,
 }
 
 pub struct Analysis {
     choice: Choice,
-    tsan: TsanOptions,
+    resolver: Resolver,
+    /// The programs whose options have had each mistake.
+    bad_options: FxHashSet<(String, String)>,
+    may_halt: bool,
     timelines: bool,
     binaries: Option<Binaries>,
     processes: FxHashMap<ProcessId, Process>,
@@ -66,21 +74,25 @@ impl Analysis {
         Self {
             totals: Outcome { detectors: settings.detectors.names().to_vec(), ..Outcome::default() },
             choice: settings.detectors,
-            tsan: settings.tsan,
+            may_halt: settings.own_options.tsan.halt_on_error,
+            resolver: Resolver::new(settings.own_options, settings.suppressions, settings.live),
+            bad_options: FxHashSet::default(),
             timelines: settings.timelines,
             binaries: settings.live.then(Binaries::default),
             processes: FxHashMap::default(),
-            collector: Collector::new(settings.suppressions, settings.max_per_location),
+            collector: Collector::new(settings.max_per_location),
             warnings: Vec::new(),
         }
     }
 
-    pub fn tsan_options(&self) -> &TsanOptions {
-        &self.tsan
+    /// Whether any process so far has `halt_on_error`.
+    pub fn may_halt(&self) -> bool {
+        self.may_halt
     }
 
-    pub fn is_live(&self) -> bool {
-        self.binaries.is_some()
+    /// Whether a process has yet to end.
+    pub fn follows(&self, process: ProcessId) -> bool {
+        self.processes.contains_key(&process)
     }
 
     /// Why parts of the run went unchecked.
@@ -88,11 +100,15 @@ impl Analysis {
         &self.totals.gaps
     }
 
-    /// Findings that are new, or have gained stronger evidence, since the last call.
-    pub fn take_news(&mut self) -> Vec<Finding> {
+    /// Findings that are new to their process, or have gained stronger evidence there, since the last call.
+    pub fn take_news(&mut self) -> Vec<News> {
+        let mut all = std::mem::take(&mut self.collector.news);
         // A finding can be made and strengthened in one batch.
-        let (news, mut seen) = (std::mem::take(&mut self.collector.news), FxHashSet::default());
-        news.into_iter().filter(|&index| seen.insert(index)).map(|index| self.finding(index)).collect()
+        let latest: FxHashMap<_, _> =
+            all.iter().map(|news| ((news.process, news.index), news.finding.evidence)).collect();
+        all.retain(|news| latest[&(news.process, news.index)] == news.finding.evidence);
+        all.iter_mut().for_each(|news| news.finding = self.completed(news.index, &news.finding));
+        all
     }
 
     pub fn has_observed_deadlock(&self) -> bool {
@@ -104,10 +120,13 @@ impl Analysis {
 
     /// What is known so far.
     pub fn outcome(&self) -> Outcome {
+        let findings = self.collector.findings.iter().enumerate();
         let mut outcome = Outcome {
             complete: self.totals.gaps.is_empty() && self.totals.instrumented,
-            findings: (0..self.collector.findings.len()).map(|index| self.finding(index)).collect(),
-            suppressed: self.collector.suppressed(),
+            findings: findings.map(|(index, finding)| self.completed(index, finding)).collect(),
+            suppressed: self.collector.hidden(Reason::Suppression),
+            suppressed_built_in: self.collector.hidden(Reason::BuiltIn),
+            turned_off: self.collector.hidden(Reason::TurnedOff),
             omitted: self.collector.omitted,
             ..self.totals.clone()
         };
@@ -118,7 +137,8 @@ impl Analysis {
         outcome
     }
 
-    fn finding(&self, index: usize) -> Finding {
+    /// Adds what other warnings and findings have shown.
+    fn completed(&self, index: usize, finding: &Finding) -> Finding {
         let names = self
             .choice
             .names()
@@ -126,8 +146,12 @@ impl Analysis {
             .enumerate()
             .filter(|&(place, _)| self.collector.sources[index].contains(place));
         let mut detectors: Vec<String> = names.map(|(_, name)| name.clone()).collect();
-        detectors.extend(detectors.is_empty().then(|| "locks".to_owned()));
-        let finding = &self.collector.findings[index];
+        let checker = match finding.kind {
+            Kind::ThreadLeak => "threads",
+            Kind::SignalUnsafeCall | Kind::SpoiledErrno => "signals",
+            _ => "locks",
+        };
+        detectors.extend(detectors.is_empty().then(|| checker.to_owned()));
         Finding { detectors, guard: self.collector.guard(finding), ..finding.clone() }
     }
 
@@ -137,13 +161,14 @@ impl Analysis {
         }
     }
 
-    fn define(&mut self, id: ProcessId, definition: &Definition) -> Result<(), Box<dyn std::error::Error>> {
+    fn define(&mut self, id: ProcessId, definition: &Definition) {
         let process = self.processes.entry(id).or_default();
         match definition {
             Definition::Process(description) => {
                 (process.description, process.detectors) =
                     (description.clone(), self.choice.build(description));
                 process.is_instrumented = description.text || description.watched;
+                process.memo.process = id;
                 process.memo.window = self.timelines.then(Window::default);
             }
             Definition::Module(module) => process.is_instrumented |= module.is_instrumented(),
@@ -156,16 +181,35 @@ impl Analysis {
                  so code that synchronises with atomics can be reported falsely",
             ),
             Definition::Caveat(caveat) => self.note(caveat),
-            Definition::DefaultSuppressions(text) => self.collector.suppressions.add_text(text, "__tsan_default_suppressions")?,
-            Definition::DefaultOptions(text) => {
-                let defaults = TsanOptions::parse(text, "__tsan_default_options")?;
-                let file = defaults.suppressions.clone().filter(|_| self.tsan.suppressions.is_none());
-                self.tsan = std::mem::take(&mut self.tsan).or(defaults);
-                file.map_or(Ok(()), |file| self.collector.suppressions.add_file(&file))?;
-            }
             _ => {}
         }
-        Ok(())
+    }
+
+    fn follow_options(&mut self, id: ProcessId, batch: &Batch) {
+        let Some(process) = self.processes.get_mut(&id) else { return };
+        if process.model.events() == 0 {
+            let begin = batch.steps.iter().find(|step| step.op == Op::Begin);
+            process.started_late = begin.is_some_and(|step| step.flags.has(Flags::LATE));
+        }
+        if batch.definitions.iter().filter(|definition| process.sources.learn(definition)).count() == 0 {
+            return;
+        }
+        let Resolution { options, problems, unread } =
+            self.resolver.resolve(&process.sources, process.started_late);
+        self.may_halt |= options.tsan.halt_on_error;
+        process.memo.options = Rc::new(options);
+        let (pid, program) = (process.description.pid, process.sources.program().to_owned());
+        for problem in problems {
+            if self.bad_options.insert((program.clone(), problem.clone())) {
+                self.gap(&format!("process {pid} ({program}): {problem}"));
+            }
+        }
+        for option in unread {
+            self.note(&format!(
+                "the recorded run had `{option}`, but a file that a trace names is never opened; to use it, name it \
+                 in TSAN_OPTIONS"
+            ));
+        }
     }
 }
 
@@ -178,14 +222,11 @@ impl Process {
         }
     }
 
-    fn collect(&mut self, warnings: &mut Vec<Warning>, collector: &mut Collector, deadlocks: bool) {
+    fn collect(&mut self, warnings: &mut Vec<Warning>, collector: &mut Collector) {
         let describer = Describer { process: &self.description, model: &self.model, symbols: &self.symbols };
         // Each detector has run over the whole batch in turn; a reader expects the order of the trace.
         warnings.sort_by_key(|warning| warning.later.position);
-        for warning in warnings
-            .drain(..)
-            .filter(|warning| self.is_instrumented && (deadlocks || warning.kind != Kind::Deadlock))
-        {
+        for warning in warnings.drain(..).filter(|_| self.is_instrumented) {
             collector.add(&warning, &mut self.memo, describer);
         }
     }
@@ -202,11 +243,8 @@ impl Process {
 
 impl Sink for Analysis {
     fn batch(&mut self, id: ProcessId, batch: &Batch) {
-        for definition in &batch.definitions {
-            if let Err(error) = self.define(id, definition) {
-                self.gap(&error.to_string());
-            }
-        }
+        batch.definitions.iter().for_each(|definition| self.define(id, definition));
+        self.follow_options(id, batch);
         let Some(process) = self.processes.get_mut(&id).filter(|process| !process.detectors.is_empty())
         else {
             return;
@@ -221,7 +259,7 @@ impl Sink for Analysis {
         for detector in &mut process.detectors {
             detector.analyze(process.model.script(batch), &mut self.warnings);
         }
-        process.collect(&mut self.warnings, &mut self.collector, self.tsan.detect_deadlocks != Some(false));
+        process.collect(&mut self.warnings, &mut self.collector);
         process.draw_timelines(batch, &mut self.collector.findings, false);
         let refusals = process.detectors.extract_if(.., |detector| detector.refusal().is_some());
         self.totals.gaps.extend(refusals.filter_map(|detector| detector.refusal()));
@@ -235,7 +273,7 @@ impl Sink for Analysis {
             detector.finish(process.model.script(&nothing), &mut self.warnings);
             self.totals.gaps.extend(detector.refusal());
         }
-        process.collect(&mut self.warnings, &mut self.collector, self.tsan.detect_deadlocks != Some(false));
+        process.collect(&mut self.warnings, &mut self.collector);
         process.draw_timelines(&nothing, &mut self.collector.findings, true);
         process.detectors.iter().filter_map(|detector| detector.note()).for_each(|note| self.note(&note));
         process.add_to(&mut self.totals);

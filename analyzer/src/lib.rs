@@ -9,9 +9,12 @@ pub mod baseline;
 pub mod detectors;
 pub mod findings;
 pub mod model;
+pub mod process_options;
 pub mod report;
+mod settings_file;
 pub mod suppressions;
 pub mod symbols;
 pub mod tsan_options;
 
 pub use analysis::{Analysis, Settings};
+pub use findings::News;

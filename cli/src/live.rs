@@ -9,7 +9,6 @@ use librace_analyzer::report::NOTHING_INSTRUMENTED;
 use librace_trace::{Batch, Op, ProcessId, Sink};
 use librace_tracer::{Consumer, Ending, Launch, Program, Recording, Session, Wish};
 
-use crate::TROUBLE;
 use crate::arguments::{
     CommandLine, LiveOptions, RecordArguments, RecordingOptions, RunArguments, ServeArguments,
     parse_race_options,
@@ -18,10 +17,12 @@ use crate::output::say;
 use crate::recorder::Recorder;
 use crate::reporter::Reporter;
 use crate::setup::libraries;
+use crate::{TROUBLE, halt};
 
 const ABORTED: u8 = 128 + 6;
 
 /// Sends a run's events to an analysis, a trace file or both.
+#[derive(Default)]
 pub struct Live {
     pub reporter: Option<Reporter>,
     recorder: Option<Recorder>,
@@ -30,6 +31,10 @@ pub struct Live {
     /// A thread has had to wait for a lock since `has_deadlock` was worked out.
     has_news: bool,
     cannot_record: bool,
+    /// The process that started this analyzer, if one did.
+    root: Option<u32>,
+    /// `halt_on_error` is ending the process that the run began with.
+    halts: bool,
 }
 
 impl Live {
@@ -40,14 +45,7 @@ impl Live {
             options.report.output.iter().chain(&options.report.suppressions).map(|path| path.as_path());
         let inputs: Vec<&Path> = inputs.iter().copied().chain(others).collect();
         let recorder = options.trace.as_ref().map(|path| Recorder::create(path, &inputs)).transpose()?;
-        Ok(Self {
-            reporter: Some(reporter),
-            recorder,
-            has_gap: false,
-            has_deadlock: false,
-            has_news: false,
-            cannot_record: false,
-        })
+        Ok(Self { reporter: Some(reporter), recorder, ..Self::default() })
     }
 
     /// Ends the trace, and leaves the report unfinished.
@@ -65,6 +63,20 @@ impl Live {
         self.recorder.iter_mut().for_each(|recorder| deliver(recorder));
         self.reporter.iter_mut().for_each(|reporter| deliver(reporter));
         self.check_recorder();
+        self.halt_on_error();
+    }
+
+    fn halt_on_error(&mut self) {
+        let Some(reporter) = &mut self.reporter else { return };
+        let Some((id, process)) = reporter.to_halt.pop() else { return };
+        // One that has called `exec` is another program now.
+        if reporter.analysis.follows(id) {
+            self.halts |= halt::stop_unless_root(process.pid, self.root);
+        }
+        self.gap(&format!(
+            "halt_on_error stopped the program at its first finding, in process {} ({})",
+            process.pid, process.program
+        ));
     }
 
     fn check_recorder(&mut self) {
@@ -101,9 +113,12 @@ impl Sink for Live {
 
 impl Consumer for Live {
     fn wish(&self) -> Wish {
-        self.reporter
-            .as_ref()
-            .map_or(if self.cannot_record { Wish::StopChecking } else { Wish::Continue }, Reporter::wish)
+        match &self.reporter {
+            None if self.cannot_record => Wish::StopChecking,
+            Some(_) if self.halts => Wish::Halt,
+            Some(reporter) if reporter.analysis.may_halt() => Wish::MayHalt,
+            _ => Wish::Continue,
+        }
     }
 
     fn suspects_deadlock(&self) -> bool {
@@ -124,9 +139,6 @@ impl Consumer for Live {
 
     fn conclude(&mut self, last: bool) -> Ending {
         if last {
-            if self.wish() == Wish::Halt {
-                self.gap("halt_on_error stopped the program at its first finding");
-            }
             self.finish_trace();
             self.reporter.iter_mut().for_each(|reporter| reporter.finish());
         } else {
@@ -191,14 +203,7 @@ pub fn run(arguments: RunArguments) -> anyhow::Result<u8> {
 pub fn record(arguments: RecordArguments) -> anyhow::Result<u8> {
     let program = program(arguments.program)?;
     let recorder = Recorder::create(&arguments.output, &[program.path()])?;
-    let mut live = Live {
-        reporter: None,
-        recorder: Some(recorder),
-        has_gap: false,
-        has_deadlock: false,
-        has_news: false,
-        cannot_record: false,
-    };
+    let mut live = Live { recorder: Some(recorder), ..Live::default() };
     let own = librace_tracer::launch(
         &program,
         session(recording(arguments.recording))?,
@@ -219,6 +224,7 @@ pub fn serve(arguments: &ServeArguments) -> anyhow::Result<u8> {
     let options =
         parse_race_options(&std::env::var_os("RACE_OPTIONS").unwrap_or_default().to_string_lossy())?;
     let mut live = Live::new(&options, &[Path::new(&format!("/proc/{}/exe", arguments.root))])?;
+    live.root = Some(arguments.root);
     librace_tracer::serve(arguments.root, session(recording_for(&options))?, &mut live, move |name| {
         _ = answer.write_all(name.as_bytes())
     });

@@ -3,6 +3,7 @@
 
 mod arguments;
 mod confirm;
+mod halt;
 mod live;
 mod output;
 mod recorder;

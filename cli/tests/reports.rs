@@ -5,7 +5,7 @@ mod common;
 use std::fs;
 use std::path::PathBuf;
 
-use common::{RACE, Ran, clang, command, gcc, optional_tool, read_json, repository, run};
+use common::{Built, RACE, Ran, clang, command, gcc, optional_tool, read_json, repository, run};
 use serde_json::{Value, json};
 
 /// A checkout of a user's project, with `c-tests/reports` as its `src/`.
@@ -89,6 +89,60 @@ fn the_text_report_explains_the_race() {
     let clean = checkout.shell("race cc -DCLEAN src/cache.c -o prog; race run -- ./prog").exits(0).stderr;
     assert!(clean.starts_with("race: no races observed; ") && clean.lines().count() == 1, "{clean}");
     assert!(!clean.contains("next:"), "{clean}");
+}
+
+#[test]
+fn the_readers_of_one_write_are_one_report() {
+    let program = Built::instrumented("reports/readers.c", &[]);
+    for case in ["many_readers", "then_a_crash"] {
+        let ran = run(&mut program.under(&["run"], case, "racy")).exits(66);
+        let starts = ["race: observed", "race: also", "  also"];
+        let outline: Vec<_> =
+            ran.stderr.lines().filter(|line| starts.iter().any(|start| line.starts_with(start))).collect();
+        let expected = [
+            ("race: observed data race on global `now`", ""),
+            (
+                "  also read of 4 bytes by T2, holding no lock, in read_clocks at ",
+                "readers.c:20, against the write",
+            ),
+            ("race: observed data race on global `later`", ""),
+            ("race: also observed on global `now`: read of 4 bytes by T2", "readers.c:22, against the write"),
+        ];
+        assert_eq!(outline.len(), expected.len(), "{}", ran.stderr);
+        for (line, (start, middle)) in outline.iter().zip(expected) {
+            assert!(line.starts_with(start) && line.contains(middle), "{line}");
+        }
+        ran.says("\n\nrace: 2 observed races (4 pairs of lines); ");
+    }
+    let report = program.file("report.json");
+    run(&mut program.under(&["run", "--format=json", "-o", &report], "many_readers", "racy"))
+        .says("4 observed races;");
+    assert_eq!(read_json(&report)["findings"].as_array().unwrap().len(), 4);
+    run(&mut program.under(&["run"], "many_readers", "clean")).exits(0);
+
+    let ran = run(&mut program.under(&["run"], "recursion", "racy")).says("... that frame ");
+    assert!(ran.stderr.matches(" descend ").count() <= 2, "{ran:?}");
+    run(&mut program.under(&["run"], "recursion", "clean")).exits(0);
+}
+
+#[test]
+fn sarif_has_a_physical_location_even_without_lines() {
+    let checkout = Checkout::built();
+    checkout.shell("strip prog").exits(0);
+    let run = &checkout.report("sarif", "", 66)["runs"][0];
+    let physical = &run["results"][0]["locations"][0]["physicalLocation"];
+    assert!(physical["address"]["relativeAddress"].is_u64(), "{physical}");
+    let parent = &run["addresses"][physical["address"]["parentIndex"].as_u64().unwrap() as usize];
+    assert_eq!((&parent["name"], &physical["artifactLocation"]["uri"]), (&json!("prog"), &json!("prog")));
+
+    checkout
+        .shell("printf 'A|w(x)\\nB|w(x)\\n' > t.std; race analyze --format sarif -o out.json t.std")
+        .exits(66);
+    let result = &read_json(checkout.path("out.json"))["runs"][0]["results"][0];
+    let step = &result["codeFlows"][0]["threadFlows"][0]["locations"][0]["location"];
+    for location in [&result["locations"][0], &result["relatedLocations"][1], step] {
+        assert_eq!(location["physicalLocation"]["artifactLocation"]["uri"], "t.std");
+    }
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod common;
 
 use common::{Built, race, read_json, run};
+use serde_json::Value;
 
 #[test]
 fn a_suspect_that_resists_is_listed_as_not_confirmed() {
@@ -13,9 +14,26 @@ fn a_suspect_that_resists_is_listed_as_not_confirmed() {
         .exits(0);
     let finding = &read_json(&report)["findings"][0];
     assert_eq!((&finding["evidence"], &finding["not_confirmed"]), (&"possible".into(), &true.into()));
-    run(&mut program.under(&["confirm", "--budget", "0"], "polled_flag", "clean"))
-        .says("budget ran out")
-        .exits(0);
+    assert_eq!(finding["not_tried"], Value::Null);
+
+    let untried = |options: &[&str]| {
+        run(&mut program.under(&[&["confirm", "--budget=0"], options].concat(), "polled_flag", "clean"))
+            .exits(0)
+    };
+    let ran = untried(&["--possible"]).says("budget ran out").says("(not tried)").says(", 1 not tried;");
+    assert!(!ran.stderr.contains("not confirmed"), "{ran:?}");
+    untried(&["--format=json", "--output", &report]);
+    let finding = &read_json(&report)["findings"][0];
+    assert_eq!((&finding["not_tried"], &finding["not_confirmed"]), (&true.into(), &Value::Null));
+}
+
+#[test]
+fn confirm_is_not_recommended_for_a_hand_off_that_prediction_ruled_out() {
+    let program = Built::instrumented("cases/hand_offs.cpp", &["-std=c++17"]);
+    let ran = run(&mut program.under(&["run"], "polled_flag", "clean")).says("1 possible race").exits(0);
+    assert!(!ran.stderr.contains("race confirm"), "{ran:?}");
+    run(&mut program.under(&["run", "--detector=lockset"], "polled_flag", "clean"))
+        .says("next: race confirm");
 }
 
 #[test]

@@ -10,6 +10,33 @@ use crate::symbols::{Symbols, is_library};
 /// How many creators of creators are listed.
 const ANCESTORS: usize = 4;
 
+/// The operation at fault, for the kinds that are not about an access to memory.
+fn misuse(kind: Kind) -> Option<Operation> {
+    match kind {
+        Kind::Race | Kind::UseAfterFree | Kind::Deadlock => None,
+        Kind::BadUnlock | Kind::WrongModeUnlock => Some(Operation::Unlock),
+        Kind::DestroyLocked => Some(Operation::Destroy),
+        Kind::DoubleLock => Some(Operation::Lock),
+        Kind::DestroyedLock => Some(Operation::Use),
+        Kind::ThreadLeak => Some(Operation::Create),
+        Kind::SignalUnsafeCall => Some(Operation::Call),
+        Kind::SpoiledErrno => Some(Operation::Return),
+    }
+}
+
+fn signal_name(number: u64) -> String {
+    const NAMES: &str = "HUP INT QUIT ILL TRAP ABRT BUS FPE KILL USR1 SEGV USR2 PIPE ALRM TERM STKFLT CHLD CONT STOP \
+                         TSTP TTIN TTOU URG XCPU XFSZ VTALRM PROF WINCH IO PWR SYS";
+    /// glibc keeps the two before it.
+    const FIRST_REAL_TIME: u64 = 34;
+    match (number, (1..).zip(NAMES.split(' ')).find(|&(known, _)| known == number)) {
+        (_, Some((_, name))) => format!("SIG{name}"),
+        (FIRST_REAL_TIME, _) => "SIGRTMIN".into(),
+        (FIRST_REAL_TIME..=64, _) => format!("SIGRTMIN+{}", number - FIRST_REAL_TIME),
+        _ => format!("signal {number}"),
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Describer<'a> {
     pub process: &'a librace_trace::Process,
@@ -47,14 +74,16 @@ impl Describer<'_> {
 
     pub fn finding(&self, warning: &Warning) -> Finding {
         let sides = || warning.earlier.iter().chain([&warning.later]);
-        let (location, owner) = self.location(warning.address, warning.later.position);
+        let (location, owner) = self.subject(warning);
         let mut accesses: Vec<Access> = sides().map(|side| self.access(side)).collect();
-        if let (Kind::BadUnlock | Kind::DestroyLocked, Some((misuse, acquire))) =
-            (warning.kind, accesses.split_last_mut())
-        {
-            misuse.operation =
-                if warning.kind == Kind::BadUnlock { Operation::Unlock } else { Operation::Destroy };
-            acquire.iter_mut().for_each(|acquire| acquire.operation = Operation::Lock);
+        if let Some((operation, (misuse, earlier))) = misuse(warning.kind).zip(accesses.split_last_mut()) {
+            (misuse.operation, misuse.size) = (operation, 0);
+            for earlier in earlier {
+                let destroys =
+                    warning.kind == Kind::DestroyedLock && earlier.operation == Operation::InitOrDestroy;
+                (earlier.operation, earlier.size) =
+                    (if destroys { Operation::Destroy } else { Operation::Lock }, 0);
+            }
         }
         let program = self.symbols.modules().next().map(|module| module.path.clone());
         let mut finding = Finding {
@@ -69,12 +98,24 @@ impl Describer<'_> {
             witness: Vec::new(),
             schedule: Vec::new(),
             not_confirmed: false,
+            not_tried: false,
             guard: None,
             in_baseline: false,
             timeline: Timeline::default(),
+            report: None,
         };
         warning.proof.as_ref().inspect(|proof| self.add_proof(proof, &mut finding));
         finding
+    }
+
+    /// What a warning is about, and the thread that the description names.
+    fn subject(&self, warning: &Warning) -> (Location, Option<ThreadId>) {
+        let (name, kind) = match warning.kind {
+            Kind::ThreadLeak => (self.thread_name(warning.later.thread), Storage::Thread),
+            Kind::SignalUnsafeCall | Kind::SpoiledErrno => (signal_name(warning.address), Storage::Signal),
+            _ => return self.location(warning.address, warning.later.position),
+        };
+        (Location { name, kind, ..Location::default() }, None)
     }
 
     pub(super) fn access(&self, side: &Side) -> Access {

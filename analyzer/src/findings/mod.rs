@@ -12,7 +12,8 @@ mod timeline;
 use librace_trace::Frame;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use collect::{Collector, Memo};
+pub use collect::News;
+pub(crate) use collect::{Collector, Memo, Reason};
 pub use describe::Describer;
 pub(crate) use timeline::Window;
 pub use timeline::{Event, Moment, Timeline};
@@ -42,6 +43,9 @@ pub struct Finding {
     /// `race confirm` tried this suspect and failed, which does not make it safe.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub not_confirmed: bool,
+    /// `race confirm` finished no rerun for this suspect.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub not_tried: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub guard: Option<Guard>,
     /// The report given to `--baseline` has it too.
@@ -50,6 +54,9 @@ pub struct Finding {
     /// Empty unless the format draws it.
     #[serde(skip)]
     pub timeline: Timeline,
+    /// The report that it was printed in, if the format gathers findings that are one bug.
+    #[serde(skip)]
+    pub report: Option<usize>,
 }
 
 /// The lock that other accesses to the same memory hold.
@@ -98,8 +105,12 @@ pub enum Storage {
     Heap,
     Stack,
     Tls,
-    /// A text trace's variable or lock.
+    /// A text trace's variable or lock, or state that the C library hides, such as the environment.
     Named,
+    /// A leaked thread.
+    Thread,
+    /// The signal whose handler is at fault.
+    Signal,
     #[default]
     Unknown,
 }
@@ -143,6 +154,12 @@ pub enum Operation {
     Lock,
     Unlock,
     Destroy,
+    /// The creation of the access's thread, by another.
+    Create,
+    /// A call from a signal handler.
+    Call,
+    /// A signal handler's return.
+    Return,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -198,6 +215,10 @@ pub struct Outcome {
     pub detectors: Vec<String>,
     /// Pairs of code locations that suppressions matched.
     pub suppressed: u64,
+    /// Those inside the standard library, on state that the standard promises is safe.
+    pub suppressed_built_in: u64,
+    /// Those of a kind that their process's options turned off.
+    pub turned_off: u64,
     /// Warnings left out because their memory location had its share of findings.
     pub omitted: u64,
     pub events: u64,
@@ -213,13 +234,13 @@ impl Access {
 }
 
 impl Finding {
-    /// Every stack in the finding.
-    pub fn stacks(&self) -> impl Iterator<Item = &[Frame]> {
-        let accesses = self.accesses.iter().map(|access| &access.stack[..]);
-        let held = self.accesses.iter().flat_map(|access| &access.locks).map(|lock| &lock.stack[..]);
-        accesses
-            .chain(held)
-            .chain([&self.location.allocation_stack[..]])
-            .chain(self.threads.iter().map(|thread| &thread.stack[..]))
+    /// A race that this run did not show, and that a rerun might. A text trace has no process to rerun.
+    pub fn is_suspect(&self) -> bool {
+        self.kind == Kind::Race && self.evidence < Evidence::Observed && self.process.is_some()
+    }
+
+    /// Whether it is on state that the C library keeps out of sight, whose name is a phrase.
+    pub fn is_on_hidden_state(&self) -> bool {
+        self.location.kind == Storage::Named && self.process.is_some()
     }
 }

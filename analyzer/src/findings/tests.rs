@@ -5,7 +5,6 @@ use librace_trace::{AccessKind, Batch, Object, Op, StackId, Step, ThreadId};
 use super::*;
 use crate::detectors::{Detectors, Proof, Side, Wait, Warning};
 use crate::model::{LockId, LocksetId, Model};
-use crate::suppressions::Suppressions;
 use crate::symbols::Symbols;
 
 const MUTEX: (Object, u64) = (Object::Mutex, 0x1000);
@@ -25,7 +24,7 @@ fn collect(steps: Vec<Step>, warnings: &[Warning]) -> Vec<Finding> {
     model.lower(&batch);
     let process = librace_trace::Process { text: true, ..Default::default() };
     let describer = Describer { process: &process, model: &model, symbols: &Symbols::default() };
-    let (mut collector, mut memo) = (Collector::new(Suppressions::default(), 100), Memo::default());
+    let (mut collector, mut memo) = (Collector::new(100), Memo::default());
     memo.window.insert(Window::default()).remember(model.script(&batch).turns);
     warnings.iter().for_each(|warning| collector.add(warning, &mut memo, describer));
     memo.window.unwrap().deliver(&mut collector.findings, describer, true);

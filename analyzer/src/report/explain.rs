@@ -3,6 +3,7 @@
 use librace_trace::Frame;
 
 use super::Style;
+use super::fold::readers_frame;
 use super::words::{self, counted};
 use crate::findings::{Access, Evidence, Finding, Kind, ScheduleAction};
 use crate::symbols::file_name;
@@ -15,7 +16,7 @@ pub struct Passage<'a> {
 
 /// Such as "observed data race on global `hits`".
 pub fn headline(finding: &Finding) -> String {
-    let doubt = if finding.not_confirmed { " (not confirmed)" } else { "" };
+    let doubt = words::doubt(finding).map(|doubt| format!(" ({doubt})")).unwrap_or_default();
     format!("{} {}{doubt}", finding.evidence.name(), words::title(finding))
 }
 
@@ -28,7 +29,8 @@ pub fn evidence(finding: &Finding) -> &'static str {
         (Kind::Deadlock, _) => {
             "lock-order cycle: these threads deadlock if each takes its first lock before any takes its second"
         }
-        (kind, _) if kind.is_lock_misuse() || kind.is_advisory() => "this happened in the run",
+        (kind, _) if kind.is_advisory() => "this happened in the run, and does not change the exit status",
+        (kind, _) if kind.is_lock_misuse() => "this happened in the run",
         (_, Evidence::Confirmed) => "a rerun held both threads at these accesses, on the same bytes, at once",
         (_, Evidence::Observed) => "nothing ordered these accesses in this run",
         (_, Evidence::Predicted) => "a reordering of this run puts these accesses side by side",
@@ -47,7 +49,7 @@ pub fn access(finding: &Finding, index: usize) -> Vec<Passage<'_>> {
         Evidence::Confirmed => "simultaneous ",
         _ => "earlier ",
     };
-    let heading = format!("{when}{}", words::access(access, &finding.location));
+    let heading = format!("{when}{}", words::access(access, finding));
     let held = access.locks.iter().filter(|lock| !lock.stack.is_empty());
     let taken = held.map(|lock| Passage {
         heading: format!("{} took `{}`", access.thread, lock.name),
@@ -62,15 +64,17 @@ pub fn origins(finding: &Finding) -> Vec<Passage<'_>> {
     let allocator = finding.location.thread.as_ref().filter(|_| !stack.is_empty());
     let block =
         allocator.map(|thread| Passage { heading: format!("the block was allocated by {thread}"), stack });
-    let threads = finding.threads.iter().filter_map(|thread| {
-        let name = thread.name.as_ref().map(|name| format!(" `{name}`")).unwrap_or_default();
-        let heading = format!("{}{name} was created by {}", thread.thread, thread.created_by.as_ref()?);
-        Some(Passage { heading, stack: &thread.stack })
-    });
+    // A leaked thread's creation is its access.
+    let threads =
+        finding.threads.iter().skip((finding.kind == Kind::ThreadLeak).into()).filter_map(|thread| {
+            let name = thread.name.as_ref().map(|name| format!(" `{name}`")).unwrap_or_default();
+            let heading = format!("{}{name} was created by {}", thread.thread, thread.created_by.as_ref()?);
+            Some(Passage { heading, stack: &thread.stack })
+        });
     block.into_iter().chain(threads).collect()
 }
 
-fn at(frame: Option<&Frame>, style: Style) -> String {
+pub fn at(frame: Option<&Frame>, style: Style) -> String {
     let place = frame.map(|frame| style.line_of(frame)).filter(|place| !place.is_empty());
     place.map(|place| format!(" at {place}")).unwrap_or_default()
 }
@@ -117,6 +121,20 @@ pub fn witness(finding: &Finding) -> Option<String> {
     (!last.is_empty()).then(|| format!("witness, as positions in the trace: {}", positions.join(" ")))
 }
 
+fn remedy(kind: Kind) -> Option<&'static str> {
+    Some(match kind {
+        Kind::DoubleLock => "only a recursive mutex may be locked again while it is held",
+        Kind::DestroyedLock => "initialise a lock before its first use, and destroy it only after its last",
+        Kind::WrongModeUnlock => "release a lock in the mode, reading or writing, that it was taken in",
+        Kind::ThreadLeak => "join or detach the thread, or its stack is never freed",
+        Kind::SignalUnsafeCall => {
+            "the signal may have interrupted that same function; set a flag, and do the work outside the handler"
+        }
+        Kind::SpoiledErrno => "save errno as the handler starts, and restore it before it returns",
+        _ => return None,
+    })
+}
+
 /// What may help to fix the finding, or to read it.
 pub fn hints(finding: &Finding, style: Style) -> Vec<String> {
     let mut hints = Vec::new();
@@ -127,7 +145,7 @@ pub fn hints(finding: &Finding, style: Style) -> Vec<String> {
                 "the {} by {}{} {}",
                 words::operation(access.operation),
                 access.thread,
-                at(access.own_frame(), style),
+                at(readers_frame(&access.stack), style),
                 if reads { "holds it only for reading" } else { "lacks it" }
             )
         };
@@ -152,6 +170,10 @@ pub fn hints(finding: &Finding, style: Style) -> Vec<String> {
             "not confirmed: no rerun brought these accesses together, which does not make them safe".into(),
         );
     }
+    if finding.not_tried {
+        hints.push("not tried: no rerun that held threads at these accesses ran to its end".into());
+    }
+    hints.extend(remedy(finding.kind).map(str::to_owned));
     let mut frames = finding.accesses.iter().filter_map(Access::own_frame);
     if let Some(module) = frames.find_map(|frame| frame.module.as_ref().filter(|_| frame.line.is_none())) {
         hints.push(format!(

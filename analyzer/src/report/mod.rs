@@ -1,23 +1,29 @@
 //! Reports. Whatever comes from the user's program is printed as text, never as markup or control codes.
 
 mod explain;
+mod fold;
 mod html;
 mod json;
+mod kinds;
 mod next;
 mod sarif;
+mod summary;
 #[cfg(test)]
 mod tests;
 mod text;
+mod transcript;
 mod tsan;
 mod words;
 
 use std::io::{self, Write};
 use std::path::{Component, Path, PathBuf};
 
+pub(crate) use kinds::names;
 use librace_trace::Frame;
 pub use next::Invocation;
-pub(crate) use words::rule;
-pub use words::{NOTHING_INSTRUMENTED, printable, summary};
+pub use summary::{NOTHING_INSTRUMENTED, summary};
+pub use transcript::{Repeat, Transcript};
+pub use words::printable;
 
 use crate::detectors::{Evidence, Kind};
 use crate::findings::{Finding, Outcome};
@@ -117,11 +123,14 @@ pub fn suppressions(out: &mut dyn Write, outcome: &Outcome, style: Style) -> io:
 }
 
 type PrintFinding = fn(&mut dyn Write, &Finding, Style) -> io::Result<()>;
+type PrintRepeat = fn(&mut dyn Write, &Repeat, Style) -> io::Result<()>;
 
 pub struct Format {
     pub name: &'static str,
     /// Prints a finding as soon as it is found, if the format can.
     pub finding: Option<PrintFinding>,
+    /// Prints a finding that is the same bug as an earlier one, if the format gathers them.
+    repeat: Option<PrintRepeat>,
     /// Prints the rest once everything is known.
     pub finish: fn(&mut dyn Write, &Outcome, Style) -> io::Result<()>,
     /// Its findings need their timelines.
@@ -129,9 +138,15 @@ pub struct Format {
 }
 
 pub const FORMATS: &[Format] = &[
-    Format { name: "text", finding: Some(text::finding), finish: text::finish, draws: false },
-    Format { name: "json", finding: None, finish: json::finish, draws: false },
-    Format { name: "sarif", finding: None, finish: sarif::finish, draws: false },
-    Format { name: "html", finding: None, finish: html::finish, draws: true },
-    Format { name: "tsan", finding: Some(tsan::finding), finish: tsan::finish, draws: false },
+    Format {
+        name: "text",
+        finding: Some(text::finding),
+        repeat: Some(text::repeat),
+        finish: text::finish,
+        draws: false,
+    },
+    Format { name: "json", finding: None, repeat: None, finish: json::finish, draws: false },
+    Format { name: "sarif", finding: None, repeat: None, finish: sarif::finish, draws: false },
+    Format { name: "html", finding: None, repeat: None, finish: html::finish, draws: true },
+    Format { name: "tsan", finding: Some(tsan::finding), repeat: None, finish: tsan::finish, draws: false },
 ];

@@ -1,7 +1,7 @@
 //! The command that is most useful after a report.
 
 use super::Policy;
-use crate::findings::{Evidence, Finding, Kind, Outcome};
+use crate::findings::{Evidence, Finding, Outcome};
 
 /// What the user ran. Its words are quoted for a shell.
 #[derive(Clone, Debug, Default)]
@@ -10,6 +10,8 @@ pub struct Invocation {
     pub program: Option<String>,
     /// The trace that was analysed.
     pub trace: Option<String>,
+    /// The trace or the program, as a path and not quoted.
+    pub input: Option<String>,
     /// Suspects have been tried already.
     pub confirms: bool,
     /// The program was not rebuilt, so only `race watch` can check it.
@@ -22,11 +24,12 @@ impl Invocation {
     pub fn next(&self, outcome: &Outcome, policy: Policy) -> Option<String> {
         let program = self.program.as_deref().unwrap_or("PROGRAM");
         let news = || outcome.findings.iter().filter(|finding| !finding.in_baseline);
-        // A text trace's findings have no process, and so nothing to rerun.
-        let is_suspect = |finding: &Finding| {
-            finding.kind == Kind::Race && finding.evidence < Evidence::Observed && finding.process.is_some()
+        // What prediction has looked at and left `possible` is nearly always a correct hand-off.
+        let has_predicted = outcome.detectors.iter().any(|name| name == "predict");
+        let is_likely = |finding: &Finding| {
+            finding.is_suspect() && (finding.evidence == Evidence::Predicted || !has_predicted)
         };
-        if !self.confirms && !self.watches && news().any(is_suspect) {
+        if !self.confirms && !self.watches && news().any(is_likely) {
             return Some(format!("race confirm -- {program}"));
         }
         if self.draws || !news().any(|finding| policy.lists(finding)) {

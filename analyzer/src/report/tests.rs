@@ -121,6 +121,104 @@ fn a_deadlock_shows_every_thread_of_its_cycle() {
     says(&["tsan"], &deadlock("predicted"), &parts);
 }
 
+/// A finding with one event, as the recorder and the model make them.
+fn mistake(kind: Kind, operation: &str, (name, storage): (&str, &str)) -> Finding {
+    let mut access = write("T1", "culprit", 5);
+    (access["operation"], access["size"]) = (json!(operation), json!(0));
+    access["call"] = json!((operation == "call").then_some("malloc"));
+    let threads = json!([{ "thread": "T1", "created_by": "T0", "stack": [frame("main", 9)] }]);
+    Finding {
+        kind,
+        location: serde_json::from_value(json!({ "name": name, "kind": storage })).unwrap(),
+        accesses: vec![serde_json::from_value(access).unwrap()],
+        threads: serde_json::from_value(threads).unwrap(),
+        ..race("observed")
+    }
+}
+
+#[test]
+fn advisory_findings_are_listed_and_are_not_races() {
+    let signal = ("SIGUSR1", "signal");
+    for (finding, sentence, in_tsan, rule) in [
+        (
+            mistake(Kind::ThreadLeak, "create", ("T1", "thread")),
+            "T1 ended and was never joined; it was created by T0",
+            "Thread T1 (finished) created by main thread at:",
+            "thread:^culprit$",
+        ),
+        (
+            mistake(Kind::SignalUnsafeCall, "call", signal),
+            "call of malloc by T1, in a handler of SIGUSR1",
+            "#0 malloc",
+            "signal:^culprit$",
+        ),
+        (
+            mistake(Kind::SpoiledErrno, "return", signal),
+            "T1 returned from a handler of SIGUSR1 with errno changed",
+            "Signal SIGUSR1 handler invoked at:",
+            "signal:^culprit$",
+        ),
+    ] {
+        says(&["text", "sarif", "html"], &finding, &[sentence, "does not change the exit status"]);
+        says(&["tsan"], &finding, &[in_tsan]);
+        says(&["sarif"], &finding, &["\"level\": \"note\""]);
+        says(&["text"], &finding, &[&format!("race: no races observed, 1 {};", names(finding.kind).title)]);
+        let strictest = Policy { listed_from: Evidence::Possible, fails_from: Evidence::Possible };
+        assert!(!strictest.fails(&finding));
+        assert_eq!(rule_for(&finding).unwrap(), rule);
+        assert!(is_matched(rule, &finding) && !is_matched("race:culprit", &finding));
+    }
+}
+
+fn is_matched(rule: &str, finding: &Finding) -> bool {
+    let mut suppressions = Suppressions::default();
+    suppressions.add_text(rule, "test").unwrap();
+    suppressions.matches(finding)
+}
+
+#[test]
+fn a_call_of_the_c_library_is_the_top_of_its_stack() {
+    let mut finding = race("observed");
+    finding.accesses[1].call = Some("memcpy".into());
+    says(&["text", "sarif", "html"], &finding, &["write of 4 bytes in memcpy by T2"]);
+    says(&["tsan"], &finding, &["#0 memcpy ", "#1 second "]);
+    for rule in ["race:memcpy", "race_top:^memcpy$", "race_top:^second$"] {
+        assert!(is_matched(rule, &finding), "{rule}");
+    }
+    assert!(!is_matched("race:memcpy", &race("observed")));
+}
+
+#[test]
+fn hidden_state_is_named_by_a_phrase_and_has_no_size() {
+    let location = serde_json::from_value(json!({ "name": "the environment", "kind": "named" })).unwrap();
+    let finding = Finding { location, ..race("observed") };
+    says(&["text", "sarif", "html"], &finding, &["data race on the environment", "write by T2"]);
+    says(&["tsan"], &finding, &["Write of the environment by thread T2:", "Location is the environment."]);
+}
+
+#[test]
+fn a_sarif_result_stays_within_githubs_limits() {
+    let mut finding = predicted();
+    finding.accesses[0].stack = vec![finding.accesses[0].stack[0].clone(); 12_000];
+    finding.schedule = vec![finding.schedule[2].clone(); 3000];
+    let report = render("sarif", &finding);
+    assert!((3000..10_000).contains(&report.matches("\"location\":").count()));
+    assert!(
+        report.contains("11000 outer calls are left out") && report.contains("without its first 1000 steps")
+    );
+}
+
+#[test]
+fn the_old_abis_empty_string_is_excused_only_inside_the_library() {
+    let mut finding = race("observed");
+    finding.location.name = "std::string::_Rep::_S_empty_rep_storage".into();
+    for (index, is_excused) in [(0, false), (1, true)] {
+        finding.accesses[index].stack[0].function =
+            Some("std::char_traits<char>::assign(char&, char const&)".into());
+        assert_eq!(crate::suppressions::built_in::matches(&finding), is_excused);
+    }
+}
+
 #[test]
 fn each_generated_rule_matches_its_finding() {
     let mut odd = race("observed");

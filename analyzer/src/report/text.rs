@@ -4,10 +4,11 @@ use std::io::{self, Write};
 
 use librace_trace::Frame;
 
-use super::words::{self, printable};
+use super::fold::{self, Row, is_foreign, readers_frame};
+use super::transcript::Repeat;
+use super::words::{self, counted, printable};
 use super::{Style, explain};
 use crate::findings::{Evidence, Finding, Kind, Outcome};
-use crate::symbols::{is_library, own_frame};
 
 struct Page<'a> {
     out: &'a mut dyn Write,
@@ -45,45 +46,75 @@ impl Page<'_> {
         }
     }
 
-    /// Shows the source of the first frame that is the user's own, and folds runs of library frames.
+    /// `with_source` shows the text of the first frame that is the user's own.
     fn stack(&mut self, stack: &[Frame], with_source: bool) -> io::Result<()> {
-        let is_foreign = |frame: &Frame| is_library(frame) || frame.function.as_deref() == Some("_start");
-        // Whatever lies below the user's outermost frame only started the program or the thread.
-        let outermost = stack.iter().rposition(|frame| !is_foreign(frame));
-        let shown = &stack[..outermost.map_or(stack.len(), |index| index + 1)];
-        let own = own_frame(stack).filter(|_| with_source);
-        let mut index = 0;
-        for run in
-            shown.chunk_by(|inner, outer| outermost.is_some() && is_library(inner) && is_library(outer))
-        {
-            // The outermost of a run is the function that the user called.
-            let Some((frame, folded)) = run.split_last() else { continue };
-            if !folded.is_empty() {
-                let frames = words::counted(folded.len() as u64, "library frame", "library frames");
-                self.line(4, DIM, &format!("... {frames}"))?;
-            }
-            index += run.len();
-            let mut brief = frame.clone();
-            brief.function =
-                brief.function.map(|name| if is_library(frame) { without_templates(name) } else { name });
-            let text = format!("#{} {}", index - 1, self.style.frame(&brief));
-            self.line(4, if is_library(frame) { DIM } else { "" }, text.trim_end())?;
-            if let (Some(source), Some(line)) = (&frame.source, frame.line)
-                && own.is_some_and(|own| std::ptr::eq(own, frame))
-            {
-                self.line(7, BOLD, &format!("{line} | {}", source.trim().replace('\t', " ")))?;
-            }
+        let own = readers_frame(stack).filter(|_| with_source);
+        for row in fold::rows(stack) {
+            let folded = match row {
+                Row::Frame(index) => {
+                    let frame = &stack[index];
+                    self.frame(index, frame, own.is_some_and(|own| std::ptr::eq(own, frame)))?;
+                    continue;
+                }
+                Row::Library(frames) => counted(frames as u64, "library frame", "library frames"),
+                Row::Repeats { period: 1, times } => format!("that frame {times} more times"),
+                Row::Repeats { period, times } => {
+                    format!("those {period} frames {}", counted(times as u64, "more time", "more times"))
+                }
+                Row::Cut(frames) => format!("{frames} more frames, which --format json has"),
+            };
+            self.line(4, DIM, &format!("... {folded}"))?;
         }
         Ok(())
     }
+
+    fn frame(&mut self, index: usize, frame: &Frame, with_source: bool) -> io::Result<()> {
+        let mut brief = frame.clone();
+        brief.function =
+            brief.function.map(|name| if is_foreign(frame) { without_templates(name) } else { name });
+        let text = format!("#{index} {}", self.style.frame(&brief));
+        self.line(4, if is_foreign(frame) { DIM } else { "" }, text.trim_end())?;
+        match (&frame.source, frame.line) {
+            (Some(source), Some(line)) if with_source => {
+                self.line(7, BOLD, &format!("{line} | {}", source.trim().replace('\t', " ")))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn paint(finding: &Finding) -> &'static str {
+    if finding.evidence >= Evidence::Observed && !finding.kind.is_advisory() { RED } else { YELLOW }
+}
+
+pub fn repeat(out: &mut dyn Write, repeat: &Repeat, style: Style) -> io::Result<()> {
+    let Repeat { finding, read, write, continues } = *repeat;
+    let reader = readers_frame(&read.stack);
+    let function = reader.filter(|frame| frame.line.is_some()).and_then(|frame| frame.function.as_ref());
+    let place = match explain::at(reader, style) {
+        place if place.is_empty() => format!(" at event {}", read.position),
+        place => function.map(|function| format!(" in {function}")).unwrap_or_default() + &place,
+    };
+    let (written, written_at) =
+        (words::operation(write.operation), explain::at(readers_frame(&write.stack), style));
+    let text = format!("{},{place}, against the {written}{written_at}", words::access(read, finding));
+    let mut page = Page { out, style };
+    if continues {
+        return page.line(2, BOLD, &format!("also {text}"));
+    }
+    page.line(
+        0,
+        paint(finding),
+        &format!("race: also {} on {}: {text}", finding.evidence.name(), words::location(finding)),
+    )
 }
 
 pub fn finding(out: &mut dyn Write, finding: &Finding, style: Style) -> io::Result<()> {
     let mut page = Page { out, style };
-    let paint = if finding.evidence >= Evidence::Observed { RED } else { YELLOW };
-    page.line(0, paint, &format!("race: {}", explain::headline(finding)))?;
+    page.line(0, paint(finding), &format!("race: {}", explain::headline(finding)))?;
     let mut order: Vec<usize> = (0..finding.accesses.len()).collect();
-    if finding.kind == Kind::Deadlock || finding.evidence == Evidence::Confirmed {
+    if finding.kind == Kind::Deadlock || finding.kind.is_advisory() || finding.evidence == Evidence::Confirmed
+    {
         page.line(2, "", explain::evidence(finding))?;
     }
     if finding.kind != Kind::Deadlock {
@@ -111,8 +142,7 @@ pub fn finding(out: &mut dyn Write, finding: &Finding, style: Style) -> io::Resu
         .process
         .as_ref()
         .map(|process| format!(" in process {} ({})", process.pid, style.relative(&process.program)));
-    page.line(2, DIM, &format!("found by {}{}", finding.detectors.join(", "), process.unwrap_or_default()))?;
-    writeln!(page.out)
+    page.line(2, DIM, &format!("found by {}{}", finding.detectors.join(", "), process.unwrap_or_default()))
 }
 
 pub fn finish(out: &mut dyn Write, outcome: &Outcome, style: Style) -> io::Result<()> {

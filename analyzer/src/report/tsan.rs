@@ -5,27 +5,11 @@ use std::io::{self, Write};
 use librace_trace::Frame;
 
 use super::words::{self, printable};
-use super::{Style, explain};
+use super::{Style, explain, names};
 use crate::findings::{Access, Evidence, Finding, Kind, Operation, Outcome, Storage};
 use crate::symbols::file_name;
 
 const RULE: &str = "==================";
-
-fn title(kind: Kind) -> &'static str {
-    match kind {
-        Kind::Race => "data race",
-        Kind::UseAfterFree => "heap-use-after-free",
-        Kind::BadUnlock => "unlock of an unlocked mutex (or by a wrong thread)",
-        Kind::DestroyLocked => "destroy of a locked mutex",
-        Kind::DoubleLock => "double lock of a mutex",
-        Kind::DestroyedLock => "use of an invalid mutex (e.g. uninitialized or destroyed)",
-        Kind::WrongModeUnlock => "read unlock of a write locked mutex",
-        Kind::Deadlock => "lock-order-inversion (potential deadlock)",
-        Kind::ThreadLeak => "thread leak",
-        Kind::SignalUnsafeCall => "signal-unsafe call inside of a signal",
-        Kind::SpoiledErrno => "signal handler spoils errno",
-    }
-}
 
 fn thread(name: &str) -> String {
     if name == "T0" { "main thread".into() } else { format!("thread {name}") }
@@ -53,13 +37,32 @@ fn section(out: &mut dyn Write, heading: &str, stack: &[Frame]) -> io::Result<()
     writeln!(out)
 }
 
-fn heading(access: &Access, address: u64, is_previous: bool) -> String {
+/// An access's stack, with the C library's function on top as ThreadSanitizer's interceptor would be.
+fn stack_of(access: &Access) -> Vec<Frame> {
+    let call = access.call.iter().map(|call| Frame {
+        function: Some(call.clone()),
+        module: Some("librace.so".into()),
+        ..Frame::default()
+    });
+    call.chain(access.stack.iter().cloned()).collect()
+}
+
+fn heading(access: &Access, finding: &Finding, is_previous: bool) -> String {
+    let (location, by) = (&finding.location, thread(&access.thread));
     let action = match (access.operation, access.write) {
+        (Operation::Create, _) => {
+            let leaked = finding.threads.iter().find(|known| known.thread == access.thread);
+            let creator =
+                leaked.and_then(|leaked| leaked.created_by.as_deref()).map_or("<null>".into(), thread);
+            return format!("Thread {} (finished) created by {creator} at:", access.thread);
+        }
+        (Operation::Call, _) => return format!("Call from a handler of {} by {by}:", location.name),
+        (Operation::Return, _) => return format!("Signal {} handler invoked at:", location.name),
+        _ if finding.kind.is_lock_misuse() => {
+            return format!("Mutex {} by {by}:", words::operation(access.operation));
+        }
         (Operation::AtomicRead | Operation::Use, _) => "atomic read",
         (Operation::AtomicWrite, _) => "atomic write",
-        (Operation::Lock | Operation::Unlock | Operation::Destroy, _) => {
-            return format!("Mutex {} by {}:", words::operation(access.operation), thread(&access.thread));
-        }
         (_, true) => "write",
         (_, false) => "read",
     };
@@ -71,7 +74,10 @@ fn heading(access: &Access, address: u64, is_previous: bool) -> String {
         .map(|lock| format!("{} {}", if lock.shared { "read" } else { "write" }, lock.name))
         .collect();
     let locks = if locks.is_empty() { String::new() } else { format!(" (mutexes: {})", locks.join(", ")) };
-    format!("{action} of size {} at {address:#014x} by {}{locks}:", access.size, thread(&access.thread))
+    if finding.is_on_hidden_state() {
+        return format!("{action} of {} by {by}{locks}:", location.name);
+    }
+    format!("{action} of size {} at {:#014x} by {by}{locks}:", access.size, location.address.unwrap_or(0))
 }
 
 fn cycle(out: &mut dyn Write, finding: &Finding) -> io::Result<()> {
@@ -99,7 +105,7 @@ fn remarks(out: &mut dyn Write, finding: &Finding, style: Style) -> io::Result<(
     if finding.evidence == Evidence::Observed && finding.kind != Kind::Deadlock {
         return Ok(());
     }
-    let doubt = if finding.not_confirmed { ", not confirmed" } else { "" };
+    let doubt = words::doubt(finding).map(|doubt| format!(", {doubt}")).unwrap_or_default();
     writeln!(out, "  Evidence is {}{doubt}: {}", finding.evidence.name(), explain::evidence(finding))?;
     for step in explain::steps(finding, style).into_iter().chain(explain::witness(finding)) {
         writeln!(out, "    {}", printable(&step))?;
@@ -108,7 +114,7 @@ fn remarks(out: &mut dyn Write, finding: &Finding, style: Style) -> io::Result<(
 }
 
 pub fn finding(out: &mut dyn Write, finding: &Finding, style: Style) -> io::Result<()> {
-    let (location, title) = (&finding.location, title(finding.kind));
+    let (location, title) = (&finding.location, names(finding.kind).tsan);
     let address = location.address.unwrap_or(0);
     writeln!(
         out,
@@ -120,13 +126,14 @@ pub fn finding(out: &mut dyn Write, finding: &Finding, style: Style) -> io::Resu
     } else {
         for (index, access) in finding.accesses.iter().rev().enumerate() {
             let is_previous = index != 0 && finding.evidence != Evidence::Confirmed;
-            section(out, &heading(access, address, is_previous), &access.stack)?;
+            section(out, &heading(access, finding, is_previous), &stack_of(access))?;
         }
     }
     let (start, size) = (address.wrapping_sub(location.offset.unwrap_or(0)), location.size.unwrap_or(0));
     let owner = thread(location.thread.as_deref().unwrap_or_default());
     let what = match location.kind {
         _ if finding.kind == Kind::Deadlock => None,
+        _ if finding.is_on_hidden_state() => Some(format!("{}.", location.name)),
         Storage::Global | Storage::Named => {
             let module = location.module.as_deref().map_or("<null>", file_name);
             Some(format!("global '{}' of size {size} at {start:#014x} ({module})", location.name))
@@ -134,10 +141,10 @@ pub fn finding(out: &mut dyn Write, finding: &Finding, style: Style) -> io::Resu
         Storage::Heap => Some(format!("heap block of size {size} at {start:#014x} allocated by {owner}:")),
         Storage::Stack => Some(format!("stack of {owner}.")),
         Storage::Tls => Some(format!("TLS of {owner}.")),
-        Storage::Unknown => None,
+        Storage::Thread | Storage::Signal | Storage::Unknown => None,
     };
     what.map_or(Ok(()), |what| section(out, &format!("Location is {what}"), &location.allocation_stack))?;
-    for created in &finding.threads {
+    for created in finding.threads.iter().skip((finding.kind == Kind::ThreadLeak).into()) {
         if let Some(creator) = &created.created_by {
             let name = created.name.as_ref().map(|name| format!(" '{name}'")).unwrap_or_default();
             section(
@@ -157,7 +164,8 @@ pub fn finding(out: &mut dyn Write, finding: &Finding, style: Style) -> io::Resu
 /// A clean run prints nothing, since scrapers take any mention of ThreadSanitizer for a failure.
 pub fn finish(out: &mut dyn Write, outcome: &Outcome, style: Style) -> io::Result<()> {
     let reported = outcome.findings.iter().filter(|finding| style.policy.lists(finding)).count();
-    if !outcome.complete || !outcome.notes.is_empty() || outcome.suppressed != 0 {
+    if !outcome.complete || !outcome.notes.is_empty() || outcome.suppressed + outcome.suppressed_built_in != 0
+    {
         super::text::finish(out, outcome, style)?;
     }
     if reported == 0 { Ok(()) } else { writeln!(out, "ThreadSanitizer: reported {reported} warnings") }

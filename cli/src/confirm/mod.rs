@@ -52,6 +52,6 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
             .settle(&mut suspects, &mut outcome)?;
     }
     suspects.mark_the_rest(&mut outcome);
-    reporter.publish(&outcome);
+    reporter.publish(outcome);
     Ok(live::exit_status(reporter.ending(), exit.status))
 }

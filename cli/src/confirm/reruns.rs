@@ -119,7 +119,7 @@ impl<'a> Reruns<'a> {
             }
             if Instant::now() >= self.deadline {
                 outcome.notes.push(format!(
-                    "the budget ran out with {open} of {all} suspects not fully tried; raise --budget"
+                    "the budget ran out with reruns still to do for {open} of {all} suspects; raise --budget"
                 ));
                 break;
             }
@@ -146,7 +146,10 @@ impl<'a> Reruns<'a> {
                 .findings
                 .into_iter()
                 .filter(|finding| finding.evidence == Evidence::Confirmed);
-            suspects.update(&group, &steering.learnt(), meetings.collect(), outcome);
+            suspects.confirm(meetings.collect(), outcome);
+            if !exit.interrupted && Instant::now() < self.deadline {
+                suspects.advance(&group, &steering.learnt());
+            }
             if exit.interrupted {
                 outcome.notes.push("the reruns were interrupted".into());
                 break;

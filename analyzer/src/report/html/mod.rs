@@ -8,10 +8,11 @@ use librace_trace::Frame;
 
 use super::Style;
 use super::explain::{self, Passage};
+use super::fold::{is_foreign, readers_frame};
 use super::words::{self, printable};
 use crate::findings::{Evidence, Finding, Outcome};
 use crate::suppressions::rule_for;
-use crate::symbols::{Sources, is_library, own_frame};
+use crate::symbols::Sources;
 
 /// Lines of source on each side of an access.
 const CONTEXT: u32 = 3;
@@ -63,7 +64,7 @@ impl Page<'_> {
 
     fn passage(&mut self, passage: &Passage) -> io::Result<()> {
         writeln!(self.out, "<h3>{}</h3>", sentence(&passage.heading))?;
-        let Some(own) = own_frame(passage.stack) else { return Ok(()) };
+        let Some(own) = readers_frame(passage.stack) else { return Ok(()) };
         writeln!(self.out, "<p class=place>{}</p>", escaped(&self.style.frame(own)))?;
         self.excerpt(own)?;
         if passage.stack.len() == 1 {
@@ -75,7 +76,7 @@ impl Page<'_> {
             passage.stack.len()
         )?;
         for frame in passage.stack {
-            let class = if is_library(frame) { " class=library" } else { "" };
+            let class = if is_foreign(frame) { " class=library" } else { "" };
             write!(self.out, "<li{class}>{}</li>", escaped(&self.style.frame(frame)))?;
         }
         writeln!(self.out, "</ol></details>")
@@ -115,12 +116,13 @@ impl Page<'_> {
         let evidence = finding.evidence.name();
         let frames = finding.accesses.iter().filter_map(|access| access.own_frame());
         let places: Vec<String> = frames.map(|frame| self.style.line_of(frame)).collect();
-        let tags = [(finding.not_confirmed, "not confirmed"), (finding.in_baseline, "in the baseline")];
-        let tags: String = tags
-            .iter()
-            .filter(|tag| tag.0)
-            .map(|(_, tag)| format!(" <span class=badge>{tag}</span>"))
-            .collect();
+        let tags = [
+            words::doubt(finding),
+            finding.kind.is_advisory().then_some("advisory"),
+            finding.in_baseline.then_some("in the baseline"),
+        ];
+        let tags: String =
+            tags.iter().flatten().map(|tag| format!(" <span class=badge>{tag}</span>")).collect();
         writeln!(
             self.out,
             "<details class=finding data-evidence={evidence}{}><summary><span class=\"badge {evidence}\">{evidence}</span> \
@@ -140,7 +142,10 @@ impl Page<'_> {
             writeln!(self.out, "</section>")?;
         }
         writeln!(self.out, "</div>")?;
-        self.timelines(finding)?;
+        // These have one event, and no order to draw.
+        if !finding.kind.is_advisory() {
+            self.timelines(finding)?;
+        }
         writeln!(self.out, "<details><summary>Origins and suppression</summary>")?;
         explain::origins(finding).iter().try_for_each(|passage| self.passage(passage))?;
         if let Some(rule) = rule_for(finding) {
@@ -159,7 +164,9 @@ pub fn finish(out: &mut dyn Write, outcome: &Outcome, style: Style) -> io::Resul
     const OPEN: usize = 3;
     let mut findings: Vec<_> =
         outcome.findings.iter().filter(|finding| style.policy.would_list(finding)).collect();
-    findings.sort_by_key(|finding| (finding.in_baseline, std::cmp::Reverse(finding.evidence)));
+    findings.sort_by_key(|finding| {
+        (finding.in_baseline, finding.kind.is_advisory(), std::cmp::Reverse(finding.evidence))
+    });
     write!(
         out,
         "{}<style>\n{}</style>\n<body>\n<h1>librace report</h1>\n",

@@ -1,11 +1,14 @@
 //! Suppression files in ThreadSanitizer's syntax: `TYPE:PATTERN` on each line, `#` for comments.
 
+pub(crate) mod built_in;
+
 use std::path::Path;
 
 use librace_trace::Frame;
 
-use crate::findings::{Finding, Kind, Storage};
+use crate::findings::{Access, Finding, Kind, Storage};
 use crate::report::printable;
+use crate::settings_file;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -21,9 +24,27 @@ enum Type {
     RaceTop,
     Mutex,
     Deadlock,
+    Thread,
+    Signal,
     CalledFromLib,
-    /// ThreadSanitizer has these, and librace reports nothing that they apply to.
-    Unused,
+    /// ThreadSanitizer accepts it, and it matches nothing.
+    None,
+}
+
+impl Type {
+    fn of(kind: Kind) -> Self {
+        match kind {
+            Kind::Race | Kind::UseAfterFree => Self::Race,
+            Kind::Deadlock => Self::Deadlock,
+            Kind::ThreadLeak => Self::Thread,
+            Kind::SignalUnsafeCall | Kind::SpoiledErrno => Self::Signal,
+            _ => Self::Mutex,
+        }
+    }
+
+    fn name(self) -> &'static str {
+        TYPES.iter().find(|(_, type_)| *type_ == self).map_or("none", |(name, _)| name)
+    }
 }
 
 const TYPES: [(&str, Type); 8] = [
@@ -32,9 +53,9 @@ const TYPES: [(&str, Type); 8] = [
     ("mutex", Type::Mutex),
     ("deadlock", Type::Deadlock),
     ("called_from_lib", Type::CalledFromLib),
-    ("thread", Type::Unused),
-    ("signal", Type::Unused),
-    ("none", Type::Unused),
+    ("thread", Type::Thread),
+    ("signal", Type::Signal),
+    ("none", Type::None),
 ];
 
 #[derive(Clone, Debug, Default)]
@@ -47,23 +68,20 @@ impl Suppressions {
         self.rules.is_empty()
     }
 
+    pub fn add_all(&mut self, other: &Self) {
+        self.rules.extend_from_slice(&other.rules);
+    }
+
     pub fn add_file(&mut self, path: &Path) -> Result<(), Error> {
         let origin = path.display().to_string();
-        let mut text = Vec::new();
-        let read = std::fs::File::open(path)
-            .and_then(|file| std::io::Read::read_to_end(&mut librace_trace::text::decoded(file), &mut text));
-        read.map_err(|error| Error::Unreadable(origin.clone(), error))?;
-        self.add_text(&String::from_utf8_lossy(&text), &origin)
+        let text = settings_file::read(path).map_err(|error| Error::Unreadable(origin.clone(), error))?;
+        self.add_text(&text, &origin)
     }
 
     /// `origin` names the text in errors.
     pub fn add_text(&mut self, text: &str, origin: &str) -> Result<(), Error> {
-        for (index, line) in text.replace("\r\n", "\n").split(['\n', '\r']).enumerate() {
-            let line = line.trim_matches(|letter: char| letter.is_whitespace() || letter == '\u{feff}');
-            if line.is_empty() || line.starts_with('#') {
-                continue;
-            }
-            let bad = |problem| Error::BadLine { origin: origin.to_owned(), line: index + 1, problem };
+        for (number, line) in settings_file::lines(text) {
+            let bad = |problem| Error::BadLine { origin: origin.to_owned(), line: number, problem };
             let (name, pattern) =
                 line.split_once(':').ok_or_else(|| bad(format!("expected TYPE:PATTERN, found `{line}`")))?;
             let Some(&(_, type_)) = TYPES.iter().find(|(known, _)| known.eq_ignore_ascii_case(name.trim()))
@@ -82,30 +100,31 @@ impl Suppressions {
         Ok(())
     }
 
+    /// As in ThreadSanitizer, the stacks that created a thread or a block are not looked at. A leaked
+    /// thread's creation is its finding's access.
     pub fn matches(&self, finding: &Finding) -> bool {
-        let about_memory = matches!(finding.kind, Kind::Race | Kind::UseAfterFree);
-        let about_mutex = finding.kind.is_lock_misuse();
+        let (wanted, location) = (Type::of(finding.kind), &finding.location);
         self.rules.iter().any(|(type_, pattern)| {
             let fits = |text: &Option<String>| text.as_ref().is_some_and(|text| fits(pattern, text));
             let in_frame = |frame: &Frame| {
                 fits(&frame.function) || fits(&frame.file) || fits(&frame.module) || fits(&bare_name(frame))
             };
-            let tops = || finding.accesses.iter().filter_map(|access| access.stack.first());
-            let is_variable =
-                matches!(finding.location.kind, Storage::Global | Storage::Named | Storage::Tls);
-            let anywhere = || {
-                finding.stacks().flatten().any(in_frame)
-                    || is_variable && fits(&Some(finding.location.name.clone()))
+            let at_top = |access: &Access| fits(&access.call) || access.stack.first().is_some_and(in_frame);
+            let in_access = |access: &Access| {
+                let held = access.locks.iter().flat_map(|lock| &lock.stack);
+                fits(&access.call) || access.stack.iter().chain(held).any(in_frame)
+            };
+            let in_variable = || {
+                matches!(location.kind, Storage::Global | Storage::Named | Storage::Tls)
+                    && (fits(&Some(location.name.clone())) || fits(&location.module))
             };
             match type_ {
-                Type::Race => about_memory && anywhere(),
-                Type::RaceTop => about_memory && tops().any(in_frame),
-                Type::Mutex => about_mutex && anywhere(),
-                Type::Deadlock => !about_memory && !about_mutex && anywhere(),
+                Type::RaceTop => wanted == Type::Race && finding.accesses.iter().any(at_top),
                 Type::CalledFromLib => {
-                    tops().any(|frame| fits(&frame.module) || fits(&file_name(&frame.module)))
+                    let mut tops = finding.accesses.iter().filter_map(|access| access.stack.first());
+                    tops.any(|frame| fits(&frame.module) || fits(&file_name(&frame.module)))
                 }
-                Type::Unused => false,
+                _ => *type_ == wanted && (finding.accesses.iter().any(in_access) || in_variable()),
             }
         })
     }
@@ -113,13 +132,8 @@ impl Suppressions {
 
 /// The narrowest rule that matches a finding, if anything in it has a name.
 pub fn rule_for(finding: &Finding) -> Option<String> {
-    let (type_, top_type) = match finding.kind {
-        Kind::Race | Kind::UseAfterFree => ("race", "race_top"),
-        Kind::Deadlock => ("deadlock", "deadlock"),
-        Kind::ThreadLeak => ("thread", "thread"),
-        Kind::SignalUnsafeCall | Kind::SpoiledErrno => ("signal", "signal"),
-        _ => ("mutex", "mutex"),
-    };
+    let type_ = Type::of(finding.kind);
+    let (type_, top_type) = (type_.name(), if type_ == Type::Race { Type::RaceTop } else { type_ }.name());
     // A rule on the access that holds the lock would also hide the next one that forgets it.
     let is_suspect = |index: &usize| finding.guard.as_ref().is_none_or(|guard| guard.lacking.contains(index));
     let suspects = || finding.accesses.iter().enumerate().filter(|(index, _)| is_suspect(index));
