@@ -103,9 +103,9 @@ def read_librace(variant: Variant) -> tuple[list[Finding], list[str]]:
 
 TSAN_WARNING = re.compile(r"^WARNING: ThreadSanitizer: (.+?) \((?s:(.*?))^SUMMARY", re.MULTILINE)
 TSAN_STACK = re.compile(r"^(.*)\n((?: +(?:#\d+|\[failed) .*\n)+)", re.MULTILINE)
-TSAN_FRAME = re.compile(r"#\d+ (.+) (\S+?):(\d+)(?::\d+)? \(")
+TSAN_FRAME = re.compile(r"#\d+ (.+) ([^\s:]+)(?::(\d+))?(?::\d+)? \(\S+\+0x")
 TSAN_ACCESS = re.compile(r" of size \d+ at \S+ by |acquired here while")
-TSAN_GLOBAL = re.compile(r"Location is global '(.+?)'")
+TSAN_GLOBAL = re.compile(r"Location is global '(\w.*?)'")
 
 
 def read_tsan(variant: Variant) -> list[Finding]:
@@ -115,7 +115,7 @@ def read_tsan(variant: Variant) -> list[Finding]:
         for kind, body in TSAN_WARNING.findall(log.read_text(errors="replace")):
             stacks = []
             for title, text in TSAN_STACK.findall(body):
-                frames = [Frame(function, path, int(line)) for function, path, line in TSAN_FRAME.findall(text)]
+                frames = [Frame(function, path, int(line or 0)) for function, path, line in TSAN_FRAME.findall(text)]
                 stacks.append(Access(title, own_frames(variant, frames)))
             accesses = [stack for stack in stacks if TSAN_ACCESS.search(stack.title)] or stacks[:1]
             finding = Finding(kind, "warning", "".join(TSAN_GLOBAL.findall(body)), accesses)

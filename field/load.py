@@ -52,7 +52,8 @@ def check_value(key: str, value: str) -> None:
 
 
 def memcached(clients: list[Connection]) -> None:
-    chores = ["stats", "stats items", "stats slabs", "lru_crawler crawl all", "slabs reassign -1 1"]
+    # `lru_crawler crawl` is left out: it deadlocks memcached 1.6.18 if the hash table starts to grow just then.
+    chores = ["stats", "stats items", "stats slabs", "slabs reassign -1 1"]
     for turn in range(200):
         for number, client in enumerate(clients):
             batch = keys(turn, number)

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from projects import RACE, Variant, empty
+from projects import RACE, Variant, empty, output
 
 LIMIT_SECONDS = 240
 SAMPLE_SECONDS = 0.02
@@ -87,6 +87,9 @@ def run(variant: Variant) -> None:
         # A warning must not fail a check, and a second's sleep at each exit would flatter librace.
         options = f"log_path='{directory}/tsan' exitcode=0 atexit_sleep_ms=0 die_after_fork=0"
         environment["TSAN_OPTIONS"] = f"{options} {project.tsan_options}"
+        if variant.compiler.name == "clang":
+            # Archer tells ThreadSanitizer of the order inside libomp, which does not find it unaided on Debian.
+            environment["OMP_TOOL_LIBRARIES"] = output(variant.compiler.cc, "-print-file-name=libarcher.so").strip()
     with ExitStack() as stack:
         load = None
         if project.has_load:

@@ -77,6 +77,11 @@ class Comparison:
             [*self.names, "librace", *figures(self.librace, self.tsan), "no" if self.gaps else "yes", found],
         ]
 
+    def near_miss(self, warning: Finding) -> str:
+        if any(finding.sites == warning.sites for _, finding in self.judged):
+            return " (librace has other lines of these functions)"
+        return " (possible for librace)" if any(map(warning.same_place, self.findings)) else ""
+
     def print_details(self) -> None:
         lines = [f"  incomplete: {gap}" for gap in self.gaps]
         to_read = {(label, found.kind, found.memory, *found.sites): found for label, found in self.judged}
@@ -86,8 +91,7 @@ class Comparison:
         for warning in self.missed[:SHOWN_WARNINGS]:
             places = " and ".join(str(access.top) for access in warning.accesses)
             memory = f" on `{warning.memory}`" if warning.memory else ""
-            possible = " (possible for librace)" if any(map(warning.same_place, self.findings)) else ""
-            lines.append(f"  only ThreadSanitizer: {warning.kind}{memory} at {places}{possible}")
+            lines.append(f"  only ThreadSanitizer: {warning.kind}{memory} at {places}{self.near_miss(warning)}")
         if len(self.missed) > SHOWN_WARNINGS:
             lines.append(f"  only ThreadSanitizer: {len(self.missed) - SHOWN_WARNINGS} more")
         if lines:
