@@ -21,7 +21,10 @@ pub fn pairs<'a>(text: &'a str, origin: &str, separators: &[char]) -> Result<Vec
     let (mut pairs, mut rest) = (Vec::new(), text.trim_start_matches(separators));
     while !rest.is_empty() {
         let word = rest.split(separators).next().unwrap_or(rest);
-        let key = word.split_once('=').ok_or_else(|| error(format!("expected key=value, found `{word}`")))?.0;
+        let hint =
+            if pairs.is_empty() { "" } else { "; if it is part of the value before it, quote that value" };
+        let key =
+            word.split_once('=').ok_or_else(|| error(format!("expected key=value, found `{word}`{hint}")))?.0;
         rest = &rest[key.len() + 1..];
         let value;
         (value, rest) = match rest.chars().next().filter(|quote| ['"', '\''].contains(quote)) {

@@ -24,6 +24,15 @@ static void read_clocks(void) {
 CASE(many_readers) { in_turn(tick, read_clocks); }
 CASE(then_a_crash) { in_turn(tick, read_clocks), raise(SIGKILL); }
 
+// Each of two writes is a bug of its own.
+static void tick_twice(void) {
+    if (racy) now = 1;
+    other_work(), step(), await_step(2);
+    if (racy) now = 2;
+}
+static void overwrite(void) { await_step(1), now = 3, step(); }
+CASE(two_writers) { together(tick_twice, overwrite); }
+
 APART void descend(int depth) {
     if (depth == 0) return write_payload();
     descend(depth - 1);

@@ -1,7 +1,7 @@
 //! Ends one process of a run for `halt_on_error`, and leaves the others running.
 //!
 //! The pid that a process gives may belong to a namespace of its own, or be someone else's by now. So it is
-//! only believed of a process that has the run's shared memory mapped.
+//! only believed of a process that descends from this one, or has the run's shared memory mapped.
 
 use std::fs;
 
@@ -47,12 +47,19 @@ fn goes_by(pid: u32, name: u32) -> bool {
 /// left to the tracer, which ends the whole run, and the result is true. `root` is its pid if this process
 /// did not start it.
 pub fn stop_unless_root(pid: u32, root: Option<u32>) -> bool {
-    if root == Some(pid) {
+    let (running, ours) = (running(), segments("self"));
+    // Without /proc, only the whole run can be ended.
+    if root == Some(pid) || running.is_empty() {
         return true;
     }
-    let (running, ours) = (running(), segments("self"));
-    let is_meant =
-        |&candidate: &u32| goes_by(candidate, pid) && segments(candidate).iter().any(|id| ours.contains(id));
+    let parent = |pid: &u32| Some(running.iter().find(|process| process.age.1 == *pid)?.parent);
+    let is_ours = |pid: u32| {
+        std::iter::successors(parent(&pid), parent)
+            .take(running.len())
+            .any(|elder| elder == std::process::id())
+            || pid != std::process::id() && segments(pid).iter().any(|id| ours.contains(id))
+    };
+    let is_meant = |&candidate: &u32| goes_by(candidate, pid) && is_ours(candidate);
     let [found] = running.iter().map(|process| process.age.1).filter(is_meant).collect::<Vec<_>>()[..] else {
         return false;
     };

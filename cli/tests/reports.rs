@@ -120,6 +120,9 @@ fn the_readers_of_one_write_are_one_report() {
     assert_eq!(read_json(&report)["findings"].as_array().unwrap().len(), 4);
     run(&mut program.under(&["run"], "many_readers", "clean")).exits(0);
 
+    run(&mut program.under(&["run"], "two_writers", "racy")).says("race: 2 observed races; ").exits(66);
+    run(&mut program.under(&["run"], "two_writers", "clean")).exits(0);
+
     let ran = run(&mut program.under(&["run"], "recursion", "racy")).says("... that frame ");
     assert!(ran.stderr.matches(" descend ").count() <= 2, "{ran:?}");
     run(&mut program.under(&["run"], "recursion", "clean")).exits(0);

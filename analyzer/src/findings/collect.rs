@@ -132,7 +132,9 @@ impl Collector {
         let key = (warning.kind, warning.evidence, stacks);
         let index = match memo.merged.get(&key) {
             Some(&index) => index,
-            None if memo.hidden.contains(&(key, origin(warning, describer))) => return,
+            None if !memo.hidden.is_empty() && memo.hidden.contains(&(key, origin(warning, describer))) => {
+                return;
+            }
             None => {
                 // An event of a text trace that has no location is a location of its own.
                 let is_located = !describer.process.text

@@ -42,7 +42,9 @@ pub fn is_foreign(frame: &Frame) -> bool {
                 .any(|prefix| file.starts_with(prefix))
                 || file.contains("/lib/rustlib/src/")
         }
-        (None, Some(function)) => function.starts_with("std::rt::") || function.starts_with("std::sys::"),
+        (None, Some(function)) => {
+            ["std::rt::", "std::sys::", "__rust_"].iter().any(|prefix| function.starts_with(prefix))
+        }
         (None, None) => false,
     };
     is_rusts || is_library(frame)
@@ -68,8 +70,11 @@ fn cycle(frames: &[Frame]) -> Option<(usize, usize)> {
 
 pub fn rows(stack: &[Frame]) -> Vec<Row> {
     // Whatever lies below the user's outermost frame only started the program or the thread.
+    let starts_rust =
+        |frame: &Frame| frame.function.as_ref().is_some_and(|name| name.starts_with("std::rt::lang_start"));
+    let started = &stack[..stack.iter().position(starts_rust).unwrap_or(stack.len())];
     let is_own = |frame: &Frame| !is_foreign(frame) && frame.function.as_deref() != Some("_start");
-    let outermost = stack.iter().rposition(is_own);
+    let outermost = started.iter().rposition(is_own);
     let shown = &stack[..outermost.map_or(stack.len(), |index| index + 1)];
     let (mut rows, mut index) = (Vec::new(), 0);
     while index < shown.len() {
@@ -126,7 +131,9 @@ mod tests {
     #[test]
     fn rusts_library_is_folded_like_the_systems() {
         let library = stack("/rustc/0123abc/library/core/src/ptr/mod.rs", [1, 2, 3]);
-        let stack = [&library[..], &stack("src/main.rs", [4]), &library].concat();
+        let start = ["std::rt::lang_start_internal", "main"]
+            .map(|name| Frame { function: Some(name.into()), ..Frame::default() });
+        let stack = [&library[..], &stack("src/main.rs", [4]), &library, &start].concat();
         assert_eq!(rows(&stack), [Library(2), At(2), At(3)]);
         assert_eq!(readers_frame(&stack), Some(&stack[3]));
     }

@@ -23,6 +23,10 @@ const CYAN: &str = "36";
 
 /// A standard container's template arguments can fill a screen.
 fn without_templates(name: String) -> String {
+    // Rust puts a method's type in brackets: `<Vec<u64>>::push`.
+    if let Some((type_, method)) = name.strip_prefix('<').and_then(|rest| rest.split_once(">::")) {
+        return format!("<{}>::{}", without_templates(type_.into()), without_templates(method.into()));
+    }
     let (mut brief, mut depth) = (String::new(), 0_u32);
     for letter in name.chars() {
         match (letter, depth) {
@@ -88,16 +92,16 @@ fn paint(finding: &Finding) -> &'static str {
 }
 
 pub fn repeat(out: &mut dyn Write, repeat: &Repeat, style: Style) -> io::Result<()> {
-    let Repeat { finding, read, write, continues } = *repeat;
-    let reader = readers_frame(&read.stack);
+    let Repeat { finding, write, other, continues } = *repeat;
+    let reader = readers_frame(&other.stack);
     let function = reader.filter(|frame| frame.line.is_some()).and_then(|frame| frame.function.as_ref());
     let place = match explain::at(reader, style) {
-        place if place.is_empty() => format!(" at event {}", read.position),
+        place if place.is_empty() => format!(" at event {}", other.position),
         place => function.map(|function| format!(" in {function}")).unwrap_or_default() + &place,
     };
     let (written, written_at) =
         (words::operation(write.operation), explain::at(readers_frame(&write.stack), style));
-    let text = format!("{},{place}, against the {written}{written_at}", words::access(read, finding));
+    let text = format!("{},{place}, against the {written}{written_at}", words::access(other, finding));
     let mut page = Page { out, style };
     if continues {
         return page.line(2, BOLD, &format!("also {text}"));

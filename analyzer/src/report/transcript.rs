@@ -4,8 +4,9 @@
 use std::io::{self, Write};
 
 use librace_trace::Frame;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::fold::readers_frame;
 use super::{Format, Style, words};
 use crate::findings::{Access, Evidence, Finding, Kind, Storage};
 
@@ -18,9 +19,15 @@ struct Bug {
     write: Frame,
 }
 
+/// Where the reader's own code made an access. A compiler may make several copies of one line.
+fn place(access: &Access) -> Option<Frame> {
+    let frame = readers_frame(&access.stack)?;
+    Some(Frame { offset: frame.offset.filter(|_| frame.line.is_none()), inlined: false, ..frame.clone() })
+}
+
 impl Bug {
     fn of(finding: &Finding, write: &Access) -> Option<Self> {
-        let (location, frame) = (&finding.location, write.own_frame()?);
+        let (location, frame) = (&finding.location, place(write)?);
         // Nothing names the variables of a stack.
         let extent = if location.kind == Storage::Stack { location.address } else { location.size };
         matches!(finding.kind, Kind::Race | Kind::UseAfterFree).then(|| Self {
@@ -31,12 +38,7 @@ impl Bug {
                 extent,
                 location.allocation_stack.clone(),
             ),
-            // A compiler may make several copies of one line.
-            write: Frame {
-                offset: frame.offset.filter(|_| frame.line.is_none()),
-                inlined: false,
-                ..frame.clone()
-            },
+            write: frame,
         })
     }
 }
@@ -44,8 +46,8 @@ impl Bug {
 /// A finding whose write has been printed in full with another.
 pub struct Repeat<'a> {
     pub finding: &'a Finding,
-    pub read: &'a Access,
     pub write: &'a Access,
+    pub other: &'a Access,
     /// That report is just above, and names the same field or element.
     pub continues: bool,
 }
@@ -54,6 +56,8 @@ pub struct Repeat<'a> {
 #[derive(Default)]
 pub struct Transcript {
     reports: FxHashMap<Bug, usize>,
+    /// The places whose stacks each report has shown.
+    shown: FxHashSet<(usize, Frame)>,
     /// The last report, and how it named its memory, while lines may still be added to it.
     open: Option<(usize, String)>,
 }
@@ -70,26 +74,39 @@ impl Transcript {
     ) -> io::Result<Option<usize>> {
         let Some(print) = format.finding else { return Ok(None) };
         let Some(print_repeat) = format.repeat else { return print(out, finding, style).map(|()| None) };
-        let (writes, reads): (Vec<_>, Vec<_>) = finding.accesses.iter().partition(|access| access.write);
         let memory = words::location(finding);
-        if let (&[write], &[read]) = (&writes[..], &reads[..])
-            && let Some(&report) = Bug::of(finding, write).and_then(|bug| self.reports.get(&bug))
-        {
+        if let Some((report, write, other)) = self.report_for(finding) {
             let here = Some((report, memory));
             let continues = self.open == here;
             if self.open.as_ref().is_some_and(|(open, _)| *open != report) {
                 self.close(out)?;
             }
             self.open = here;
-            return print_repeat(out, &Repeat { finding, read, write, continues }, style)
+            return print_repeat(out, &Repeat { finding, write, other, continues }, style)
                 .map(|()| Some(report));
         }
-        for bug in writes.into_iter().filter_map(|write| Bug::of(finding, write)) {
+        self.shown.extend(finding.accesses.iter().filter_map(place).map(|place| (index, place)));
+        for bug in
+            finding.accesses.iter().filter(|access| access.write).filter_map(|write| Bug::of(finding, write))
+        {
             self.reports.entry(bug).or_insert(index);
         }
         self.close(out)?;
         self.open = Some((index, memory));
         print(out, finding, style).map(|()| Some(index))
+    }
+
+    /// The report that has one of the finding's writes, that write, and the other access. Another writer is a
+    /// bug of its own, unless the report has shown its place: one `push_back` both reads and writes.
+    fn report_for<'a>(&self, finding: &'a Finding) -> Option<(usize, &'a Access, &'a Access)> {
+        let [earlier, later] = &finding.accesses[..] else { return None };
+        [(earlier, later), (later, earlier)].into_iter().filter(|(write, _)| write.write).find_map(
+            |(write, other)| {
+                let report = *self.reports.get(&Bug::of(finding, write)?)?;
+                (!other.write || self.shown.contains(&(report, place(other)?)))
+                    .then_some((report, write, other))
+            },
+        )
     }
 
     /// Ends the last report, before something else is printed.

@@ -6,14 +6,16 @@ use librace_trace::Frame;
 use crate::findings::{Access, Finding, Kind, Storage};
 use crate::symbols::file_name;
 
-/// Each is asked only about races in which the library made both accesses.
+/// Each is asked only about races in which the library made every write. A read may have been inlined
+/// without a trace, so a rule that knows the memory to be the library's does not ask where that was.
 const RULES: [fn(&Finding, &[Inside; 2]) -> bool; 5] =
     [standard_streams, character_caches, locale_caches, atomic_shared_ptr, empty_string];
 
 pub fn matches(finding: &Finding) -> bool {
     let (Kind::Race, [one, other]) = (finding.kind, &finding.accesses[..]) else { return false };
     let sides = [one, other].map(Inside::new);
-    sides.iter().all(|side| !side.calls.is_empty()) && RULES.iter().any(|rule| rule(finding, &sides))
+    sides.iter().all(|side| !side.writes || !side.calls.is_empty())
+        && RULES.iter().any(|rule| rule(finding, &sides))
 }
 
 /// An access, and the library's functions that lie between it and the user's code, innermost first.
@@ -115,7 +117,8 @@ fn standard_streams(finding: &Finding, sides: &[Inside; 2]) -> bool {
                 || file_name(call.file) == "iomanip" && !call.signature.contains("quoted"))
     };
     let is_promised = |side: &Inside| {
-        let keeps_books = side.calls[0].is_any(&BOOKKEEPING) || side.calls[0].is_any(&INPUT_AND_OUTPUT);
+        let keeps_books =
+            side.calls.first().is_some_and(|top| top.is_any(&BOOKKEEPING) || top.is_any(&INPUT_AND_OUTPUT));
         let asks_for_fill =
             side.calls.iter().any(|call| call.is_any(&["basic_ios::fill"]) && call.may_take("()"));
         !side.calls.iter().any(is_manipulator)
@@ -158,7 +161,11 @@ fn atomic_shared_ptr(_: &Finding, sides: &[Inside; 2]) -> bool {
         call.is_any(names) && (call.name.contains("::") || file_name(call.file) == "shared_ptr_atomic.h")
     };
     let reads = |side: &Inside| {
-        !side.writes && is_own(&side.calls[0], &["_Sp_atomic::load", "_Sp_atomic::wait", EXCHANGE])
+        !side.writes
+            && side
+                .calls
+                .first()
+                .is_some_and(|top| is_own(top, &["_Sp_atomic::load", "_Sp_atomic::wait", EXCHANGE]))
     };
     let replaces = |side: &Inside| {
         let mut calls = side.calls.iter().skip_while(|call| file_name(call.file) == "move.h");
