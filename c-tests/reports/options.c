@@ -11,6 +11,12 @@ const char *__tsan_default_suppressions(void) { return "race:read_payload\n"; }
 static void race_on_payload(void) { in_turn(write_payload, racy ? read_payload : step); }
 CASE(alone) { race_on_payload(); }
 
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static void other_work(void) { pthread_mutex_lock(&lock), pthread_mutex_unlock(&lock); }
+static void write_then_lock(void) { write_payload(), other_work(); }
+static void lock_then_read(void) { other_work(), read_payload(); }
+CASE(behind_a_lock) { in_turn(write_then_lock, racy ? lock_then_read : other_work); }
+
 CASE(for_ever) {
     race_on_payload();
     while (racy) pause();

@@ -79,6 +79,16 @@ fn compiled_in_defaults_stay_with_their_program_and_its_forks() {
 }
 
 #[test]
+fn a_finding_that_a_later_process_proves_is_counted_once() {
+    let project = Project::new();
+    let ran = project.under_race("./program behind_a_lock racy; ./program alone racy").exits(66);
+    ran.says("race: predicted data race")
+        .says("replaces the predicted finding")
+        .says("race: 1 observed race; ");
+    project.under_race("./program behind_a_lock clean; ./program alone clean").exits(0);
+}
+
+#[test]
 fn ctest_gives_each_test_its_own() {
     let Some(ctest) = optional_tool(&["ctest"]) else { return };
     let project = Project::new();

@@ -103,6 +103,7 @@ impl Describer<'_> {
             in_baseline: false,
             timeline: Timeline::default(),
             report: None,
+            printed_as: None,
         };
         warning.proof.as_ref().inspect(|proof| self.add_proof(proof, &mut finding));
         finding

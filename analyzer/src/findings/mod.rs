@@ -57,6 +57,9 @@ pub struct Finding {
     /// The report that it was printed in, if the format gathers findings that are one bug.
     #[serde(skip)]
     pub report: Option<usize>,
+    /// The weaker evidence that it has already been printed with.
+    #[serde(skip)]
+    pub printed_as: Option<Evidence>,
 }
 
 /// The lock that other accesses to the same memory hold.

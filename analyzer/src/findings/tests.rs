@@ -56,6 +56,24 @@ fn a_deadlock_is_known_by_its_whole_cycle() {
 }
 
 #[test]
+fn a_mistake_that_is_no_access_has_its_own_operation_and_subject() {
+    let describe = |kind, address, earlier| {
+        let warning = Warning::race(Detectors::NONE, Evidence::Observed, address, earlier, side(1, 2, 1));
+        let finding = collect(vec![step(1, Op::Lock, MUTEX)], &[Warning { kind, ..warning }]).remove(0);
+        (finding.accesses.iter().map(|access| access.operation).collect::<Vec<_>>(), finding.location.name)
+    };
+    let held = Some(side(1, 1, 0));
+    assert_eq!(describe(Kind::DoubleLock, MUTEX.1, held).0, [Operation::Lock, Operation::Lock]);
+    assert_eq!(describe(Kind::WrongModeUnlock, MUTEX.1, held).0, [Operation::Lock, Operation::Unlock]);
+    assert_eq!(describe(Kind::DestroyedLock, MUTEX.1, None).0, [Operation::Use]);
+    assert_eq!(describe(Kind::ThreadLeak, 0, None), (vec![Operation::Create], "T1".into()));
+    assert_eq!(describe(Kind::SpoiledErrno, 10, None), (vec![Operation::Return], "SIGUSR1".into()));
+    for (number, name) in [(1, "SIGHUP"), (31, "SIGSYS"), (36, "SIGRTMIN+2"), (99, "signal 99")] {
+        assert_eq!(describe(Kind::SignalUnsafeCall, number, None), (vec![Operation::Call], name.into()));
+    }
+}
+
+#[test]
 fn a_timeline_joins_each_acquire_to_its_release() {
     let steps = vec![
         step(0, Op::Lock, MUTEX),

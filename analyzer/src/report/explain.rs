@@ -173,6 +173,12 @@ pub fn hints(finding: &Finding, style: Style) -> Vec<String> {
     if finding.not_tried {
         hints.push("not tried: no rerun that held threads at these accesses ran to its end".into());
     }
+    if let Some(weaker) = finding.printed_as {
+        hints.push(format!(
+            "this replaces the {} finding on these lines above, and is counted once",
+            weaker.name()
+        ));
+    }
     hints.extend(remedy(finding.kind).map(str::to_owned));
     let mut frames = finding.accesses.iter().filter_map(Access::own_frame);
     if let Some(module) = frames.find_map(|frame| frame.module.as_ref().filter(|_| frame.line.is_none())) {

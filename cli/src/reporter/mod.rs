@@ -142,9 +142,11 @@ impl Reporter {
     fn list(&mut self, route: &Route, index: usize, finding: &Finding) {
         let outlet = self.outlets.open(route);
         let outlet = &mut self.outlets.all[outlet];
-        if outlet.listed.get(&index).is_some_and(|listing| listing.evidence >= finding.evidence) {
+        let printed_as = outlet.listed.get(&index).map(|listing| listing.evidence);
+        if printed_as >= Some(finding.evidence) {
             return;
         }
+        let finding = &Finding { printed_as, ..finding.clone() };
         let (style, mut report) = (self.layout.style(outlet.wants_colour()), None);
         outlet.print(|out, transcript| {
             transcript.print(out, self.layout.format, (index, finding), style).map(|joined| report = joined)
