@@ -268,7 +268,8 @@ impl Sink for Analysis {
     fn end(&mut self, id: ProcessId) {
         let Some(mut process) = self.processes.remove(&id) else { return };
         let nothing = Batch::default();
-        process.model.lower(&nothing);
+        process.model.end();
+        self.warnings.append(&mut process.model.misuses);
         for detector in &mut process.detectors {
             detector.finish(process.model.script(&nothing), &mut self.warnings);
             self.totals.gaps.extend(detector.refusal());

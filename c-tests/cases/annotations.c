@@ -21,7 +21,8 @@ HANDOFF(happens_before, , AnnotateHappensBefore(HERE, &token), await_step(1); An
 static void lock(void) { __tsan_mutex_pre_lock(&token, 0), token++, __tsan_mutex_post_lock(&token, 0, 0); }
 static void unlock(void) { __tsan_mutex_pre_unlock(&token, 0), token--, __tsan_mutex_post_unlock(&token, 0); }
 GUARDED(custom_mutex, , lock(), lock(), unlock())
-GUARDED(custom_rwlock, , AnnotateRWLockAcquired(HERE, &token, 1), AnnotateRWLockAcquired(HERE, &token, 0), AnnotateRWLockReleased(HERE, &token, 0))
+static __thread long writes;
+GUARDED(custom_rwlock, , AnnotateRWLockAcquired(HERE, &token, writes = 1), AnnotateRWLockAcquired(HERE, &token, 0), AnnotateRWLockReleased(HERE, &token, writes))
 
 static void read_ignored(void) {
     __tsan_ignore_thread_begin(), AnnotateIgnoreReadsBegin(HERE), AnnotateIgnoreReadsEnd(HERE), read_payload(), __tsan_ignore_thread_end();

@@ -83,6 +83,23 @@ CASE(robust_mutex) { // races on the payload
     together(die_holding, inherit);
 }
 
+// glibc's trylock would leave it locked, so the second lock would wait for ever.
+static void lock_and_die(void) { LOCK; }
+CASE(unrecoverable_mutex) {
+    pthread_mutexattr_t attributes;
+    pthread_mutexattr_init(&attributes), pthread_mutexattr_setrobust(&attributes, PTHREAD_MUTEX_ROBUST);
+    pthread_mutex_init(&mutex, &attributes), finish(start(lock_and_die));
+    CHECK(LOCK == EOWNERDEAD), UNLOCK;
+    CHECK(LOCK == ENOTRECOVERABLE), CHECK(LOCK == ENOTRECOVERABLE);
+}
+
+static void inherit_priority(void) {
+    pthread_mutexattr_t attributes;
+    pthread_mutexattr_init(&attributes), pthread_mutexattr_setprotocol(&attributes, PTHREAD_PRIO_INHERIT);
+    pthread_mutex_init(&mutex, &attributes);
+}
+GUARDED(priority_inheriting_mutex, inherit_priority(), LOCK, LOCK, UNLOCK)
+
 enum { MANY = 200 };
 static pthread_mutex_t many[MANY];
 static void lock_many(void) { for (int index = 0; index < MANY; index++) pthread_mutex_lock(&many[index]); }

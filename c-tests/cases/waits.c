@@ -120,7 +120,7 @@ CASE(one_unjoined_reader_among_hundreds) { // races on the payload
     pthread_t readers[READERS];
     for (int index = 0; index < READERS; index++) readers[index] = start(read_then_step), await_step(index + 1);
     for (int index = 0; index < READERS; index++) {
-        if (!racy || index != 17) finish(readers[index]);
+        racy && index == 17 ? (void)pthread_detach(readers[index]) : finish(readers[index]);
     }
     write_payload();
 }

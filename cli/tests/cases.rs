@@ -123,9 +123,11 @@ fn check(program: &Path, case: &Case, twin: &str) -> Vec<String> {
     let live = judge(&["run", "--trace", trace], &subject);
     let replayed = judge(&["analyze"], &[trace]);
     judge(&["run", "--no-filter"], &subject);
-    if !has("predicted") {
+    if has("deadlock") && twin == "racy" {
+        judge(&["run", "--detector", "deadlock"], &subject);
+    } else if !has("predicted") {
         // The filter leaves out more when nothing is to be predicted.
-        judge(&["run", "--detector", "hb,deadlock"], &subject);
+        judge(&["run", "--detector", "hb"], &subject);
     }
     if live != replayed {
         problems.push(format!("{} {twin}: the trace gives other findings than the live run", case.name));
@@ -189,17 +191,27 @@ files! {
     control: "control.c",
     cxx: "cxx.cpp",
     deadlocks: "deadlocks.c",
+    dependences: "dependences.c",
     descriptors: "descriptors.c",
     filter: "filter.c",
     fortified: "fortified.c",
     hand_offs: "hand_offs.cpp",
     hidden: "hidden.c",
     libc: "libc.c",
+    lock_lifetimes: "lock_lifetimes.cpp",
     locks: "locks.c",
     memory: "memory.c",
+    misuse: "misuse.c",
     openmp: "openmp.c",
     processes: "processes.c",
     waits: "waits.c",
+}
+
+#[test]
+fn reads_that_clang_leaves_out() {
+    for option in ["-tsan-instrument-read-before-write=0", "-tsan-compound-read-before-write"] {
+        check_file("dependences.c", common::clang(), &["-mllvm", option]);
+    }
 }
 
 #[test]

@@ -170,12 +170,21 @@ impl Flags {
     /// Atomics and fences.
     pub const ACQUIRE: Self = Self(1);
     pub const RELEASE: Self = Self(2);
-    /// Locks: taken for reading.
+    /// Locks: taken for reading. An unlock says so only if it is [`Self::ANNOTATED`].
     pub const SHARED: Self = Self(1);
     /// Locks: taken by a call that would have given up rather than wait for ever.
     pub const TRIED: Self = Self(2);
-    /// Locks: the mutex knows its owner, so it refuses other threads' unlocks and never blocks its own.
+    /// Mutexes: it knows its owner, so it refuses another thread's unlock, or does not make its own wait.
     pub const CHECKED: Self = Self(4);
+    /// Other locks: the program's own annotation says this, so it may be impossible.
+    pub const ANNOTATED: Self = Self(4);
+    /// Making an annotated lock: its holder may take it again. With a `value` of 1, an `Init` only adds this
+    /// flag or the next two to the lock that is there.
+    pub const REENTRANT: Self = Self(1);
+    /// Making or destroying an annotated lock: the linker initialised it, and it works for ever.
+    pub const STATIC: Self = Self(2);
+    /// The opposite. A destruction that says so counts only if the lock's creation did too.
+    pub const NOT_STATIC: Self = Self(4);
     /// Forks: no one will join the child.
     pub const DETACHED: Self = Self(1);
     /// Begins: the C library started this thread, so its creator is unknown.

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use librace_trace::Process;
 
-use super::deadlock::Deadlocks;
+use super::predict::Goals;
 use super::{Detector, Detectors, adaptive, family, predict};
 
 const MOST: usize = u64::BITS as usize;
@@ -15,7 +15,7 @@ pub struct Listing {
     pub guarantee: &'static str,
 }
 
-/// The first three share their work when they run together.
+/// These share their work when they run together.
 const DEFAULTS: &[Listing] = &[
     Listing { name: "hb", guarantee: "warns at exactly the accesses that happens-before leaves unordered" },
     Listing { name: "lockset", guarantee: "misses no race; may be false" },
@@ -25,7 +25,7 @@ const DEFAULTS: &[Listing] = &[
     },
     Listing {
         name: "deadlock",
-        guarantee: "lock-order cycles that no gate lock, try-lock or hard order rules out",
+        guarantee: "lock-order cycles; predicted if one has a checked witness, and otherwise possible",
     },
 ];
 
@@ -82,7 +82,7 @@ impl Choice {
 
     /// Whether these can do without an access that repeats one from before a release that no one acquired.
     pub fn needs_only_observed_order(&self) -> bool {
-        self.names.iter().all(|name| name != "predict" && is_default(name))
+        self.names.iter().all(|name| name == "hb" || name == "lockset")
     }
 
     /// Fresh detectors for one process.
@@ -94,18 +94,24 @@ impl Choice {
         let (hb, lockset) = (label("hb"), label("lockset"));
         // Watchpoints do not show the other variables, on which any reordering would depend.
         let predict = if process.watched { Detectors::NONE } else { label("predict") };
-        let (native, text) =
-            if process.text { (Detectors::NONE, predict) } else { (predict, Detectors::NONE) };
-        let chosen = |label| Some(label).filter(|&label| label != Detectors::NONE);
-        let tuned = chosen(hb.with(lockset).with(native)).map(|_| {
-            adaptive::new(hb, lockset, native, adaptive::Marking::new(process, native != Detectors::NONE))
-        });
-        let text = chosen(text).map(|label| Box::new(predict::Text::new(label)) as Box<dyn Detector>);
-        let deadlocks =
-            chosen(label("deadlock")).map(|label| Box::new(Deadlocks::new(label)) as Box<dyn Detector>);
+        let goals = Goals { races: predict, deadlocks: label("deadlock") };
+        let tuned = |hb: Detectors, lockset, goals: Goals| {
+            let marking = adaptive::Marking::new(process, goals.is_any());
+            (hb.with(lockset) != Detectors::NONE || goals.is_any())
+                .then(|| adaptive::new(hb, lockset, goals, marking))
+        };
+        let defaults = if process.text {
+            let text = goals.is_any().then(|| Box::new(predict::Text::new(goals)) as Box<dyn Detector>);
+            [tuned(hb, lockset, Goals::NONE), text]
+        } else if predict == Detectors::NONE {
+            // Sharing prediction's shadow memory would make `lockset` inexact.
+            [tuned(hb, lockset, Goals::NONE), tuned(Detectors::NONE, Detectors::NONE, goals)]
+        } else {
+            [tuned(hb, lockset, goals), None]
+        };
         let others = labelled()
             .filter(|(name, _)| !is_default(name))
             .filter_map(|(name, label)| family::build(name, label, process));
-        [tuned, text, deadlocks].into_iter().flatten().chain(others).collect()
+        defaults.into_iter().flatten().chain(others).collect()
     }
 }

@@ -12,7 +12,7 @@ mod proof;
 mod warning;
 
 pub use choice::{Choice, ChoiceError, Listing, catalogue};
-pub use proof::{Move, MoveKind, Proof, Reordering, Wait};
+pub use proof::{Cycle, Move, MoveKind, Proof, Reordering, Wait};
 pub use warning::{Detectors, Evidence, Kind, Side, Warning};
 
 use librace_trace::ThreadId;

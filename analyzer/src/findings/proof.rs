@@ -1,21 +1,24 @@
 //! Puts a warning's proof into its finding.
 
 use super::{Describer, Finding, Operation, ScheduleAction, ScheduleStep};
-use crate::detectors::{Move, MoveKind, Proof, Wait};
+use crate::detectors::{Move, MoveKind, Proof, Reordering, Wait};
 use crate::symbols::is_library;
 
 impl Describer<'_> {
     pub(super) fn add_proof(&self, proof: &Proof, finding: &mut Finding) {
         match proof {
-            Proof::Reordering(reordering) => {
-                finding.witness = reordering.positions.clone();
-                finding.schedule = reordering.moves.iter().map(|step| self.schedule_step(step)).collect();
-            }
-            Proof::Cycle(waits) => {
-                finding.accesses = waits.iter().map(|wait| self.wait(wait)).collect();
-                finding.threads = self.threads(waits.iter().map(|wait| wait.acquire.thread));
+            Proof::Reordering(reordering) => self.add_witness(reordering, finding),
+            Proof::Cycle(cycle) => {
+                finding.accesses = cycle.iter().map(|wait| self.wait(wait)).collect();
+                finding.threads = self.threads(cycle.iter().map(|wait| wait.acquire.thread));
+                cycle.witness.iter().for_each(|witness| self.add_witness(witness, finding));
             }
         }
+    }
+
+    fn add_witness(&self, reordering: &Reordering, finding: &mut Finding) {
+        finding.witness = reordering.positions.clone();
+        finding.schedule = reordering.moves.iter().map(|step| self.schedule_step(step)).collect();
     }
 
     fn schedule_step(&self, step: &Move) -> ScheduleStep {

@@ -1,10 +1,11 @@
-//! Who holds which lock, and misuses of locks.
+//! Who holds which lock.
 
 use librace_trace::{AccessKind, Flags, Object, Op, StackId, Step, ThreadId};
 
+use super::misuse::is_annotated;
 use super::objects::Family;
 use super::{Action, Hold, LockId, LocksetId, Model, Position};
-use crate::detectors::{Detectors, Evidence, Kind, Side, Warning};
+use crate::detectors::{Kind, Side};
 
 pub(super) const RECENT_LOCKS: usize = 256;
 
@@ -14,17 +15,31 @@ pub struct Lock {
     /// Where and when it was made, or first used.
     pub stack: StackId,
     pub position: Position,
-    owner: Option<ThreadId>,
+    pub(super) owner: Option<ThreadId>,
     readers: u32,
+    last_taker: ThreadId,
+    /// What annotations have said of it.
+    traits: Flags,
+    pub(super) was_locked_twice: bool,
+    pub(super) is_watched: bool,
     /// A bit for each of the first threads that has used it.
     users: u64,
     /// The last set that it was added to exclusively, and the result.
     last_added: Option<(LocksetId, LocksetId)>,
 }
 
+impl Lock {
+    /// An annotation may also repeat what libc's own lock at that address has just done.
+    pub(super) fn can_be_annotated_again(&self) -> bool {
+        self.traits.has(Flags::REENTRANT) || self.object != Object::OtherLock
+    }
+}
+
 pub(super) struct Held {
     hold: Hold,
     levels: u64,
+    /// It was re-entered in the other mode, so an unlock may name either.
+    is_mixed: bool,
     /// The thread's locks before this one.
     outer: LocksetId,
     stack: StackId,
@@ -44,12 +59,21 @@ impl Model {
                 position: self.events,
                 owner: None,
                 readers: 0,
+                last_taker: step.thread,
+                traits: Flags::NONE,
+                was_locked_twice: false,
+                is_watched: false,
                 users: 0,
                 last_added: None,
             });
             self.objects.insert(Family::Lock, address, number);
             number
         }))
+    }
+
+    #[inline]
+    fn known_lock(&self, step: &Step) -> Option<LockId> {
+        self.objects.get(Family::Lock, step.address).map(LockId)
     }
 
     #[inline]
@@ -74,20 +98,31 @@ impl Model {
     #[inline]
     pub(super) fn lock(&mut self, step: &Step) {
         let lock = self.lock_at(step);
-        let Lock { owner, readers, .. } = self.locks[lock.0 as usize];
+        let owner = self.locks[lock.0 as usize].owner;
         // After a thread's first use has been checked against the lock's creation, its unlocks stand for the rest.
         if !self.has_used(step.thread, lock) {
             self.touch_object(step, AccessKind::Use);
         }
-        if let Some(index) =
-            (owner.is_some() || readers != 0).then(|| self.held_index(step.thread, lock)).flatten()
-        {
-            let levels = &mut self.threads[step.thread.index()].held[index].levels;
-            return *levels = levels.saturating_add(1 + step.value);
+        if self.is_held(lock) {
+            if is_annotated(step) {
+                self.check_double_lock(step, lock);
+            }
+            if let Some(index) = self.held_index(step.thread, lock) {
+                let held = &mut self.threads[step.thread.index()].held[index];
+                held.is_mixed |= held.hold.shared != step.flags.has(Flags::SHARED);
+                return held.levels = held.levels.saturating_add(1 + step.value);
+            }
+            // The owner of a robust mutex has died, or someone that we do not see has unlocked it.
+            if let Some(owner) = owner {
+                self.release_for(step, owner, lock);
+            }
         }
-        // The owner of a robust mutex has died, or someone that we do not see has unlocked it.
-        if let Some(owner) = owner {
-            self.release_for(step, owner, lock);
+        if self.threads[step.thread.index()].refused.take_if(|refused| *refused == lock).is_some() {
+            self.follow_last_taker(step, lock);
+        }
+        if let Some(innermost) = self.threads[step.thread.index()].held.last() {
+            self.watch(innermost.hold.lock);
+            self.watch(lock);
         }
         let hold = Hold { lock, shared: step.flags.has(Flags::SHARED) };
         self.act(step, Action::Lock { lock, shared: hold.shared, tried: step.flags.has(Flags::TRIED) });
@@ -97,6 +132,7 @@ impl Model {
         thread.held.push(Held {
             hold,
             levels: 1 + step.value,
+            is_mixed: false,
             outer,
             stack: step.stack,
             position: self.events,
@@ -105,6 +141,7 @@ impl Model {
             Some((from, to)) if from == outer && !hold.shared => to,
             _ => self.locksets.with(outer, hold),
         };
+        state.last_taker = step.thread;
         if hold.shared {
             state.readers += 1;
         } else {
@@ -121,8 +158,42 @@ impl Model {
         }
     }
 
+    /// A failed attempt is recorded as an acquire of the lock's address. It orders nothing, but the thread has
+    /// learnt that another took the lock, so `predict` must not move it ahead of that.
+    pub(super) fn refuse(&mut self, step: &Step) {
+        if let Some(lock) = self.known_lock(step) {
+            self.follow_last_taker(step, lock);
+            // An acquire is recorded after it is made, so the holder may be one that is yet to come.
+            self.threads[step.thread.index()].refused = (!self.is_held(lock)).then_some(lock);
+        }
+    }
+
+    #[cold]
+    fn follow_last_taker(&mut self, step: &Step, lock: LockId) {
+        let taker = self.locks[lock.0 as usize].last_taker;
+        if taker != step.thread && !self.threads[taker.index()].retired {
+            let relay = self.new_relay();
+            self.act_as(step, taker, Action::Signal(relay));
+            self.act(step, Action::Wake(relay));
+            self.free_relay(step, relay);
+        }
+    }
+
+    /// Whether the thread holds the lock in a mode that excludes the one that it asks for.
+    fn excludes_itself(&self, step: &Step, lock: LockId) -> bool {
+        self.locks[lock.0 as usize].owner == Some(step.thread)
+            || !step.flags.has(Flags::SHARED) && self.held_index(step.thread, lock).is_some()
+    }
+
     pub(super) fn block(&mut self, step: &Step) {
         let lock = self.lock_at(step);
+        if is_annotated(step) {
+            // The thread is about to ask for a lock that it may hold. Whether it will wait is not known.
+            if self.excludes_itself(step, lock) && !self.locks[lock.0 as usize].can_be_annotated_again() {
+                self.double_lock(step, step.thread, lock);
+            }
+            return;
+        }
         // These calls fail rather than wait for their own thread.
         let refuses_owner = step.flags.has(Flags::CHECKED) || step.object == Object::RwLock;
         if !(refuses_owner && self.locks[lock.0 as usize].owner == Some(step.thread)) {
@@ -135,14 +206,18 @@ impl Model {
         self.touch_object(step, AccessKind::Use);
         let innermost = self.threads[step.thread.index()].held.last().map(|held| held.hold.lock);
         let known = innermost.filter(|lock| self.locks[lock.0 as usize].address == step.address);
-        let known = known.or_else(|| self.objects.get(Family::Lock, step.address).map(LockId));
+        let known = known.or_else(|| self.known_lock(step));
         let Some(index) = known.and_then(|lock| self.held_index(step.thread, lock)) else {
             return self.unlock_unheld(step, known);
         };
+        let Held { hold, is_mixed, .. } = self.threads[step.thread.index()].held[index];
+        if is_annotated(step) && hold.shared != step.flags.has(Flags::SHARED) && !is_mixed {
+            self.misuse(step, Kind::WrongModeUnlock, Some((step.thread, hold.lock)));
+        }
         let held = &mut self.threads[step.thread.index()].held[index];
         held.levels = held.levels.saturating_sub(1 + step.value);
         if held.levels == 0 {
-            let Hold { lock, shared } = held.hold;
+            let Hold { lock, shared } = hold;
             self.keep_unseen_order(step, Op::Release);
             self.act(step, Action::Unlock { lock, shared });
             self.drop_hold(step.thread, index);
@@ -177,21 +252,40 @@ impl Model {
         }
     }
 
-    fn holder(&self, lock: LockId) -> Option<ThreadId> {
+    #[inline(always)]
+    pub(super) fn is_held(&self, lock: LockId) -> bool {
         let state = &self.locks[lock.0 as usize];
-        let mut threads = (0..self.threads.len() as u32).map(ThreadId);
-        state
-            .owner
-            .or_else(|| threads.find(|&thread| state.readers != 0 && self.held_index(thread, lock).is_some()))
+        state.owner.is_some() || state.readers != 0
+    }
+
+    /// The owner, and then the readers.
+    pub(super) fn holders(&self, lock: LockId) -> impl Iterator<Item = ThreadId> {
+        let Lock { owner, readers, .. } = self.locks[lock.0 as usize];
+        let reads =
+            move |&thread: &ThreadId| Some(thread) != owner && self.held_index(thread, lock).is_some();
+        owner
+            .into_iter()
+            .chain((0..self.threads.len() as u32).map(ThreadId).filter(reads).take(readers as usize))
+    }
+
+    fn holder(&self, lock: LockId) -> Option<ThreadId> {
+        self.holders(lock).next()
+    }
+
+    pub(super) fn acquire_of(&self, thread: ThreadId, lock: LockId) -> Option<Side> {
+        let Held { position, stack, outer, .. } =
+            self.threads[thread.index()].held[self.held_index(thread, lock)?];
+        Some(Side { thread, position, stack, locks: outer, kind: AccessKind::Use, size: 0 })
     }
 
     #[cold]
     fn unlock_unheld(&mut self, step: &Step, known: Option<LockId>) {
         // It may have been locked before a fork, or before the first instrumented library was loaded.
-        if known.is_some() || !self.started_late {
-            self.misuse(step, Kind::BadUnlock, known);
+        // After a double lock, one of the two unlocks is bound to look wrong.
+        if known.map_or(!self.started_late, |lock| !self.locks[lock.0 as usize].was_locked_twice) {
+            self.misuse(step, Kind::BadUnlock, known.and_then(|lock| Some((self.holder(lock)?, lock))));
         }
-        if step.flags.has(Flags::CHECKED) {
+        if step.object == Object::Mutex && step.flags.has(Flags::CHECKED) {
             return;
         }
         // The lock really is released, and passes on what this thread did.
@@ -204,39 +298,36 @@ impl Model {
     }
 
     pub(super) fn is_locked_at_destruction(&mut self, step: &Step) -> bool {
-        let lock = self
-            .objects
-            .get(Family::Lock, step.address)
-            .map(LockId)
-            .filter(|&lock| self.holder(lock).is_some());
-        lock.inspect(|&lock| self.misuse(step, Kind::DestroyLocked, Some(lock))).is_some()
+        let holder = self.known_lock(step).and_then(|lock| Some((self.holder(lock)?, lock)));
+        holder.inspect(|&holder| self.misuse(step, Kind::DestroyLocked, Some(holder))).is_some()
     }
 
-    fn misuse(&mut self, step: &Step, kind: Kind, lock: Option<LockId>) {
-        let acquire = lock.and_then(|lock| {
-            let thread = self.holder(lock)?;
-            let held = &self.threads[thread.index()].held[self.held_index(thread, lock)?];
-            Some(Side {
-                thread,
-                position: held.position,
-                stack: held.stack,
-                locks: held.outer,
-                kind: AccessKind::Use,
-                size: 0,
-            })
-        });
-        let later =
-            self.side(step, if kind == Kind::BadUnlock { AccessKind::Use } else { AccessKind::Setup });
-        if !step.flags.has(Flags::UNSEEN) {
-            let warning = Warning::race(Detectors::NONE, Evidence::Observed, step.address, acquire, later);
-            self.misuses.push(Warning { kind, ..warning });
+    /// Whether an `Init` or a `Destroy` leaves the lock that is there alone. A static lock may be in use
+    /// before its constructor runs, and after its destructor.
+    pub(super) fn outlives_set_up(&mut self, step: &Step) -> bool {
+        if step.op == Op::Init {
+            let only_declares = step.flags.has(Flags::STATIC) || step.value != 0;
+            if only_declares {
+                self.declare_lock(step);
+            }
+            return only_declares;
         }
+        let traits = self.known_lock(step).map_or(Flags::NONE, |lock| self.locks[lock.0 as usize].traits);
+        traits.with(step.flags).has(Flags::STATIC)
+            || step.flags.has(Flags::NOT_STATIC) && !traits.has(Flags::NOT_STATIC)
+    }
+
+    pub(super) fn declare_lock(&mut self, step: &Step) {
+        let lock = self.lock_at(step);
+        let traits = &mut self.locks[lock.0 as usize].traits;
+        *traits = traits.with(step.flags);
     }
 
     pub(super) fn discard_lock(&mut self, step: &Step, lock: LockId) {
         while let Some(holder) = self.holder(lock) {
             self.release_for(step, holder, lock);
         }
+        self.stop_watching(lock);
         self.act(step, Action::Discard(lock));
     }
 }

@@ -26,6 +26,14 @@ pub struct Hold {
     pub shared: bool,
 }
 
+impl Hold {
+    /// Whether two threads cannot have these at once.
+    #[inline]
+    pub fn excludes(self, other: Self) -> bool {
+        self.lock == other.lock && !(self.shared && other.shared)
+    }
+}
+
 /// Detectors make sets too, through a shared reference.
 #[derive(Default)]
 pub struct Locksets {

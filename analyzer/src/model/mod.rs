@@ -5,14 +5,15 @@ mod heap;
 mod locks;
 mod locksets;
 mod memory;
+mod misuse;
 mod objects;
+mod rebirth;
 mod script;
 mod threads;
 mod waits;
 
 use std::ops::Range;
 
-use librace_events::Misuse;
 use librace_trace::{AccessKind, Batch, Flags, Object, Op, StackId, Step, ThreadId};
 
 pub use heap::{Block, Heap};
@@ -24,7 +25,7 @@ pub use threads::Thread;
 
 use rustc_hash::FxHashMap;
 
-use crate::detectors::{Detectors, Evidence, Kind, Side, Warning};
+use crate::detectors::{Side, Warning};
 
 /// Shadow memory keeps a position in this many bits.
 pub const POSITION_BITS: u32 = 40;
@@ -41,6 +42,7 @@ pub struct Model {
     pub misuses: Vec<Warning>,
     events: Position,
     objects: Objects,
+    watch: rebirth::Watch,
     /// For each relay, the threads whose relaxed stores continue its release sequence.
     relays: Vec<[Option<ThreadId>; 2]>,
     free_relays: Vec<Relay>,
@@ -78,7 +80,7 @@ impl Model {
         self.turns.clear();
         self.misuses.clear();
         self.heap.start_batch();
-        for step in &batch.steps {
+        for (step, accesses) in batch.steps() {
             let newest = step.child().map_or(step.thread, |child| child.max(step.thread));
             if newest.index() >= self.threads.len() {
                 self.threads.resize_with(newest.index() + 1, Thread::default);
@@ -86,12 +88,21 @@ impl Model {
             self.events += u64::from(step.accesses) + 1;
             self.unclaimed = step.accesses;
             let turns = self.turns.len();
+            if !self.watch.is_idle() {
+                self.end_overwritten_locks(step, accesses);
+            }
             self.step(step);
             if self.turns.len() == turns {
                 self.act(step, Action::None);
             }
             self.events -= u64::from(step.op == Op::None);
         }
+    }
+
+    /// Takes in the end of the process, which is like an empty batch.
+    pub fn end(&mut self) {
+        self.lower(&Batch::default());
+        self.find_leaks();
     }
 
     pub fn script<'a>(&'a self, batch: &'a Batch) -> Script<'a> {
@@ -108,11 +119,13 @@ impl Model {
     #[inline(always)]
     fn step(&mut self, step: &Step) {
         match step.op {
-            Op::None | Op::Marker | Op::Exit => {}
+            Op::None | Op::Marker => {}
             Op::Blocked => self.block(step),
             Op::Meet => self.meet_at_access(step),
             Op::Misuse => self.recorded_misuse(step),
-            Op::Fork | Op::Begin | Op::Join | Op::Detach | Op::Gone | Op::Tls => self.thread_event(step),
+            Op::Fork | Op::Begin | Op::Exit | Op::Join | Op::Detach | Op::Gone | Op::Tls => {
+                self.thread_event(step)
+            }
             Op::Lock => self.lock(step),
             Op::Unlock => self.unlock(step),
             Op::Init | Op::Destroy => self.set_up(step),
@@ -171,21 +184,12 @@ impl Model {
         Side { thread: step.thread, position: self.events, stack: step.stack, locks, kind, size: 0 }
     }
 
-    fn recorded_misuse(&mut self, step: &Step) {
-        let kind = match u8::try_from(step.value).ok().and_then(Misuse::from_number) {
-            Some(Misuse::DestroyedLock) => Kind::DestroyedLock,
-            Some(Misuse::UnsafeInHandler) => Kind::SignalUnsafeCall,
-            Some(Misuse::SpoiledErrno) => Kind::SpoiledErrno,
-            None => return,
-        };
-        let side = self.side(step, AccessKind::Use);
-        let warning = Warning::race(Detectors::NONE, Evidence::Observed, step.address, None, side);
-        self.misuses.push(Warning { kind, ..warning });
-    }
-
     fn set_up(&mut self, step: &Step) {
-        self.touch_object(step, AccessKind::Setup);
         let family = Family::of(step.object);
+        if family == Family::Lock && self.outlives_set_up(step) {
+            return;
+        }
+        self.touch_object(step, AccessKind::Setup);
         if step.op == Op::Destroy && family == Family::Lock && self.is_locked_at_destruction(step) {
             return;
         }
@@ -193,7 +197,7 @@ impl Model {
             self.discard(step, family, number);
         }
         match (step.op, family) {
-            (Op::Init, Family::Lock) => _ = self.lock_at(step),
+            (Op::Init, Family::Lock) => self.declare_lock(step),
             (Op::Init, Family::Barrier) => _ = self.barrier_at(step, step.value),
             (Op::Init, Family::Channel) => _ = self.channel_at(step),
             _ => {}

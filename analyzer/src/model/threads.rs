@@ -5,7 +5,7 @@ use std::ops::Range;
 use librace_trace::{Flags, Op, StackId, Step, ThreadId};
 
 use super::locks::{Held, RECENT_LOCKS};
-use super::{Action, LocksetId, Model, Position, Relay};
+use super::{Action, LockId, LocksetId, Model, Position, Relay};
 
 #[derive(Default)]
 pub struct Thread {
@@ -25,9 +25,19 @@ pub struct Thread {
     /// The barrier at which it waits, or zero, and that barrier's generation.
     pub(super) barrier: u32,
     pub(super) generation: u64,
+    /// A lock that it failed to take from a holder that was not yet known.
+    pub(super) refused: Option<LockId>,
+    /// Or joined.
     detached: bool,
+    pub(super) exited: Option<Position>,
     gone: bool,
-    retired: bool,
+    pub(super) retired: bool,
+}
+
+impl Thread {
+    pub(super) fn is_waiting_to_be_joined(&self) -> bool {
+        self.exited.is_some() && !self.detached
+    }
 }
 
 impl Model {
@@ -50,6 +60,7 @@ impl Model {
                 }
             }
             Op::Tls => thread.tls = range,
+            Op::Exit => thread.exited = Some(self.events),
             Op::Join => {
                 // A text trace may join a thread twice, and has no `Begin`.
                 (thread.detached, thread.gone) = (true, thread.began != 0);

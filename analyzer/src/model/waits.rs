@@ -66,6 +66,8 @@ impl Model {
                             Action::Observe(relay)
                         },
                     );
+                } else if family == Family::Token {
+                    self.refuse(step);
                 }
             }
         }

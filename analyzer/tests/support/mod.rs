@@ -57,7 +57,15 @@ impl Sink for Run {
 }
 
 pub fn analyze(detectors: &str, trace: &str) -> Run {
-    let mut run = Run::new(detectors, &Process { text: true, exact: true, ..Process::default() });
+    replay(Run::new(detectors, &Process { text: true, exact: true, ..Process::default() }), trace)
+}
+
+/// With the detectors that a program's run gets.
+pub fn analyze_as_native(detectors: &str, trace: &str) -> Run {
+    replay(Run::new(detectors, &Process::default()), trace)
+}
+
+fn replay(mut run: Run, trace: &str) -> Run {
     text::Reader::open(trace.as_bytes())
         .and_then(|reader| reader.replay(&mut run))
         .unwrap_or_else(|error| panic!("{error} in\n{trace}"));

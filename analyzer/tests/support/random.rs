@@ -62,3 +62,24 @@ pub fn trace(seed: u64, length: usize) -> Trace {
     }
     Trace(events)
 }
+
+/// Whole nests of critical sections with a few accesses among them, which often take locks in a cycle.
+pub fn nests(seed: u64) -> Trace {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let (threads, mut locks) = (random.usize(2..=3), Vec::from_iter(0..random.usize(2..=3)));
+    let (accesses, mut events) = (random.u8(..5), Vec::new());
+    for _ in 0..random.usize(2..=5) {
+        random.shuffle(&mut locks);
+        let (thread, taken) = (random.usize(..threads), &locks[..random.usize(1..=4).min(2)]);
+        let releases = taken.iter().rev().map(|&lock| Op::Release(lock));
+        for op in taken.iter().map(|&lock| Op::Acquire(lock)).chain(releases) {
+            if random.u8(..8) < accesses {
+                let variable = random.usize(..2);
+                let update = [Op::Read(variable), Op::Write(variable)].map(|op| Event { thread, op });
+                events.extend(&update[[0..1, 1..2, 0..2][random.usize(..3)].clone()]);
+            }
+            events.push(Event { thread, op });
+        }
+    }
+    Trace(events)
+}

@@ -54,6 +54,17 @@ impl<'a> Rules<'a> {
         Some(next)
     }
 
+    /// Whether some of these events are about to run, and wait for each other's threads.
+    fn has_cycle(&self, state: &State, events: impl Iterator<Item = usize>) -> bool {
+        let waits: BTreeMap<usize, usize> = events
+            .filter(|&index| self.is_next(state, index))
+            .filter_map(|index| Some((self.trace.0[index].thread, self.blocker(state, index)?.thread)))
+            .collect();
+        waits.keys().any(|start| {
+            std::iter::successors(Some(start), |thread| waits.get(thread)).nth(waits.len() + 1).is_some()
+        })
+    }
+
     fn reachable(&self) -> HashSet<State> {
         let (mut seen, mut pending) = (HashSet::from([State::default()]), vec![State::default()]);
         while let Some(state) = pending.pop() {
@@ -82,15 +93,21 @@ pub fn truth(trace: &Trace) -> Positions {
 /// Whether some reordering leaves threads waiting for each other's locks in a cycle.
 pub fn can_deadlock(trace: &Trace) -> bool {
     let rules = Rules::new(trace);
-    rules.reachable().iter().any(|state| {
-        let next = (0..trace.0.len()).filter(|&index| rules.is_next(state, index));
-        let waits: BTreeMap<usize, usize> = next
-            .filter_map(|index| Some((trace.0[index].thread, rules.blocker(state, index)?.thread)))
-            .collect();
-        waits.keys().any(|start| {
-            std::iter::successors(Some(start), |thread| waits.get(thread)).nth(waits.len() + 1).is_some()
-        })
-    })
+    rules.reachable().iter().any(|state| rules.has_cycle(state, 0..trace.0.len()))
+}
+
+/// Whether these positions are a valid reordering, followed by this many acquires that wait for each other.
+pub fn is_deadlock_witness(trace: &Trace, positions: &[u64], threads: usize) -> bool {
+    let indices: Vec<usize> = positions.iter().map(|&position| position as usize - 1).collect();
+    let (rules, (prefix, acquires)) = (Rules::new(trace), indices.split_at(indices.len() - threads));
+    prefix.iter().try_fold(State::default(), |state, &index| rules.after(&state, index)).is_some_and(
+        |state| {
+            acquires
+                .iter()
+                .all(|&index| rules.is_next(&state, index) && rules.blocker(&state, index).is_some())
+                && rules.has_cycle(&state, acquires.iter().copied())
+        },
+    )
 }
 
 /// Whether these positions are a valid reordering, followed by a conflicting pair that is about to run.

@@ -1,13 +1,14 @@
 //! Condition variables, barriers, semaphores and once.
 
 use librace_events::Object::{Barrier, Condition, Mutex, Semaphore};
+use librace_events::record::GLOBAL_STRIPE;
 use librace_events::{Flags, Object, Op};
 
-use super::locks::{checks_owner, created};
+use super::locks::{MutexKind, created, used_destroyed};
 use super::shim::{Call, Then, after, around, before, callback, interpose};
 use super::{acquire, peek, release};
 use crate::record::local::local;
-use crate::record::{Event, record_sync};
+use crate::record::{Event, record, record_sync};
 
 interpose! {
     pthread_cond_init cnd_init => after(|call| created(call, Condition));
@@ -52,14 +53,21 @@ fn created_with_count(call: &Call, object: Object) {
 }
 
 fn start_wait(call: &mut Call) -> Then {
+    let kind = MutexKind::of(call.arguments[1]);
+    if kind.is_destroyed() {
+        return used_destroyed(call, call.arguments[1]);
+    }
     call.emit(Op::Wait, Condition, 0, Flags::NONE);
-    call.emit(Op::Unlock, Mutex, 1, checks_owner(call.arguments[1]));
+    call.emit(Op::Unlock, Mutex, 1, kind.checks_unlocks());
     Then::Wrap
 }
 
 fn end_wait(call: &mut Call) {
-    if call.status() == 0 {
-        call.emit(Op::Acquire, Condition, 0, Flags::NONE);
+    match call.status() {
+        0 => _ = call.emit(Op::Acquire, Condition, 0, Flags::NONE),
+        // The dead owner released nothing, so only this puts its last events first.
+        libc::EOWNERDEAD => _ = record(|thread| thread.order(GLOBAL_STRIPE)),
+        _ => {}
     }
     if !matches!(call.status(), libc::EPERM | libc::ENOTRECOVERABLE) {
         call.emit(Op::Lock, Mutex, 1, Flags::NONE);

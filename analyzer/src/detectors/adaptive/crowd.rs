@@ -90,6 +90,12 @@ impl Crowd {
         self.patience = if is_thorough { 4 * members() } else { self.patience - 1 };
     }
 
+    /// The latest read of any of these bytes in a critical section.
+    pub fn latest_guarded_read(&self, bytes: u64) -> Option<&Entry> {
+        let is_it = |group: &&Group| group.bytes & bytes != 0 && !group.locks.is_empty();
+        self.reads.iter().filter(is_it).map(|group| &group.latest).max_by_key(|entry| entry.position)
+    }
+
     /// Ends the history of some bytes, and says whether nothing is left.
     pub fn clear(&mut self, bytes: u64) -> bool {
         for groups in [&mut self.reads, &mut self.writes] {

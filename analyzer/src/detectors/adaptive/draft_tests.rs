@@ -7,6 +7,7 @@ use librace_trace::{Access, AccessKind, Batch, Object, Op, StackId, Step, Thread
 use rustc_hash::FxHashSet;
 
 use super::Marking;
+use crate::detectors::predict::Goals;
 use crate::detectors::{Detectors, Warning};
 use crate::model::Model;
 
@@ -50,7 +51,7 @@ fn stream(seed: u64, lines: u64) -> Vec<Batch> {
 pub const ALWAYS: Marking = Marking { position: 0, ..Marking::NEVER };
 
 pub fn warnings(batches: &[Batch], lockset: Detectors, marking: Marking) -> Vec<Warning> {
-    let mut detector = super::new(Detectors(1), lockset, Detectors::NONE, marking);
+    let mut detector = super::new(Detectors(1), lockset, Goals::NONE, marking);
     let (mut model, mut warnings) = (Model::default(), Vec::new());
     for batch in batches {
         model.lower(batch);

@@ -127,6 +127,11 @@ impl<const HB: bool, const LOCKSET: bool> Judge<'_, HB, LOCKSET> {
 
     #[inline(always)]
     pub fn check_crowd(&mut self, crowd: &mut Crowd, access: Entry) {
+        if access.actor.writes()
+            && let Some(latest) = crowd.latest_guarded_read(access.bytes)
+        {
+            self.linker.see_group(&access, latest);
+        }
         crowd.check(
             &access,
             self.locksets,
@@ -137,7 +142,6 @@ impl<const HB: bool, const LOCKSET: bool> Judge<'_, HB, LOCKSET> {
 
     #[inline(always)]
     pub fn finish(&mut self, access: &Entry) {
-        self.linker.finish(access);
         if self.warnings.len() > self.first_warning {
             // Other pieces of the access may have been in the same line.
             let is_its = |warning: &&Warning| {

@@ -19,8 +19,8 @@ pub struct Links {
     pub new: Vec<Link>,
     /// How far each thread has read from each other.
     reads: Vec<Clock>,
-    /// And how far it has overwritten what they used in critical sections.
-    overwrites: Vec<Clock>,
+    /// And the latest access in a critical section that it has overwritten, whoever made that.
+    overwrites: Vec<Position>,
     /// Recent pairs of stacks, and how often each has been warned of.
     pairs: Vec<(u64, u32)>,
     /// Recent stacks that were the later of a well-known pair.
@@ -61,10 +61,18 @@ impl Links {
     }
 
     #[inline(always)]
+    fn add_overwrite(&mut self, access: &Entry, earlier: &Entry) {
+        if self.overwrites_anew(access.actor, earlier) {
+            *grown(&mut self.overwrites, access.thread().0) = earlier.position;
+            self.new.push(link(access, earlier, LinkKind::Overwrites));
+        }
+    }
+
+    #[inline(always)]
     fn overwrites_anew(&self, new: Actor, earlier: &Entry) -> bool {
         new.writes()
             && !earlier.actor.locks().is_empty()
-            && !has(&self.overwrites, new.thread(), earlier.thread(), earlier.position)
+            && self.overwrites.get(new.thread().index()).is_none_or(|&known| known < earlier.position)
     }
 
     #[inline(always)]
@@ -78,18 +86,17 @@ fn has(clocks: &[Clock], thread: ThreadId, other: ThreadId, position: Position) 
     clocks.get(thread.index()).is_some_and(|clock| position <= clock.get(other))
 }
 
-/// An atomic write may be a read-modify-write.
+/// An atomic write may be a read-modify-write. So may a plain one, since clang leaves out a read that a write
+/// follows, as in `x++`.
 #[inline(always)]
 fn may_read(new: Actor, old: Actor) -> bool {
-    old.writes() && (!new.writes() || new.is_atomic())
+    old.writes() && (!new.writes() || new.is_atomic() || new.is(AccessKind::Write))
 }
 
 /// Gathers the links of one access to one line.
 pub struct Linker<'a> {
     /// None when no one predicts.
     links: Option<&'a mut Links>,
-    /// The position of the latest write to all the bytes that are read, and that write if it needs a link.
-    last_write: (u64, Option<Entry>),
 }
 
 fn link(access: &Entry, earlier: &Entry, kind: LinkKind) -> Link {
@@ -108,26 +115,28 @@ fn reading(access: &Entry, write: &Entry) -> Link {
 impl<'a> Linker<'a> {
     #[inline(always)]
     pub fn new(links: Option<&'a mut Links>) -> Self {
-        Self { links, last_write: (0, None) }
+        Self { links }
     }
 
+    /// A read depends on every earlier write of its bytes and not only on the last, which may have changed just
+    /// one of the bit-fields in them.
     #[inline(always)]
     pub fn see(&mut self, access: &Entry, earlier: &Entry, in_hard_order: bool) {
         let Some(links) = self.links.as_mut().filter(|_| !access.actor.is(AccessKind::Use)) else { return };
         let is_news = !in_hard_order
             && (access.actor.writes() || earlier.actor.writes())
             && !links.has_read(access.thread(), earlier);
-        if may_read(access.actor, earlier.actor) {
-            if access.bytes & !earlier.bytes != 0 {
-                links.new.extend(is_news.then(|| reading(access, earlier)));
-            } else if earlier.position > self.last_write.0 {
-                self.last_write = (earlier.position, is_news.then_some(*earlier));
-            }
+        if is_news && may_read(access.actor, earlier.actor) {
+            links.add_read(access, earlier);
+        } else if is_news {
+            links.add_overwrite(access, earlier);
         }
-        if is_news && links.overwrites_anew(access.actor, earlier) {
-            grown(&mut links.overwrites, access.thread().0).raise(earlier.thread(), earlier.position);
-            links.new.push(link(access, earlier, LinkKind::Overwrites));
-        }
+    }
+
+    /// For the latest of a group of accesses that cannot race with this one, and are not looked at singly.
+    #[inline(always)]
+    pub fn see_group(&mut self, access: &Entry, latest: &Entry) {
+        self.links.iter_mut().for_each(|links| links.add_overwrite(access, latest));
     }
 
     /// Whether a suspect would tell nothing new: it is a hand-off, between stacks that are well known.
@@ -142,12 +151,5 @@ impl<'a> Linker<'a> {
             links.receivers[access.actor.stack().0 as usize % PAIRS] = Some(access.actor.stack());
         }
         is_old
-    }
-
-    #[inline(always)]
-    pub fn finish(&mut self, access: &Entry) {
-        if let (Some(links), Some(write)) = (&mut self.links, self.last_write.1.take()) {
-            links.add_read(access, &write);
-        }
     }
 }

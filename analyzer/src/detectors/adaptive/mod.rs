@@ -51,9 +51,9 @@ mod turns;
 
 use librace_os::{Avx2, Portable, Scanner};
 
-use super::predict::Native;
-use super::{Detector, Detectors, Evidence, Warning};
-use crate::model::Script;
+use super::predict::{Goals, Native};
+use super::{Detector, Detectors, Evidence, Kind, Warning};
+use crate::model::{Block, Heap, Script};
 use check::{Checker, Current, State};
 pub use drafting::Marking;
 use judge::Labels;
@@ -61,8 +61,8 @@ use linker::Links;
 use orders::Orders;
 use pieces::Pieces;
 
-/// A detector that was not chosen has no label. `predict` needs both of the others' work.
-pub fn new(hb: Detectors, lockset: Detectors, predict: Detectors, marking: Marking) -> Box<dyn Detector> {
+/// A detector that was not chosen has no label. Prediction needs both of the others' work.
+pub fn new(hb: Detectors, lockset: Detectors, predict: Goals, marking: Marking) -> Box<dyn Detector> {
     let labels = Labels { hb, lockset };
     Avx2::detect().map_or_else(
         || with_scanner(Portable, labels, predict, marking),
@@ -73,10 +73,10 @@ pub fn new(hb: Detectors, lockset: Detectors, predict: Detectors, marking: Marki
 fn with_scanner<S: Scanner>(
     scanner: S,
     labels: Labels,
-    predict: Detectors,
+    predict: Goals,
     marking: Marking,
 ) -> Box<dyn Detector> {
-    let predictor = (predict != Detectors::NONE).then(|| (predict, Native::new(predict)));
+    let predictor = predict.is_any().then(|| (predict.races, Native::new(predict)));
     let (state, pieces) = (
         State {
             orders: Orders { links: predictor.as_ref().map(|_| Links::default()), ..Orders::default() },
@@ -85,11 +85,11 @@ fn with_scanner<S: Scanner>(
         },
         Pieces::default(),
     );
-    match (labels.hb, labels.lockset, predict) {
-        (_, Detectors::NONE, Detectors::NONE) => {
+    match (labels.hb, labels.lockset, predict.is_any()) {
+        (_, Detectors::NONE, false) => {
             Box::new(Adaptive::<S, true, false> { scanner, labels, state, pieces, predictor })
         }
-        (Detectors::NONE, _, Detectors::NONE) => {
+        (Detectors::NONE, _, false) => {
             Box::new(Adaptive::<S, false, true> { scanner, labels, state, pieces, predictor })
         }
         _ => Box::new(Adaptive::<S, true, true> { scanner, labels, state, pieces, predictor }),
@@ -117,10 +117,22 @@ impl<S, const HB: bool, const LOCKSET: bool> Adaptive<S, HB, LOCKSET> {
             let observed = warnings.iter_mut().filter(|warning| warning.evidence == Evidence::Observed);
             observed.for_each(|warning| warning.detectors = warning.detectors.with(*label));
         }
-        if self.labels.lockset == Detectors::NONE {
-            warnings.retain(|warning| warning.evidence != Evidence::Possible);
-        }
+        warnings.retain(|warning| warning.detectors != Detectors::NONE);
+        predictor.find_deadlocks(script, warnings);
     }
+}
+
+/// Vectorised code reads the whole aligned word that holds a block's last byte. The rest of that word may once
+/// have been freed, but is the block's now.
+#[inline]
+fn is_in_padding(warning: &Warning, heap: &Heap) -> bool {
+    const GRANULE: u64 = 16;
+    let owner = || heap.find(warning.address / GRANULE * GRANULE, warning.later.position);
+    let is_newer =
+        |(_, block): (u64, Block)| warning.earlier.is_some_and(|free| free.position < block.position);
+    warning.kind == Kind::UseAfterFree
+        && !warning.address.is_multiple_of(GRANULE)
+        && owner().is_some_and(is_newer)
 }
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, HB, LOCKSET> {
@@ -137,8 +149,13 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, H
             turn: Current::default(),
         }
         .play(script, pieces);
+        warnings.retain(|warning| !is_in_padding(warning, script.heap));
         self.predict(script, warnings);
         all.append(warnings);
+    }
+
+    fn finish(&mut self, script: Script, warnings: &mut Vec<Warning>) {
+        self.predictor.iter_mut().for_each(|(_, predictor)| predictor.finish(script, warnings));
     }
 
     fn refusal(&self) -> Option<String> {

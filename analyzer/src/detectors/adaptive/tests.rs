@@ -9,12 +9,13 @@ use librace_trace::{Access, AccessKind, Batch, Flags, Object, Op, StackId, Step,
 use super::Marking;
 use super::judge::Labels;
 use super::shadow::REGION;
+use crate::detectors::predict::Goals;
 use crate::detectors::{Detector, Detectors, Kind};
 use crate::model::{Model, Position};
 
 const HB: Detectors = Detectors(1);
 const LOCKSET: Detectors = Detectors(2);
-const PREDICT: Detectors = Detectors(4);
+const PREDICT: Goals = Goals { races: Detectors(4), ..Goals::NONE };
 const LOCKS: usize = 3;
 /// Blocks that cross lines, and one that covers a whole region.
 const BLOCKS: [(u64, u64); 3] =
@@ -226,16 +227,20 @@ fn warns_exactly_where_the_definitions_do() {
     for seed in 0..600 {
         let (batches, [by_hb, by_lockset]) = stream(seed);
         let marking = Marking { position: [0, 0, 3000, 1 << 30][seed as usize / 4 % 4], ..Marking::NEVER };
-        let portable = super::with_scanner(Portable, Labels { hb: HB, lockset: none }, none, marking);
+        let portable = super::with_scanner(Portable, Labels { hb: HB, lockset: none }, Goals::NONE, marking);
         assert_eq!(warnings(portable, &batches, HB), by_hb, "portable hb, seed {seed}");
-        assert_eq!(warnings(super::new(HB, none, none, marking), &batches, HB), by_hb, "hb, seed {seed}");
         assert_eq!(
-            warnings(super::new(HB, LOCKSET, none, marking), &batches, HB),
+            warnings(super::new(HB, none, Goals::NONE, marking), &batches, HB),
+            by_hb,
+            "hb, seed {seed}"
+        );
+        assert_eq!(
+            warnings(super::new(HB, LOCKSET, Goals::NONE, marking), &batches, HB),
             by_hb,
             "hb with lockset, seed {seed}"
         );
         assert_eq!(
-            warnings(super::new(HB, LOCKSET, none, marking), &batches, LOCKSET),
+            warnings(super::new(HB, LOCKSET, Goals::NONE, marking), &batches, LOCKSET),
             by_lockset,
             "lockset, seed {seed}"
         );
@@ -244,7 +249,7 @@ fn warns_exactly_where_the_definitions_do() {
             by_hb,
             "hb with predict, seed {seed}"
         );
-        let alone = warnings(super::new(none, LOCKSET, none, marking), &batches, LOCKSET);
+        let alone = warnings(super::new(none, LOCKSET, Goals::NONE, marking), &batches, LOCKSET);
         assert!(
             alone.is_subset(&by_lockset)
                 && by_lockset.difference(&alone).all(|position| by_hb.contains(position)),

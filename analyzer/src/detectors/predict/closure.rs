@@ -1,12 +1,12 @@
-//! Which events must run before a pair of accesses can.
+//! Which events must run before some threads can stop at given events: a race's accesses, or a deadlock's acquires.
 
 use std::collections::BinaryHeap;
 
 use librace_trace::ThreadId;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::log::{Kind, Log, Source, Step, Time, position_of, track_held};
-use crate::model::{Hold, LockId, Position};
+use super::log::{Kind, Log, Source, Step, Time, position_of, start_of, track_held};
+use crate::model::{Block, Hold, LockId, Position};
 
 /// A moment in a thread.
 pub type Point = (ThreadId, Time);
@@ -92,14 +92,23 @@ impl Search<'_> {
         self.extend(&mut Cut::default(), from, &[target], bounds).err().map(|(_, time)| time)
     }
 
+    /// Whether a thread uses a block without depending on its allocation. It then got the pointer through code
+    /// that is not instrumented, which may order anything.
+    pub fn got_unseen(&mut self, from: Point, exempt: Position, block: Block) -> bool {
+        let allocation = (block.thread, start_of(block.position));
+        block.thread != from.0
+            && allocation.1 > self.log.horizon
+            && self.depends(from, exempt, allocation).is_none()
+    }
+
     /// The events to run first. Critical sections are finished wherever a later one needs their lock, as
     /// a sync-preserving race requires (Mathur et al., 2021). One that cannot be finished without running
-    /// the pair is left open, for the scheduler to move last (after Shi et al., 2024).
-    pub fn cut_before(&mut self, pair: [Point; 2]) -> Option<Cut> {
+    /// a stop is left open, for the scheduler to move last (after Shi et al., 2024).
+    pub fn cut_before(&mut self, stops: &[Point]) -> Option<Cut> {
         let (log, mut cut) = (self.log, Cut::default());
         let bounds = Bounds { floor: log.horizon, exempt: 0 };
-        for (thread, time) in pair {
-            self.extend(&mut cut, (thread, time - 1), &pair, bounds).ok()?;
+        for &(thread, time) in stops {
+            self.extend(&mut cut, (thread, time - 1), stops, bounds).ok()?;
         }
         let carriers = (0..).map(ThreadId).zip(&log.threads).filter(|(_, thread)| !thread.carried.is_empty());
         carriers.for_each(|(thread, _)| _ = cut.times.entry(thread).or_insert(log.horizon));
@@ -107,9 +116,7 @@ impl Search<'_> {
         loop {
             self.work += sections.catch_up(log, &cut);
             let is_wanted = |&(point, hold): &(Point, Hold)| {
-                let moves_last = |&(other, theirs): &(Point, Hold)| {
-                    other != point && theirs.lock == hold.lock && !(theirs.shared && hold.shared)
-                };
+                let moves_last = |&(other, theirs): &(Point, Hold)| other != point && theirs.excludes(hold);
                 !stuck.contains(&(point, hold))
                     && (sections.has_later_rival(point.1, hold) || stuck.iter().any(moves_last))
             };
@@ -125,7 +132,7 @@ impl Search<'_> {
                 .map(|step| step.time);
             let mut wider = cut.clone();
             self.work += (wider.times.len() + wider.pairs.len()) as u64;
-            match release.map(|release| self.extend(&mut wider, (thread, release), &pair, bounds)) {
+            match release.map(|release| self.extend(&mut wider, (thread, release), stops, bounds)) {
                 Some(Ok(())) => cut = wider,
                 _ => stuck.push(((thread, time), hold)),
             }

@@ -52,8 +52,9 @@ pub enum Kind {
     Reads(ThreadId, Time),
     /// Its read raced with that write, and may have seen it whatever order they were recorded in.
     MayRead(ThreadId, Time),
-    /// It overwrites what that thread used in a critical section, so it cannot move ahead of it.
-    Overwrites(ThreadId, Time),
+    /// It overwrites what was used in a critical section then. That use may stand for earlier ones by any
+    /// thread, so it cannot move ahead of anything up to then.
+    Overwrites(Time),
     /// Only text traces log every event. A read names the position of its last writer.
     Read(u32, Position),
     Write(u32),
@@ -71,9 +72,8 @@ pub struct Thread {
     pub steps: VecDeque<Step>,
     /// The acquires of the locks that it held at the horizon.
     pub carried: Vec<Step>,
-    /// How far it is known to depend on each other thread, and how far it cannot move ahead of each.
+    /// How far it is known to depend on each other thread.
     pub depends: Clock,
-    pub trails: Clock,
 }
 
 #[derive(Default)]
@@ -123,6 +123,10 @@ impl Log {
         }
     }
 
+    pub fn synchronisations(&self) -> u64 {
+        self.counts.events
+    }
+
     pub fn latest(&self) -> Time {
         self.now
     }
@@ -158,15 +162,6 @@ impl Log {
         if other != thread && state.depends.get(other) < until {
             state.depends.raise(other, until);
             self.push(thread, time, kind);
-        }
-    }
-
-    #[inline]
-    pub fn trail(&mut self, thread: ThreadId, time: Time, other: ThreadId, until: Time) {
-        let state = self.thread(thread);
-        if state.depends.get(other) < until && state.trails.get(other) < until {
-            state.trails.raise(other, until);
-            self.push(thread, time, Kind::Overwrites(other, until));
         }
     }
 
@@ -211,7 +206,7 @@ impl Log {
             }
             Action::Clear(relay) => return *grown(&mut self.relays, relay.0) = Source::Nothing,
             Action::Retire(gone) => {
-                return (self.thread(gone).depends, self.thread(gone).trails) = Default::default();
+                return self.thread(gone).depends = Clock::default();
             }
             _ => return,
         }

@@ -6,30 +6,52 @@
 //! and Pavlogiannis, 2024). It reports nothing without a checked witness.
 //!
 //! For a native program, suspects and last writers come from the lockset's shadow memory ([`native`]).
-//! A text trace is small enough to log every event ([`text`]).
+//! A text trace is small enough to log every event ([`text`]). `deadlock` gets its witnesses from the same
+//! log ([`prover`]).
 
 mod closure;
 mod log;
 mod native;
+mod prover;
 mod replay;
 mod schedule;
 mod story;
 mod text;
 
+pub use log::WINDOW;
 pub use native::{Link, LinkKind, Native};
+pub use prover::{Attempt, Prover};
 pub use text::Text;
 
-use super::{Detectors, Evidence, MoveKind, Proof, Reordering, Side, Warning};
+use super::deadlock::Deadlocks;
+use super::{Detectors, Evidence, Proof, Side, Warning};
+use crate::model::Script;
 use closure::Search;
-use log::{Kind, Log, WINDOW, position_of, start_of};
+use log::{Log, start_of};
 
 /// Searching may look at this many steps, and at this many more for each event.
 const FIRST_BUDGET: u64 = 30_000_000;
 const BUDGET_FOR_AN_EVENT: u64 = 1;
 
+/// The labels for what is to be predicted. What was not chosen has none.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Goals {
+    pub races: Detectors,
+    pub deadlocks: Detectors,
+}
+
+impl Goals {
+    pub const NONE: Self = Self { races: Detectors::NONE, deadlocks: Detectors::NONE };
+
+    pub fn is_any(self) -> bool {
+        self != Self::NONE
+    }
+}
+
 #[derive(Default)]
 struct Predictor {
     label: Detectors,
+    deadlocks: Option<Deadlocks>,
     /// Whether a witness lists every event, as it can for a text trace.
     lists_events: bool,
     log: Log,
@@ -39,8 +61,28 @@ struct Predictor {
 }
 
 impl Predictor {
+    fn new(goals: Goals, lists_events: bool) -> Self {
+        let deadlocks = (goals.deadlocks != Detectors::NONE).then(|| Deadlocks::new(goals.deadlocks));
+        Self { label: goals.races, deadlocks, lists_events, ..Self::default() }
+    }
+
+    fn wants_races(&self) -> bool {
+        self.label != Detectors::NONE
+    }
+
     fn can_afford(&self, suspect: &Side) -> bool {
-        self.work < FIRST_BUDGET + BUDGET_FOR_AN_EVENT * suspect.position
+        Prover::can_afford(self.work, suspect.position)
+    }
+
+    /// For a script that is in the log.
+    fn find_deadlocks(&mut self, script: Script, warnings: &mut Vec<Warning>) {
+        let prover = Prover { log: &self.log, lists_events: self.lists_events };
+        self.deadlocks.iter_mut().for_each(|deadlocks| deadlocks.analyze(script, prover, warnings));
+    }
+
+    fn finish(&mut self, script: Script, warnings: &mut Vec<Warning>) {
+        let prover = Prover { log: &self.log, lists_events: self.lists_events };
+        self.deadlocks.iter_mut().for_each(|deadlocks| deadlocks.finish(script, prover, warnings));
     }
 
     fn search<T>(&mut self, search: impl FnOnce(&mut Search) -> T) -> T {
@@ -56,28 +98,15 @@ impl Predictor {
 
     fn witness(&mut self, address: u64, earlier: Side, later: Side) -> Option<Warning> {
         let pair = [earlier, later].map(|side| (side.thread, start_of(side.position)));
-        let cut = self.search(|search| search.cut_before(pair))?;
-        let schedule = schedule::order(&self.log, &cut)
-            .filter(|schedule| replay::is_valid(&self.log, schedule, pair))?;
+        let cut = self.search(|search| search.cut_before(&pair))?;
+        let schedule =
+            schedule::order(&self.log, &cut).filter(|schedule| replay::is_race(&self.log, schedule, pair))?;
         self.work += 4 * schedule.len() as u64;
-        let is_event = |kind| {
-            matches!(kind, Kind::Read(..) | Kind::Write(_) | Kind::Lock(..) | Kind::Unlock(..) | Kind::Other)
-        };
-        let events =
-            schedule.iter().filter(|(_, step)| is_event(step.kind)).map(|(_, step)| position_of(step.time));
-
-        let forgotten = 1..=position_of(self.log.horizon);
         let moves = story::moves(&self.log, &schedule, &earlier, &later);
-        let sections =
-            moves.iter().filter(|step| matches!(step.kind, MoveKind::Lock(_) | MoveKind::Unlock(_)));
-        let mut positions: Vec<_> = if self.lists_events {
-            forgotten.chain(events).collect()
-        } else {
-            sections.map(|step| step.position).collect()
-        };
-        positions.extend([earlier.position, later.position]);
-        self.work += positions.len() as u64;
-        let proof = Proof::Reordering(Reordering { positions, moves });
+        let witness =
+            story::reordering(&self.log, self.lists_events.then_some(&schedule), moves, &[earlier, later]);
+        self.work += witness.positions.len() as u64;
+        let proof = Proof::Reordering(witness);
         Some(Warning {
             proof: Some(Box::new(proof)),
             ..Warning::race(self.label, Evidence::Predicted, address, Some(earlier), later)
@@ -94,7 +123,10 @@ impl Predictor {
             .filter(|(count, _)| *count != 0)
             .map(|(count, reason)| format!("{count} {reason}"))
             .collect();
-        (!parts.is_empty())
-            .then(|| format!("predict did not examine every suspect: {}", parts.join(", and ")))
+        let races = (!parts.is_empty())
+            .then(|| format!("predict did not examine every suspect: {}", parts.join(", and ")));
+        let notes: Vec<String> =
+            races.into_iter().chain(self.deadlocks.iter().flat_map(Deadlocks::notes)).collect();
+        (!notes.is_empty()).then(|| notes.join("; "))
     }
 }

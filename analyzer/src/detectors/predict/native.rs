@@ -3,10 +3,10 @@
 use librace_trace::{StackId, ThreadId};
 use rustc_hash::FxHashMap;
 
-use super::Predictor;
 use super::log::{Kind, Source, end_of, start_of};
+use super::{Goals, Predictor};
 use crate::detectors::clock::Clock;
-use crate::detectors::{self, Detectors, Evidence, Side, Warning, grown};
+use crate::detectors::{self, Evidence, Side, Warning, grown};
 use crate::model::{Action, Position, Script};
 
 /// A pair of stacks gets this many searches even when others have spent the budget.
@@ -38,9 +38,9 @@ pub struct Native {
 }
 
 impl Native {
-    pub fn new(label: Detectors) -> Self {
+    pub fn new(goals: Goals) -> Self {
         Self {
-            predictor: Predictor { label, ..Predictor::default() },
+            predictor: Predictor::new(goals, false),
             derived: Vec::new(),
             searches: FxHashMap::default(),
             suspects: Vec::new(),
@@ -49,6 +49,15 @@ impl Native {
 
     pub fn note(&self) -> Option<String> {
         self.predictor.note()
+    }
+
+    /// For a script that has been analysed.
+    pub fn find_deadlocks(&mut self, script: Script, warnings: &mut Vec<Warning>) {
+        self.predictor.find_deadlocks(script, warnings);
+    }
+
+    pub fn finish(&mut self, script: Script, warnings: &mut Vec<Warning>) {
+        self.predictor.finish(script, warnings);
     }
 
     /// `links` and the warnings are the batch's, in order.
@@ -95,7 +104,7 @@ impl Native {
             LinkKind::ReadsAtomic => {
                 log.depend(thread, time, (other, until), Kind::Needs(Source::Thread(other, until)))
             }
-            LinkKind::Overwrites => log.trail(thread, time, other, until),
+            LinkKind::Overwrites => log.push(thread, time, Kind::Overwrites(until)),
         }
     }
 
@@ -107,7 +116,7 @@ impl Native {
         else {
             return;
         };
-        let log = &mut self.predictor.log;
+        let (wants_races, log) = (self.predictor.wants_races(), &mut self.predictor.log);
         if warning.evidence == Evidence::Observed {
             if !earlier.kind.writes() && start_of(earlier.position) > log.horizon {
                 log.insert(
@@ -116,7 +125,8 @@ impl Native {
                     Kind::MayRead(later.thread, end_of(later.position)),
                 );
             }
-        } else if log.thread(later.thread).depends.get(earlier.thread) < start_of(earlier.position)
+        } else if wants_races
+            && log.thread(later.thread).depends.get(earlier.thread) < start_of(earlier.position)
             && !self.is_derived(&earlier, &later)
         {
             self.suspects.push((warning.address, earlier, later));
@@ -149,31 +159,26 @@ impl Native {
         } else {
             start - 1
         };
-        let horizon = predictor.log.horizon;
-        let mut depends_on = |thread, position| {
-            predictor.search(|search| {
-                search.depends((later.thread, reach), later.position, (thread, start_of(position)))
-            })
-        };
-        if let Some(time) = depends_on(earlier.thread, earlier.position) {
+        let (from, target) = ((later.thread, reach), (earlier.thread, start_of(earlier.position)));
+        if let Some(time) = predictor.search(|search| search.depends(from, later.position, target)) {
             self.derived[later.thread.index()].raise(earlier.thread, time);
             return None;
         }
-        // A thread that uses a block without depending on its allocation got the pointer through code that
-        // is not instrumented, which may order the pair as well.
-        let block = script
-            .heap
-            .find(address, later.position)
-            .map(|(_, block)| block)
-            .filter(|block| block.thread != later.thread);
-        let is_unseen = block.is_some_and(|block| {
-            start_of(block.position) > horizon && depends_on(block.thread, block.position).is_none()
-        });
+        let block = script.heap.find(address, later.position).map(|(_, block)| block);
+        if let Some(block) =
+            block.filter(|&block| predictor.search(|search| search.got_unseen(from, later.position, block)))
+        {
+            // This access links the thread to the block, which would make its next one seem to be understood.
+            for giver in [block.thread, earlier.thread] {
+                self.derived[later.thread.index()].raise(giver, start);
+            }
+            return None;
+        }
         if !predictor.is_in_window(&earlier) {
             predictor.outside_window += 1;
             return None;
         }
-        let warning = (!is_unseen).then(|| predictor.witness(address, earlier, later))??;
+        let warning = predictor.witness(address, earlier, later)?;
         self.searches.insert(stacks, None);
         Some(warning)
     }

@@ -10,27 +10,48 @@ use crate::model::{Hold, Position};
 struct Replay<'a> {
     log: &'a Log,
     steps_run: FxHashMap<ThreadId, usize>,
-    holders: Vec<(ThreadId, Hold)>,
+    /// The acquires that have not been released.
+    holders: Vec<(ThreadId, Step)>,
     last_writers: FxHashMap<u32, Position>,
     checked_pairs: FxHashSet<u64>,
-    /// Moments that a thread has moved ahead of. Their own thread must stay short of them from then on.
-    overtaken: FxHashMap<ThreadId, Time>,
+    /// A thread has overwritten what was used up to this moment, so nothing that early can run any more.
+    overtaken: Time,
 }
 
+type Stops<'a> = &'a [(ThreadId, Time)];
+
 /// Whether the schedule is one that the program could follow, and leaves both accesses about to run.
-pub fn is_valid(log: &Log, schedule: &[(ThreadId, Step)], pair: [(ThreadId, Time); 2]) -> bool {
-    let carried = (0..)
-        .map(ThreadId)
-        .zip(&log.threads)
-        .flat_map(|(id, thread)| thread.carried.iter().map(move |step| (id, step.kind)));
-    let holders = carried
-        .filter_map(|(id, kind)| if let Kind::Lock(hold, _) = kind { Some((id, hold)) } else { None })
-        .collect();
+pub fn is_race(log: &Log, schedule: &[(ThreadId, Step)], pair: [(ThreadId, Time); 2]) -> bool {
+    replay(log, schedule, &pair).is_some()
+}
+
+/// If the program could follow the schedule, and each thread then wants a lock that the next holds, the acquire
+/// with which each keeps the one before it waiting.
+pub fn deadlock(log: &Log, schedule: &[(ThreadId, Step)], stops: Stops) -> Option<Vec<Step>> {
+    let end = replay(log, schedule, stops)?;
+    let waiters = stops.iter().cycle().skip(stops.len() - 1);
+    let blocking = |(&(holder, _), &(waiter, time)): (&(ThreadId, Time), &(ThreadId, Time))| {
+        let acquire = end.upcoming(waiter).filter(|step| position_of(step.time) == position_of(time))?;
+        let wanted = hold_of(acquire)?;
+        end.rivals(wanted).find(|&(thread, _)| thread == holder).map(|(_, step)| step)
+    };
+    stops.iter().zip(waiters).map(blocking).collect()
+}
+
+fn replay<'a>(log: &'a Log, schedule: &[(ThreadId, Step)], stops: Stops) -> Option<Replay<'a>> {
+    let threads = (0..).map(ThreadId).zip(&log.threads);
+    let holders =
+        threads.flat_map(|(id, thread)| thread.carried.iter().map(move |&step| (id, step))).collect();
     let (steps_run, last_writers, checked_pairs, overtaken) = Default::default();
     let mut replay = Replay { log, steps_run, holders, last_writers, checked_pairs, overtaken };
-    schedule.iter().all(|&(thread, step)| replay.run(thread, step, pair))
-        && pair[0].0 != pair[1].0
-        && pair.iter().all(|&(thread, time)| replay.has_run(thread, time - 1))
+    let is_valid = schedule.iter().all(|&(thread, step)| replay.run(thread, step, stops))
+        && stops.iter().map(|(thread, _)| thread).collect::<FxHashSet<_>>().len() == stops.len()
+        && stops.iter().all(|&(thread, time)| replay.has_run(thread, time - 1));
+    is_valid.then_some(replay)
+}
+
+fn hold_of(step: &Step) -> Option<Hold> {
+    if let Kind::Lock(hold, _) = step.kind { Some(hold) } else { None }
 }
 
 impl Replay<'_> {
@@ -38,38 +59,38 @@ impl Replay<'_> {
         self.log.steps(thread).get(self.steps_run.get(&thread).copied().unwrap_or(0))
     }
 
+    fn rivals(&self, wanted: Hold) -> impl Iterator<Item = (ThreadId, Step)> {
+        self.holders
+            .iter()
+            .copied()
+            .filter(move |(_, step)| hold_of(step).is_some_and(|held| held.excludes(wanted)))
+    }
+
     fn has_run(&self, thread: ThreadId, time: Time) -> bool {
         self.upcoming(thread).is_none_or(|step| step.time > time)
     }
 
-    fn run(&mut self, thread: ThreadId, step: Step, pair: [(ThreadId, Time); 2]) -> bool {
-        let is_past_pair = |thread, time| pair.iter().any(|access| access.0 == thread && time >= access.1);
+    fn run(&mut self, thread: ThreadId, step: Step, stops: Stops) -> bool {
+        let is_past_stop = |thread, time| stops.iter().any(|stop| stop.0 == thread && time >= stop.1);
         if self.upcoming(thread) != Some(&step)
-            || is_past_pair(thread, step.time)
-            || self.overtaken.get(&thread).is_some_and(|&time| step.time <= time)
+            || is_past_stop(thread, step.time)
+            || step.time <= self.overtaken
         {
             return false;
         }
         *self.steps_run.entry(thread).or_default() += 1;
         let mut needed = Vec::new();
         match step.kind {
-            Kind::Lock(hold, _)
-                if self
-                    .holders
-                    .iter()
-                    .any(|(_, held)| held.lock == hold.lock && !(held.shared && hold.shared)) =>
-            {
-                return false;
+            Kind::Lock(hold, _) if self.rivals(hold).next().is_some() => return false,
+            Kind::Lock(..) => self.holders.push((thread, step)),
+            Kind::Unlock(hold, _) => {
+                self.holders.retain(|(holder, taken)| (*holder, hold_of(taken)) != (thread, Some(hold)))
             }
-            Kind::Lock(hold, _) => self.holders.push((thread, hold)),
-            Kind::Unlock(hold, _) => self.holders.retain(|&holder| holder != (thread, hold)),
             Kind::Needs(source) => needed.push(source),
             Kind::Reads(writer, time) => {
                 needed.push(Source::Thread(writer, self.log.segment_end(writer, time)))
             }
-            Kind::Overwrites(user, time) => {
-                _ = self.overtaken.entry(user).and_modify(|known| *known = time.max(*known)).or_insert(time)
-            }
+            Kind::Overwrites(time) => self.overtaken = self.overtaken.max(time),
             Kind::Read(variable, writer) => {
                 return self
                     .last_writers
@@ -81,7 +102,7 @@ impl Replay<'_> {
         }
         while let Some(source) = needed.pop() {
             match source {
-                Source::Thread(other, time) if !self.has_run(other, time) || is_past_pair(other, time) => {
+                Source::Thread(other, time) if !self.has_run(other, time) || is_past_stop(other, time) => {
                     return false;
                 }
                 Source::Both(number) if self.checked_pairs.insert(number) => {

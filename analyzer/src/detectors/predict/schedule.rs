@@ -63,8 +63,8 @@ impl Scheduler<'_> {
         true
     }
 
-    /// Takes the step if nothing stands in its way.
-    fn take(&mut self, thread: ThreadId, step: Step) -> bool {
+    /// Takes the step if nothing stands in its way. Only threads that are `waiting` have earlier steps left.
+    fn take(&mut self, thread: ThreadId, step: Step, waiting: &[Reverse<(Time, ThreadId)>]) -> bool {
         match step.kind {
             Kind::Lock(hold, _) => {
                 let (lock, is_last) = (
@@ -86,7 +86,7 @@ impl Scheduler<'_> {
             }
             Kind::Needs(source) => self.is_satisfied(source),
             Kind::Reads(writer, time) => self.has_passed(writer, self.log.segment_end(writer, time)),
-            Kind::Overwrites(user, time) => self.has_passed(user, time),
+            Kind::Overwrites(time) => waiting.iter().all(|&Reverse((next, _))| next > time),
             _ => true,
         }
     }
@@ -125,7 +125,7 @@ pub fn order(log: &Log, cut: &Cut) -> Option<Schedule> {
     let (mut schedule, mut blocked) = (Schedule::new(), Vec::new());
     while let Some(turn @ Reverse((_, thread))) = ready.pop() {
         let step = scheduler.next(thread)?;
-        if scheduler.take(thread, step) {
+        if scheduler.take(thread, step, &blocked) {
             schedule.push((thread, step));
             scheduler.left.get_mut(&thread)?.next();
             ready.extend(turn_of(&scheduler, thread).into_iter().chain(blocked.drain(..)));

@@ -4,9 +4,30 @@ use rustc_hash::FxHashSet;
 
 use super::log::{Kind, Log, Step, position_of, start_of};
 use super::schedule::Schedule;
-use crate::detectors::{Move, MoveKind, Side};
+use crate::detectors::{Move, MoveKind, Reordering, Side};
 
 const MOST_SECTIONS: usize = 2;
+
+pub fn arrive(side: &Side) -> Move {
+    Move { thread: side.thread, position: side.position, stack: side.stack, kind: MoveKind::Arrive }
+}
+
+/// The witness lists every event of `whole`, if that is given, and otherwise the moves' locks and unlocks.
+pub fn reordering(log: &Log, whole: Option<&Schedule>, moves: Vec<Move>, stops: &[Side]) -> Reordering {
+    let mut positions: Vec<_> = if let Some(schedule) = whole {
+        let is_event = |kind| {
+            matches!(kind, Kind::Read(..) | Kind::Write(_) | Kind::Lock(..) | Kind::Unlock(..) | Kind::Other)
+        };
+        let events = schedule.iter().filter(|(_, step)| is_event(step.kind));
+        (1..=position_of(log.horizon)).chain(events.map(|(_, step)| position_of(step.time))).collect()
+    } else {
+        let sections =
+            moves.iter().filter(|step| matches!(step.kind, MoveKind::Lock(_) | MoveKind::Unlock(_)));
+        sections.map(|step| step.position).collect()
+    };
+    positions.extend(stops.iter().map(|stop| stop.position));
+    Reordering { positions, moves }
+}
 
 pub fn moves(log: &Log, schedule: &Schedule, earlier: &Side, later: &Side) -> Vec<Move> {
     let lock_of = |step: &Step| {
@@ -20,12 +41,6 @@ pub fn moves(log: &Log, schedule: &Schedule, earlier: &Side, later: &Side) -> Ve
             Some(Move { thread, position: position_of(step.time), stack, kind: MoveKind::Unlock(hold.lock) })
         }
         _ => None,
-    };
-    let arrive = |side: &Side| Move {
-        thread: side.thread,
-        position: side.position,
-        stack: side.stack,
-        kind: MoveKind::Arrive,
     };
 
     // An acquire that runs after an acquire of the same lock that was observed after it.

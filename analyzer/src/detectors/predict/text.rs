@@ -5,9 +5,9 @@ use std::collections::VecDeque;
 use librace_trace::Access;
 use rustc_hash::FxHashMap;
 
-use super::Predictor;
 use super::log::{Kind, Log, Source, end_of, start_of};
-use crate::detectors::{Detector, Detectors, Side, Warning};
+use super::{Goals, Predictor};
+use crate::detectors::{Detector, Side, Warning};
 use crate::model::{Action, Locksets, Position, Script, Turn};
 
 #[derive(Default)]
@@ -26,12 +26,8 @@ pub struct Text {
 }
 
 impl Text {
-    pub fn new(label: Detectors) -> Self {
-        Self {
-            predictor: Predictor { label, lists_events: true, ..Predictor::default() },
-            variables: FxHashMap::default(),
-            logged: 0,
-        }
+    pub fn new(goals: Goals) -> Self {
+        Self { predictor: Predictor::new(goals, true), variables: FxHashMap::default(), logged: 0 }
     }
 
     fn access(&mut self, access: &Access, later: Side, locksets: &Locksets, warnings: &mut Vec<Warning>) {
@@ -70,7 +66,8 @@ impl Text {
         }
         match variable.accesses.iter_mut().find(|accesses| accesses[0].thread == later.thread) {
             Some(own) => own.push_back(later),
-            None => variable.accesses.push([later].into()),
+            None if predictor.wants_races() => variable.accesses.push([later].into()),
+            None => {}
         }
     }
 }
@@ -152,6 +149,11 @@ impl Detector for Text {
             }
             self.act(&script.turns[index..], script.events);
         }
+        self.predictor.find_deadlocks(script, warnings);
+    }
+
+    fn finish(&mut self, script: Script, warnings: &mut Vec<Warning>) {
+        self.predictor.finish(script, warnings);
     }
 
     fn note(&self) -> Option<String> {

@@ -1,0 +1,183 @@
+//! `deadlock`: cycles in the order in which threads take locks, and deadlocks that really happen.
+//!
+//! A cycle in the [`graph`] is `possible`. It is `predicted` once some instance of it has a witness: a checked
+//! reordering that leaves each of its threads waiting for the next ([`suspects`]). That needs prediction's
+//! log, so this runs inside `predict`'s detectors.
+
+mod graph;
+mod request;
+mod suspects;
+
+use librace_trace::{AccessKind, StackId, ThreadId};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::order::HardOrder;
+use super::predict::{Prover, WINDOW};
+use super::{Detectors, Evidence, Side, Warning, grown};
+use crate::model::{Action, Hold, Position, Script, Turn};
+use graph::Graph;
+use request::Request;
+use suspects::{Suspects, Trial};
+
+/// A small graph is searched as soon as it changes, and a large one each time that it has doubled.
+const SMALL: usize = 256;
+/// Cycles are searched for and tried again at least this often, before their instances leave the window.
+const LONGEST_PAUSE: u64 = WINDOW / 2;
+
+#[derive(Default)]
+struct Thread {
+    held: Vec<(Hold, StackId)>,
+    /// Counts its events that bear on hard order.
+    stretch: u64,
+}
+
+impl Thread {
+    fn request(&self, turn: &Turn, wants: Hold, order: &HardOrder) -> Request {
+        let Turn { thread, position, stack, locks, .. } = *turn;
+        let side = Side { thread, position, stack, locks, kind: AccessKind::Use, size: 0 };
+        Request {
+            side,
+            wants,
+            held: self.held.clone(),
+            clock: order.past(thread).clone(),
+            stretch: self.stretch,
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Deadlocks {
+    label: Detectors,
+    order: HardOrder,
+    threads: Vec<Thread>,
+    blocked: FxHashMap<ThreadId, Request>,
+    graph: Graph,
+    suspects: Suspects,
+    changes_searched: usize,
+    /// In synchronisation events.
+    next_retry: u64,
+    horizon: Position,
+}
+
+impl Deadlocks {
+    pub fn new(label: Detectors) -> Self {
+        Self { label, ..Self::default() }
+    }
+
+    /// A thread is about to wait. If that closes a cycle of waiting threads, none of them will ever go on.
+    fn block(&mut self, request: Request, script: Script) -> Option<Warning> {
+        let thread = request.side.thread;
+        self.blocked.insert(thread, request);
+        let (first, mut visited) = (&self.blocked[&thread], FxHashSet::default());
+        let mut paths = vec![vec![first]];
+        while let Some(path) = paths.pop() {
+            let last = path[path.len() - 1];
+            if first.blocks(last).is_some() {
+                return request::warning(
+                    self.label,
+                    Evidence::Observed,
+                    request::waits(&path).into(),
+                    script.locks,
+                );
+            }
+            let holders = self
+                .blocked
+                .values()
+                .filter(|holder| holder.blocks(last).is_some() && visited.insert(holder.side.thread));
+            paths.extend(holders.map(|holder| [&path[..], &[holder]].concat()));
+        }
+        None
+    }
+
+    /// The prover's log must have the script already.
+    pub fn analyze(&mut self, script: Script, prover: Prover, warnings: &mut Vec<Warning>) {
+        for turn in script.turns {
+            // The model also acts for a waiting thread, to tell `predict` what another has learnt of it.
+            if !self.blocked.is_empty() && !matches!(turn.action, Action::Signal(_)) {
+                self.blocked.remove(&turn.thread);
+            }
+            match turn.action {
+                Action::None
+                | Action::Touch { .. }
+                | Action::Fresh { .. }
+                | Action::Signal(_)
+                | Action::Wake(_)
+                | Action::Discard(_) => {}
+                Action::Lock { lock, shared, tried } => {
+                    let (thread, wants) = (grown(&mut self.threads, turn.thread.0), Hold { lock, shared });
+                    if !thread.held.is_empty() && !tried {
+                        self.graph
+                            .add(turn, wants, thread.stretch, || thread.request(turn, wants, &self.order));
+                    }
+                    thread.held.push((wants, turn.stack));
+                }
+                Action::Unlock { lock, .. } => {
+                    let held = &mut grown(&mut self.threads, turn.thread.0).held;
+                    held.iter().rposition(|(hold, _)| hold.lock == lock).map(|index| held.remove(index));
+                }
+                Action::Blocked { lock, shared } => {
+                    let thread = grown(&mut self.threads, turn.thread.0);
+                    if !thread.held.is_empty() {
+                        let request = thread.request(turn, Hold { lock, shared }, &self.order);
+                        warnings.extend(self.block(request, script));
+                    }
+                }
+                _ => {
+                    grown(&mut self.threads, turn.thread.0).stretch += 1;
+                    self.order.apply(turn);
+                }
+            }
+        }
+        let (events, changes) = (prover.synchronisations(), self.graph.changes);
+        let is_due = events >= self.next_retry;
+        if is_due {
+            self.next_retry = events + events.min(LONGEST_PAUSE);
+        }
+        // An eighth more pays for a search that is early only for the window's sake.
+        let growth = if is_due { self.changes_searched / 8 } else { self.changes_searched };
+        let searches = changes <= SMALL || changes >= self.changes_searched + growth;
+        self.predict(searches, is_due, script, prover, warnings);
+    }
+
+    pub fn finish(&mut self, script: Script, prover: Prover, warnings: &mut Vec<Warning>) {
+        self.predict(true, true, script, prover, warnings);
+    }
+
+    fn predict(
+        &mut self,
+        searches: bool,
+        retries: bool,
+        script: Script,
+        prover: Prover,
+        warnings: &mut Vec<Warning>,
+    ) {
+        self.horizon = prover.horizon();
+        self.graph.forget(self.horizon);
+        let mut trial = Trial { label: self.label, suspects: &mut self.suspects, prover, script, warnings };
+        if retries {
+            trial.retry(&self.graph.edges);
+        }
+        if searches && self.graph.changes > self.changes_searched {
+            self.changes_searched = self.graph.changes;
+            self.graph.search(script.locksets, &mut trial);
+        }
+    }
+
+    pub fn notes(&self) -> impl Iterator<Item = String> {
+        let [too_old, over_budget] = self.suspects.untried(&self.graph.edges, self.horizon);
+        let tangled =
+            "the order of locks was too tangled to search in full, so some deadlocks may not be predicted";
+        let unproved = |count, reason| {
+            (count != 0).then(|| format!("lock-order cycles that stay possible because {reason}: {count}"))
+        };
+        let notes = [
+            self.graph.gave_up.then(|| tangled.to_owned()),
+            unproved(
+                too_old,
+                format!("some of their acquires fell outside the window of {WINDOW} synchronisation events"),
+            ),
+            unproved(over_budget, "the budget for searching was spent".to_owned()),
+        ];
+        notes.into_iter().flatten()
+    }
+}
