@@ -62,11 +62,11 @@ impl Model {
 
     /// Reports the threads that finished, and that no one joined or detached.
     pub(super) fn find_leaks(&mut self) {
-        // Once the main thread has left by `pthread_exit`, the last to finish is the one that ends the process.
-        let has_main_left = self.threads.first().is_some_and(|main| main.exited.is_some());
-        let last =
-            (0..self.threads.len()).max_by_key(|&index| self.threads[index].exited).filter(|_| has_main_left);
-        for index in (0..self.threads.len()).filter(|&index| Some(index) != last) {
+        // A main thread that leaves by `pthread_exit` has had the process wait for the others.
+        if self.threads.first().is_some_and(|main| main.exited) {
+            return;
+        }
+        for index in 0..self.threads.len() {
             let state = &self.threads[index];
             if let Some((_, stack)) = state.creator.filter(|_| state.is_waiting_to_be_joined()) {
                 let (thread, position, locks) = (ThreadId(index as u32), state.began, LocksetId::EMPTY);

@@ -29,14 +29,14 @@ pub struct Thread {
     pub(super) refused: Option<LockId>,
     /// Or joined.
     detached: bool,
-    pub(super) exited: Option<Position>,
+    pub(super) exited: bool,
     gone: bool,
     pub(super) retired: bool,
 }
 
 impl Thread {
     pub(super) fn is_waiting_to_be_joined(&self) -> bool {
-        self.exited.is_some() && !self.detached
+        self.exited && !self.detached
     }
 }
 
@@ -60,7 +60,7 @@ impl Model {
                 }
             }
             Op::Tls => thread.tls = range,
-            Op::Exit => thread.exited = Some(self.events),
+            Op::Exit => thread.exited = true,
             Op::Join => {
                 // A text trace may join a thread twice, and has no `Begin`.
                 (thread.detached, thread.gone) = (true, thread.began != 0);
