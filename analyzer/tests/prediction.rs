@@ -126,6 +126,19 @@ fn a_late_instance_of_a_cycle_gives_it_a_witness() {
 }
 
 #[test]
+fn many_impossible_cycles_do_not_crowd_out_a_real_one() {
+    let item = |item| {
+        let publish = format!("T3|acq(i{item})|5\nT3|acq(list)|6\nT3|w(x)\nT3|rel(list)\nT3|rel(i{item})\n");
+        format!("{publish}T4|acq(list)|7\nT4|r(x)\nT4|acq(i{item})|8\nT4|rel(i{item})\nT4|rel(list)\n")
+    };
+    let items: String = (0..6000).map(item).collect();
+    let warnings = analyze("deadlock", &format!("{items}{FORWARDS}{BACKWARDS}")).warnings;
+    let predicted =
+        warnings.iter().filter(|warning| is_predicted(warning)).map(|warning| warning.later.position);
+    assert_eq!(predicted.collect::<Vec<_>>(), [60_006]);
+}
+
+#[test]
 fn a_cycle_outside_the_window_is_counted() {
     let run =
         analyze("deadlock", &format!("{FORWARDS}{}{BACKWARDS}", "T1|acq(m)\nT1|rel(m)\n".repeat(700_000)));

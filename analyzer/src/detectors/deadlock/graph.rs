@@ -15,6 +15,8 @@ const MOST_REQUESTS: usize = 1 << 21;
 const STEPS_IN_A_SEARCH: u64 = 20_000_000;
 /// Where data orders the locks, one request can be in any number of cycles that cannot happen.
 const MOST_CYCLES_OF_A_REQUEST: u32 = 64;
+/// And one place in the code can make any number of such requests. It must leave steps for the others.
+const STEPS_FOR_A_STACK: u64 = STEPS_IN_A_SEARCH / 16;
 const STEPS_FOR_A_CYCLE: u64 = 32;
 const FEWEST_TO_FORGET: usize = 1 << 16;
 
@@ -126,6 +128,7 @@ impl Graph {
             |request: &Request| holders.get(&request.wants.lock).map_or(&[][..], Vec::as_slice).iter();
         let mut is_settled = vec![false; self.requests.len()];
         for (shortest, longest) in [(2, 2), (3, usize::MAX)] {
+            let mut spent = FxHashMap::<StackId, u64>::default();
             for (start @ (_, first), is_settled) in self.requests.iter().zip(&mut is_settled) {
                 let is_open = |&(hold, since): &(Hold, StackId)| {
                     holders.contains_key(&hold.lock) && !judge.is_settled(first, since)
@@ -133,10 +136,14 @@ impl Graph {
                 if *is_settled || !first.held.iter().any(is_open) {
                     continue;
                 }
+                let (spent, before) = (spent.entry(first.side.stack).or_default(), steps);
+                let share =
+                    if first.side.stack == StackId::EMPTY { STEPS_IN_A_SEARCH } else { STEPS_FOR_A_STACK };
+                let limit = STEPS_IN_A_SEARCH.min(steps + share.saturating_sub(*spent));
                 let (mut path, mut untried, mut cycles) = (vec![start], vec![candidates(first)], 0);
                 while let Some(next) = untried.last_mut().map(Iterator::next) {
                     steps += path.len() as u64;
-                    if steps >= STEPS_IN_A_SEARCH || cycles == MOST_CYCLES_OF_A_REQUEST {
+                    if steps >= limit || cycles == MOST_CYCLES_OF_A_REQUEST {
                         self.gave_up = true;
                         break;
                     }
@@ -165,6 +172,7 @@ impl Graph {
                         untried.push(candidates(next));
                     }
                 }
+                *spent += steps - before;
             }
         }
     }
