@@ -34,16 +34,32 @@ fn run(command: &mut Command) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Both detectors get the same object files, so the compiler's code is the same.
+/// What `race cc` adds, which changes the code: more reads, and no vectors.
+fn librace_flags(compiler: &str) -> anyhow::Result<String> {
+    let printed = Command::new(race()).args(["flags", "--compile", "--compiler", compiler]).output()?;
+    ensure!(printed.status.success(), "`race flags` failed for {compiler}");
+    Ok(String::from_utf8(printed.stdout)?)
+}
+
+/// Each detector's program is built as its users would build it.
 pub fn program(name: &str, [cc, cxx]: [&str; 2], runtime: Runtime) -> anyhow::Result<PathBuf> {
-    let sanitize = (runtime != Runtime::None).then_some("-fsanitize=thread");
-    let objects = scratch().join(format!("{cc}{}", sanitize.unwrap_or_default()));
+    let (tool, flags) = match runtime {
+        Runtime::None => ("native", String::new()),
+        Runtime::ThreadSanitizer => ("tsan", "-fsanitize=thread".to_owned()),
+        Runtime::Librace => ("librace", librace_flags(cc)?),
+    };
+    let objects = scratch().join(format!("{cc}-{tool}"));
     let (sources, stamp) = (root().join("bench/workloads"), objects.join("built"));
     let changed = |path: &Path| path.metadata().and_then(|file| file.modified()).ok();
-    if changed(&stamp) < sources.read_dir()?.flatten().filter_map(|entry| changed(&entry.path())).max() {
-        eprintln!("compiling the workloads with {cc} {}", sanitize.unwrap_or_default());
-        run(Command::new("bash").arg(sources.join("build")).arg(&objects).arg(cc).args(sanitize))?;
-        std::fs::write(&stamp, "")?;
+    let newest_source = sources.read_dir()?.flatten().filter_map(|entry| changed(&entry.path())).max();
+    if changed(&stamp) < newest_source || std::fs::read_to_string(&stamp)? != flags {
+        eprintln!("compiling the workloads with {cc} for {tool}");
+        run(Command::new("bash")
+            .arg(sources.join("build"))
+            .arg(&objects)
+            .arg(cc)
+            .args(flags.split_whitespace()))?;
+        std::fs::write(&stamp, &flags)?;
     }
     let folder = objects.join(name);
     let files = folder
@@ -58,7 +74,7 @@ pub fn program(name: &str, [cc, cxx]: [&str; 2], runtime: Runtime) -> anyhow::Re
     if runtime == Runtime::Librace {
         link.arg("c++").env("RACE_CXX", cxx)
     } else {
-        link.args(sanitize)
+        link.args(flags.split_whitespace())
     };
     run(link
         .args(files.filter(|path| path.extension().is_some_and(|extension| extension == "o")))

@@ -37,7 +37,7 @@ pub struct Options {
     /// Runs of each command; the median counts
     #[arg(long, default_value_t = 3)]
     rounds: usize,
-    /// These workloads in place of the nine; there are also graph, pool and lookup
+    /// Only these workloads
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     /// The columns of the workload tables

@@ -8,7 +8,7 @@ use librace_trace::file::Reader;
 use librace_trace::{Batch, Op, ProcessId, Sink};
 
 use crate::build::{self, CLANG, Runtime};
-use crate::workloads::{Mode, NINE};
+use crate::workloads::{ALL, Mode};
 use crate::{command_line, measure, table};
 
 #[derive(Default)]
@@ -54,7 +54,7 @@ fn count_accesses(name: &str) -> anyhow::Result<u64> {
 
 pub fn measure(rounds: usize) -> anyhow::Result<()> {
     let (trace, mut rows) = (build::scratch().join("trace"), Vec::new());
-    for name in NINE {
+    for name in ALL {
         measure::once(&Mode::Record.command(name)?)?;
         let analyze = command_line![build::race(), "analyze", "--detector=hb", "--format=json", trace];
         let runs = measure::interleaved(&[Mode::Tsan.command(name)?, analyze], rounds, |_, run| {

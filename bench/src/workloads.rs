@@ -7,9 +7,20 @@ use crate::build::{self, CLANG, GCC, Runtime};
 use crate::measure::{self, CommandLine, Run};
 use crate::{Options, command_line, table};
 
-/// The geometric means are over these.
-pub const NINE: [&str; 9] =
-    ["atomics", "containers", "hashmap", "queue", "sort", "sqlite", "stencil", "xz", "zstd"];
+pub const ALL: [&str; 12] = [
+    "atomics",
+    "containers",
+    "graph",
+    "hashmap",
+    "lookup",
+    "pool",
+    "queue",
+    "sort",
+    "sqlite",
+    "stencil",
+    "xz",
+    "zstd",
+];
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Mode {
@@ -69,7 +80,7 @@ impl Mode {
 
 pub fn compare(options: &Options) -> anyhow::Result<()> {
     let modes = [&[Mode::Tsan], &options.modes[..]].concat();
-    let names = if options.only.is_empty() { NINE.map(str::to_owned).to_vec() } else { options.only.clone() };
+    let names = if options.only.is_empty() { ALL.map(str::to_owned).to_vec() } else { options.only.clone() };
     let mut results = Vec::new();
     for name in &names {
         let commands = modes.iter().map(|mode| mode.command(name)).collect::<anyhow::Result<Vec<_>>>()?;
