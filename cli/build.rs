@@ -29,10 +29,18 @@ fn main() {
         .status()
         .expect("cannot run cargo");
     assert!(status.success(), "cannot build librace.so");
-    let assembled = Command::new("as")
-        .arg(workspace.join("hooks/linked.s"))
-        .arg("-o")
-        .arg(target.join("librace_hooks.o"))
-        .status();
-    assert!(assembled.expect("cannot run the assembler, `as`").success(), "cannot assemble the hooks");
+    for (source, object) in [("linked.s", "librace_hooks.o"), ("static_cxx.s", "librace_static_cxx.o")] {
+        run(Command::new("as").arg(workspace.join("hooks").join(source)).arg("-o").arg(target.join(object)));
+    }
+    run(Command::new("as").args(["--noexecstack", "/dev/null", "-o"]).arg(target.join("empty.o")));
+    run(Command::new("ld")
+        .args(["-shared", "-s", "-soname=libtsan.so.0", "empty.o", "-o", "librace_tsan0.so"])
+        .current_dir(&target));
+}
+
+fn run(command: &mut Command) {
+    assert!(
+        command.status().is_ok_and(|status| status.success()),
+        "this needs binutils, and failed: {command:?}"
+    );
 }

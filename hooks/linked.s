@@ -4,6 +4,16 @@
 
     .intel_syntax noprefix
 
+# A library's IFUNC resolvers may run before the loader has relocated librace.so, which cannot be used until then.
+    .macro pass_on target
+    cmp byte ptr [rip + is_ready], 0
+    je 4f
+3:  jmp [rip + \target@GOTPCREL]
+4:  call ask_if_ready
+    jnz 3b
+    ret
+    .endm
+
 # `shift` picks the table of bytes or of words, and `missing` the grains that are unseen or unwritten.
     .macro hook name, size, shift, missing, whole
     .p2align 6
@@ -37,9 +47,21 @@ __tsan_\name\size:
     jnz 1f
     ret
 1:  jmp [rip + __librace_v2_missed_\name\size@GOTPCREL]
-2:  jmp [rip + __tsan_volatile_\whole\size@GOTPCREL]
+2:  pass_on __tsan_volatile_\whole\size
     .cfi_endproc
     .size __tsan_\name\size, . - __tsan_\name\size
+    .endm
+
+    .macro function_hook name
+    .p2align 4
+    .weak __tsan_\name
+    .hidden __tsan_\name
+    .type __tsan_\name, @function
+__tsan_\name:
+    .cfi_startproc
+    pass_on __librace_v2_\name
+    .cfi_endproc
+    .size __tsan_\name, . - __tsan_\name
     .endm
 
     .text
@@ -55,6 +77,18 @@ __tsan_\name\size:
     hook unaligned_read, \size, 0, 8, read
     hook unaligned_write, \size, 0, 16, write
     .endr
+    function_hook func_entry
+    function_hook func_exit
+
+# Answers in the zero flag. The function that it calls changes only rax.
+ask_if_ready:
+    .cfi_startproc
+    call [rip + __librace_v2_is_ready@GOTPCREL]
+    test al, al
+    jz 1f
+    mov [rip + is_ready], al
+1:  ret
+    .cfi_endproc
 
 # A library that has no filter of this layout answers zero, and its own hooks are used.
 connect:
@@ -71,6 +105,8 @@ connect:
     .bss
     .p2align 6
 filter_offset:
-    .zero 64
+    .zero 8
+is_ready:
+    .zero 56
 
     .section .note.GNU-stack, "", @progbits

@@ -90,11 +90,6 @@ impl Analysis {
         self.may_halt
     }
 
-    /// Whether a process has yet to end.
-    pub fn follows(&self, process: ProcessId) -> bool {
-        self.processes.contains_key(&process)
-    }
-
     /// Why parts of the run went unchecked.
     pub fn gaps(&self) -> &[String] {
         &self.totals.gaps

@@ -1,6 +1,5 @@
-// OpenMP on gcc's own libgomp.
+// OpenMP on each compiler's own runtime: libgomp and libomp.
 // flags: -fopenmp
-// only: gcc
 #include "test.h"
 #include <omp.h>
 
@@ -125,4 +124,79 @@ CASE(many_tasks) {
         }
         CHECK(sum == 499500 && numbers[0] + numbers[1] + numbers[2] == 4953);
     }
+}
+
+static void fulfil(void) {
+    await_step(1), write_payload();
+    omp_fulfill_event((omp_event_handle_t)__atomic_load_n(numbers, __ATOMIC_RELAXED));
+}
+CASE(detached_task) { // races on the payload
+    pthread_t helper = start(fulfil);
+    PARALLEL _Pragma("omp single") {
+        omp_event_handle_t event;
+#pragma omp task detach(event)
+        __atomic_store_n(numbers, (long)event, __ATOMIC_RELAXED), step();
+        if (racy) read_payload();
+#pragma omp taskwait
+        read_payload();
+    }
+    finish(helper);
+}
+
+CASE(host_target_region) {
+    PARALLEL _Pragma("omp single") {
+        numbers[0] = 1;
+#pragma omp target nowait map(tofrom : numbers) depend(out : numbers[0])
+        numbers[1] = numbers[0] + 1;
+#pragma omp target map(tofrom : numbers) depend(in : numbers[0])
+        numbers[2] = numbers[1] + 1;
+    }
+    CHECK(numbers[2] == 3);
+}
+
+CASE(loop_of_very_many_tasks) {
+    static char marks[100000];
+    PARALLEL _Pragma("omp single") {
+        long offset = numbers[0];
+#pragma omp taskloop grainsize(1) firstprivate(offset)
+        for (int index = 0; index < 100000; index++) marks[index + offset] = 1;
+    }
+    CHECK(marks[99999] == 1);
+}
+
+CASE(cancelled_tasks_do_not_run) {
+    if (!omp_get_cancellation()) setenv("OMP_CANCELLATION", "true", 1), execl(own_path, own_path, "cancelled_tasks_do_not_run", "clean", NULL);
+    PARALLEL _Pragma("omp single") _Pragma("omp taskgroup") {
+#pragma omp task depend(out : payload)
+        {
+            await_step(1);
+#pragma omp cancel taskgroup
+        }
+#pragma omp task depend(in : payload)
+        numbers[0] = 1;
+        step();
+    }
+    CHECK(numbers[0] == 0);
+}
+
+CASE(wide_reduction_and_doacross) {
+    double sum = 0;
+#pragma omp parallel for num_threads(8) reduction(+ : sum)
+    for (int index = 0; index < 1000; index++) sum += index;
+#pragma omp parallel for num_threads(3) ordered(1) schedule(static, 1)
+    for (int index = 1; index < 20; index++) {
+#pragma omp ordered depend(sink : index - 1)
+        numbers[index] = numbers[index - 1] + 1;
+#pragma omp ordered depend(source)
+    }
+    CHECK(sum == 499500 && numbers[19] == 19);
+}
+
+// The interface that gcc used before 4.9. libomp has it too.
+void GOMP_parallel_start(void (*)(void *), void *, unsigned), GOMP_parallel_end(void);
+static void write_if_second(void *unused) { FIRST ? await_step(1) : write_then_step(); }
+CASE(split_region) { // races on the payload
+    read_payload(), GOMP_parallel_start(write_if_second, NULL, 2), write_if_second(NULL);
+    if (racy) read_payload();
+    GOMP_parallel_end(), read_payload();
 }

@@ -1,5 +1,6 @@
 // Other processes, hostile hosts and great numbers of threads.
 #include "test.h"
+#include <dlfcn.h>
 #include <semaphore.h>
 #include <spawn.h>
 #include <sys/resource.h>
@@ -48,6 +49,11 @@ CASE(through_a_shell) { // races on the payload
     snprintf(command, sizeof command, "env -i '%s' alone %s", own_path, TWIN);
     CHECK(system(command) == 0);
 }
+CASE(shell_with_no_environment) { // races on the payload
+    char command[4096];
+    snprintf(command, sizeof command, "'%s' alone %s", own_path, TWIN);
+    CHECK(clearenv() == 0 && system(command) == 0 && system("test $0 = sh && exit 3") == 3 << 8);
+}
 CASE(daemonised) { CHECK(daemon(0, 0) == 0), race_or_not(); } // races on the payload
 
 CASE(hostile_host) { // races on the payload
@@ -69,12 +75,20 @@ CASE(thousand_small_threads_in_two_gibibytes) { // races on the payload
     CHECK(counter == LIVE), race_or_not();
 }
 
-/* The loader runs this before it has set up thread-local storage. */
+// The loader runs this before it has set up thread-local storage.
 static char copied[8];
 static volatile size_t copied_size = 4;
 static int answer(void) { return copied[0]; }
-__attribute__((no_sanitize("thread"))) static int (*choose_answer(void))(void) {
+static int (*choose_answer(void))(void) {
+    __atomic_fetch_add(&counter, 1, __ATOMIC_SEQ_CST), counter = 0;
     return memcpy(copied, "yes", copied_size), memcpy(copied, "yes", copied_size), answer;
 }
 static int chosen_answer(void) __attribute__((ifunc("choose_answer")));
-CASE(copy_in_an_ifunc_resolver) { CHECK(chosen_answer() == 'y'), race_or_not(); } // races on the payload
+CASE(instrumented_ifunc_resolver) { CHECK(chosen_answer() == 'y'), race_or_not(); } // races on the payload
+
+// librace.so has interposers of these names.
+void omp_init_lock(void *) __attribute__((weak));
+CASE(absent_functions_stay_absent) {
+    CHECK(!omp_init_lock && !dlsym(RTLD_DEFAULT, "GOMP_barrier") && strstr(dlerror(), "GOMP_barrier"));
+    CHECK(!dlsym(RTLD_NEXT, "_Znwm") && dlsym(RTLD_DEFAULT, "malloc") == malloc && dlsym(RTLD_NEXT, "read"));
+}

@@ -9,6 +9,7 @@ use librace_analyzer::report::NOTHING_INSTRUMENTED;
 use librace_trace::{Batch, Op, ProcessId, Sink};
 use librace_tracer::{Consumer, Ending, Launch, Program, Recording, Session, Wish};
 
+use crate::TROUBLE;
 use crate::arguments::{
     CommandLine, LiveOptions, RecordArguments, RecordingOptions, RunArguments, ServeArguments,
     parse_race_options,
@@ -17,7 +18,6 @@ use crate::output::say;
 use crate::recorder::Recorder;
 use crate::reporter::Reporter;
 use crate::setup::libraries;
-use crate::{TROUBLE, halt};
 
 const ABORTED: u8 = 128 + 6;
 
@@ -31,10 +31,8 @@ pub struct Live {
     /// A thread has had to wait for a lock since `has_deadlock` was worked out.
     has_news: bool,
     cannot_record: bool,
-    /// The process that started this analyzer, if one did.
-    root: Option<u32>,
-    /// `halt_on_error` is ending the process that the run began with.
-    halts: bool,
+    /// The processes that `halt_on_error` is to end.
+    to_halt: Vec<ProcessId>,
 }
 
 impl Live {
@@ -69,10 +67,7 @@ impl Live {
     fn halt_on_error(&mut self) {
         let Some(reporter) = &mut self.reporter else { return };
         let Some((id, process)) = reporter.to_halt.pop() else { return };
-        // One that has called `exec` is another program now.
-        if reporter.analysis.follows(id) {
-            self.halts |= halt::stop_unless_root(process.pid, self.root);
-        }
+        self.to_halt.push(id);
         self.gap(&format!(
             "halt_on_error stopped the program at its first finding, in process {} ({})",
             process.pid, process.program
@@ -115,10 +110,13 @@ impl Consumer for Live {
     fn wish(&self) -> Wish {
         match &self.reporter {
             None if self.cannot_record => Wish::StopChecking,
-            Some(_) if self.halts => Wish::Halt,
             Some(reporter) if reporter.analysis.may_halt() => Wish::MayHalt,
             _ => Wish::Continue,
         }
+    }
+
+    fn next_to_halt(&mut self) -> Option<ProcessId> {
+        self.to_halt.pop()
     }
 
     fn suspects_deadlock(&self) -> bool {
@@ -224,7 +222,6 @@ pub fn serve(arguments: &ServeArguments) -> anyhow::Result<u8> {
     let options =
         parse_race_options(&std::env::var_os("RACE_OPTIONS").unwrap_or_default().to_string_lossy())?;
     let mut live = Live::new(&options, &[Path::new(&format!("/proc/{}/exe", arguments.root))])?;
-    live.root = Some(arguments.root);
     librace_tracer::serve(arguments.root, session(recording_for(&options))?, &mut live, move |name| {
         _ = answer.write_all(name.as_bytes())
     });

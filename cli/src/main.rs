@@ -3,7 +3,6 @@
 
 mod arguments;
 mod confirm;
-mod halt;
 mod live;
 mod output;
 mod recorder;

@@ -4,15 +4,9 @@ mod common;
 
 use std::collections::BTreeSet;
 
-use common::{Built, command, library, optional_tool, race, run};
+use common::{Built, command, library, optional_tool, race, run, twins};
 
 const PAYLOAD_RACE: &str = "observed data race on global `payload`";
-
-/// Checks both twins of a case.
-fn twins(mut command_for: impl FnMut(&str) -> std::process::Command, race: &str) {
-    run(&mut command_for("clean")).says("no races observed").exits(0);
-    run(&mut command_for("racy")).says(race).says("1 observed race").exits(66);
-}
 
 #[test]
 fn an_instrumented_plugin_is_checked_in_a_plain_host() {
@@ -26,6 +20,42 @@ fn an_instrumented_plugin_is_checked_in_a_plain_host() {
         command
     };
     twins(with_plugin, "plugin_write");
+}
+
+#[test]
+fn the_loaders_lock_orders_and_deep_bound_plugins_are_checked() {
+    const PLUGIN: [&str; 3] = ["-DPLUGIN", "-shared", "-fPIC"];
+    const IN_PLUGIN: &str = "observed data race on global `calls`";
+    let host = Built::instrumented("programs/loaded.c", &["-rdynamic", "-Wl,-rpath,$ORIGIN"]);
+    let plugin = host.file("libplugin.so");
+    for toolchain in [Some(common::gcc()), common::clang()].iter().flatten() {
+        common::build("programs/loaded.c", toolchain, &PLUGIN, plugin.as_ref());
+        twins(|twin| host.under(&["run"], "deep_bound_accesses", twin), IN_PLUGIN);
+        twins(|twin| host.under(&["run"], "opened_by_two_threads", twin), IN_PLUGIN);
+    }
+    // A library that the program needs is relocated before librace.so is, and runs its resolver then.
+    let linked = Built::instrumented("cases/locks.c", &["-Wl,--no-as-needed", &plugin]);
+    twins(|twin| linked.under(&["run"], "plain_mutex", twin), PAYLOAD_RACE);
+    std::fs::copy(Built::plain("programs/loaded.c", &PLUGIN).path, &plugin).unwrap();
+    twins(|twin| host.under(&["run"], "deep_bound_locks", twin), PAYLOAD_RACE);
+}
+
+#[test]
+fn stacks_follow_coroutines() {
+    let program = Built::instrumented("programs/coroutines.c", &[]);
+    let report = program.file("report.json");
+    for (case, callers) in [
+        ("after_many_were_abandoned", ["case_after_many_were_abandoned", "main"]),
+        ("inside_a_resumed_one", ["access_after_yielding", "coroutine"]),
+    ] {
+        twins(|twin| program.under(&["run"], case, twin), PAYLOAD_RACE);
+        run(&mut program.under(&["run", "--format=json", "--output", &report], case, "racy")).exits(66);
+        let report = common::read_json(&report);
+        let stack = report["findings"][0]["accesses"][1]["stack"].as_array().unwrap().iter();
+        let own: Vec<_> =
+            stack.filter(|frame| frame["line"].is_u64()).map(|frame| &frame["function"]).collect();
+        assert_eq!(own, ["write_payload", "access_payload", callers[0], callers[1]]);
+    }
 }
 
 #[test]
@@ -52,6 +82,16 @@ fn other_allocators_raise_no_false_alarm() {
 fn a_binary_built_for_gccs_thread_sanitizer_needs_no_rebuild() {
     let program = Built::plain("cases/locks.c", &["-fsanitize=thread"]);
     twins(|twin| program.under(&["run"], "plain_mutex", twin), PAYLOAD_RACE);
+    let Some(old_gcc) = optional_tool(&["gcc-11", "gcc-10", "gcc-9"]) else { return };
+    let tests = common::repository().join("c-tests");
+    run(command(old_gcc)
+        .args(["-g", "-fsanitize=thread", "-o", &program.path, "-I"])
+        .arg(&tests)
+        .arg(tests.join("cases/kernel.c"))
+        .args(["-lrt", "-lutil"]))
+    .exits(0);
+    twins(|twin| program.under(&["run"], "stdio_lines", twin), PAYLOAD_RACE);
+    twins(|twin| program.preloaded("stdio_lines", twin), PAYLOAD_RACE);
 }
 
 #[test]
@@ -166,6 +206,18 @@ fn thread_sanitizers_options_and_suppressions_are_followed() {
 }
 
 #[test]
+fn a_suppression_can_name_the_library_function_that_made_an_access() {
+    let program = Built::instrumented("cases/libc.c", &[]);
+    let (file, trace) = (program.file("suppressions"), program.file("trace"));
+    run(&mut program.under(&["record", "-o", &trace], "memcpy_target", "racy")).exits(0);
+    for (rule, status) in [("race:memcpy$", 0), ("race:memmove$", 66)] {
+        std::fs::write(&file, rule).unwrap();
+        run(&mut program.under(&["run", "--suppressions", &file], "memcpy_target", "racy")).exits(status);
+        run(&mut race(["analyze", "--suppressions", &file, &trace])).exits(status);
+    }
+}
+
+#[test]
 fn halt_on_error_ends_a_program_that_would_run_for_ever() {
     let program = Built::instrumented("programs/faults.c", &[]);
     for mut command in
@@ -205,7 +257,8 @@ fn both_libraries_export_every_hook() {
     };
     let hooks =
         |file: &str| symbols(&["--defined-only"], file).into_iter().filter(is_hook).collect::<BTreeSet<_>>();
-    let ours = hooks(&library());
+    let mut ours = hooks(&library());
+    assert!(ours.remove("__librace_attach"), "the idle library looks for this one");
     assert_eq!(ours, hooks(&library().replace("librace.so", "librace_idle.so")));
     let gccs = hooks(run(command("gcc").arg("-print-file-name=libtsan.so")).stdout.trim());
     let is_emitted = |name: &&String| {
@@ -214,4 +267,27 @@ fn both_libraries_export_every_hook() {
             .any(|prefix| name.starts_with(prefix))
     };
     assert_eq!(gccs.iter().filter(is_emitted).find(|name| !ours.contains(*name)), None);
+}
+
+#[test]
+fn all_that_the_public_headers_declare_and_thread_sanitizer_defines_is_exported() {
+    let ours = symbols(&["--defined-only"], &library());
+    for (compiler, _) in [Some(common::gcc()), common::clang()].iter().flatten() {
+        let find = |name: &str| {
+            run(command(compiler).arg(format!("-print-file-name={name}"))).stdout.trim().to_owned()
+        };
+        let headers = std::fs::read_dir(find("include") + "/sanitizer").unwrap();
+        let text: String =
+            headers.map(|header| std::fs::read_to_string(header.unwrap().path()).unwrap()).collect();
+        let declared: BTreeSet<&str> =
+            text.split(|letter: char| !letter.is_alphanumeric() && letter != '_').collect();
+        let runtime = find(if compiler == "gcc" { "libtsan.so" } else { "libclang_rt.tsan-x86_64.so" });
+        let defined = symbols(&["--defined-only"], &runtime);
+        let public: Vec<_> = defined
+            .iter()
+            .filter(|name| name.starts_with("__") && name.contains("san") && declared.contains(name.as_str()))
+            .collect();
+        assert!(public.len() > 20, "{public:?}");
+        assert_eq!(public.iter().filter(|name| !ours.contains(**name)).count(), 0, "{compiler}");
+    }
 }

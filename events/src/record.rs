@@ -62,6 +62,8 @@ numbered! {
         Caveat = 4,
         /// The working directory, a zero byte, and the value of `TSAN_OPTIONS`, which may be empty.
         Options = 5,
+        /// An address as a little-endian word, then the name of the hidden state that it stands for.
+        StateName = 6,
     }
 }
 
@@ -206,7 +208,14 @@ pub const fn object_stripe(address: u64) -> usize {
 #[inline]
 pub const fn stripe_of(op: Op, address: u64) -> usize {
     match op {
-        Op::Fork | Op::Begin | Op::Exit | Op::Join | Op::Detach | Op::Tls | Op::Benign => GLOBAL_STRIPE,
+        Op::Fork
+        | Op::Begin
+        | Op::Exit
+        | Op::Join
+        | Op::Detach
+        | Op::Tls
+        | Op::Benign
+        | Op::FenceEveryone => GLOBAL_STRIPE,
         Op::Allocate | Op::Grow | Op::Fresh | Op::Free => region_stripe(address & ADDRESS_MASK),
         _ => object_stripe(address),
     }

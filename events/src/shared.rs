@@ -6,13 +6,16 @@
 //! time; the tracer trusts none of them.
 
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use crate::plan::Plan;
 use crate::record::Record;
+use crate::vocabulary::numbered;
 
 /// Names the session to the program as `SEGMENT:COOKIE`, in decimal.
 pub const SESSION_VARIABLE: &str = "RACE_SESSION";
+/// An empty library beside librace.so, which answers to the name of gcc 11's ThreadSanitizer runtime.
+pub const OLD_RUNTIME_STAND_IN: &str = "librace_tsan0.so";
 /// Changes whenever this layout or [`Record`] does. Trace files have a version of their own.
 pub const LAYOUT: u64 = u64::from_le_bytes(*b"racerng3");
 pub const PAGE: usize = 4096;
@@ -42,14 +45,52 @@ pub struct Session {
     pub verdict: AtomicU32,
     /// Set by whoever first tells the user that checking stopped, so that it is said once.
     pub stop_announced: AtomicU32,
-    /// Processes that could not record.
-    pub failed: AtomicU32,
+    /// The tracer's effective user and its process, as it sees them.
+    pub tracer_user: AtomicU32,
+    pub tracer_pid: AtomicU32,
+    pub notices: [Notice; 4],
     /// Bit N is set when a process handles signal N, one of those that a launcher passes on.
     pub signals_handled: AtomicU32,
     /// Futexes: a new slab's segment number plus one, until the tracer has attached it.
     pub mailbox: [AtomicU32; 64],
     pub noise_seed: AtomicU64,
     pub plan: Plan,
+}
+
+/// How a process says something that its rings cannot carry. It waits until the tracer has freed the notice.
+#[repr(C)]
+pub struct Notice {
+    /// A futex: a value of [`notice`].
+    pub state: AtomicU32,
+    /// A [`Cause`].
+    pub cause: AtomicU32,
+    /// The sender's effective user.
+    pub user: AtomicU32,
+    /// The path of the program concerned, ended by a zero.
+    pub program: [AtomicU8; 1024],
+}
+
+pub mod notice {
+    pub const FREE: u32 = 0;
+    pub const CLAIMED: u32 = 1;
+    pub const POSTED: u32 = 2;
+}
+
+numbered! {
+    /// Why a process goes unchecked.
+    Cause {
+        NoMemory = 0,
+        TooManyLibraries = 1,
+        OtherIpcNamespace = 2,
+        /// The rest are of a program that is about to be started.
+        Static = 3,
+        OtherMachine = 4,
+        Privileged = 5,
+        LibraryOutOfReach = 6,
+        SessionOutOfReach = 7,
+        /// It has another user, and can join once the tracer has given that user the session's segment.
+        OtherUser = 8,
+    }
 }
 
 pub mod mode {
@@ -93,7 +134,6 @@ pub struct Slab {
     pub layout: AtomicU64,
     /// The segment number of the process's first slab, whose header speaks for the process.
     pub first: AtomicU32,
-    pub pid: AtomicU32,
     pub rings: AtomicU32,
     pub capacity: AtomicU32,
     /// Events that a thread could not record.

@@ -116,6 +116,9 @@ numbered! {
         Meet = 26,
         /// The recorder saw a mistake for itself. `value` is the [`Misuse`].
         Misuse = 27,
+        /// `membarrier`. With [`Flags::RELEASE`], every thread follows this one from here on; with
+        /// [`Flags::ACQUIRE`], this one follows every other.
+        FenceEveryone = 28,
     }
 }
 

@@ -3,6 +3,8 @@
 #![no_std]
 
 pub mod atomic;
+pub mod guard;
+mod system_calls;
 
 /// Exports a function written in assembly, with the unwind information that cancellation needs.
 #[macro_export]
@@ -41,7 +43,34 @@ macro_rules! export_ignored_hooks {
             AnnotateMemoryIsUninitialized AnnotateMutexIsNotPHB AnnotateMutexIsUsedAsCondVar AnnotateNoOp
             AnnotatePCQCreate AnnotatePCQDestroy AnnotatePublishMemoryRange AnnotateTraceMemory
             AnnotateUnpublishMemoryRange RunningOnValgrind
+            __sanitizer_cov_dump __sanitizer_cov_reset __sanitizer_dump_coverage __sanitizer_free_hook
+            __sanitizer_malloc_hook __sanitizer_ignore_free_hook __sanitizer_purge_allocator
+            __sanitizer_get_current_allocated_bytes __sanitizer_get_free_bytes __sanitizer_get_heap_size
+            __sanitizer_get_unmapped_bytes __sanitizer_get_allocated_begin __sanitizer_get_module_and_offset_for_pc
+            __sanitizer_weak_hook_memcmp __sanitizer_weak_hook_memmem __sanitizer_weak_hook_strcasecmp
+            __sanitizer_weak_hook_strcasestr __sanitizer_weak_hook_strcmp __sanitizer_weak_hook_strncasecmp
+            __sanitizer_weak_hook_strncmp __sanitizer_weak_hook_strstr __ubsan_default_options
+            __tsan_check_no_mutexes_held __tsan_get_alloc_stack __tsan_get_report_data __tsan_get_report_loc
+            __tsan_get_report_loc_object_type __tsan_get_report_mop __tsan_get_report_mutex __tsan_get_report_stack
+            __tsan_get_report_tag __tsan_get_report_thread __tsan_get_report_unique_tid
         }
+        $crate::export_ignored_system_calls!();
+
+        // The allocator is the program's own, so what it can answer is passed on.
+        $crate::export_assembly!("__sanitizer_get_allocated_size", ["jmp [rip + malloc_usable_size@GOTPCREL]"]);
+        $crate::export_assembly!("__sanitizer_get_allocated_size_fast", ["jmp [rip + malloc_usable_size@GOTPCREL]"]);
+        $crate::export_assembly!("__sanitizer_get_estimated_allocated_size", ["mov rax, rdi", "ret"]);
+        $crate::export_assembly!("__sanitizer_get_ownership", ["xor eax, eax", "test rdi, rdi", "setnz al", "ret"]);
+
+        #[unsafe(no_mangle)]
+        extern "C" fn __sanitizer_acquire_crash_state() -> i32 {
+            static IS_TAKEN: core::sync::atomic::AtomicBool = core::sync::atomic::AtomicBool::new(false);
+            (!IS_TAKEN.swap(true, core::sync::atomic::Ordering::Relaxed)).into()
+        }
+
+        // Symbols are the analyzer's business, so these give an empty list.
+        $crate::export_assembly!("__sanitizer_symbolize_pc", ["test rcx, rcx", "jz 2f", "mov byte ptr [rdx], 0", "2: ret"]);
+        $crate::export_assembly!("__sanitizer_symbolize_global", ["test rcx, rcx", "jz 2f", "mov byte ptr [rdx], 0", "2: ret"]);
 
         // Programs that were linked for an earlier layout of the filter are told that there is none.
         $crate::export_idle! {

@@ -5,7 +5,9 @@
 use core::sync::atomic::{Ordering, fence};
 
 use librace_hooks::atomic::{Effect, Observer, Order, Target};
-use librace_hooks::{export_assembly, export_atomics, export_idle, export_ignored_hooks};
+use librace_hooks::{
+    export_assembly, export_atomics, export_idle, export_idle_system_calls, export_ignored_hooks, guard,
+};
 
 struct Unobserved;
 
@@ -32,12 +34,48 @@ extern "C" fn __tsan_atomic_thread_fence(order: Order) {
 export_assembly!("__tsan_memcpy", ["jmp [rip + memcpy@GOTPCREL]"]);
 export_assembly!("__tsan_memmove", ["jmp [rip + memmove@GOTPCREL]"]);
 export_assembly!("__tsan_memset", ["jmp [rip + memset@GOTPCREL]"]);
+export_assembly!("__cxa_guard_acquire", ["jmp {own}"], own = sym guard::acquire);
+export_assembly!("__cxa_guard_release", ["jmp {own}"], own = sym guard::release);
+export_assembly!("__cxa_guard_abort", ["jmp {own}"], own = sym guard::abort);
+export_assembly!("__librace_v2_is_ready", ["mov eax, 1", "ret"]);
+
+// A plugin opened with `RTLD_DEEPBIND` gets here though librace.so is loaded, and is handed over to it.
+macro_rules! export_constructors {
+    ($($name:literal)*) => {$(
+        export_assembly!($name, [
+            ".weak __librace_attach",
+            "mov rax, [rip + __librace_attach@GOTPCREL]",
+            "test rax, rax",
+            "jz 2f",
+            "jmp rax",
+            "2: ret",
+        ]);
+    )*};
+}
+export_constructors!("__tsan_init" "__sanitizer_cov_bool_flag_init");
+
+macro_rules! export_announced {
+    ($($name:ident $number:ident)*) => { export_idle_system_calls!($($name)*); };
+}
+librace_hooks::with_modelled_system_calls!(export_announced);
+
+// `hooks/static_cxx.s` passes the real function as the sixth argument.
+macro_rules! export_linked {
+    ($($name:ident)*) => { $(export_assembly!(concat!("__librace_linked_", stringify!($name)), ["jmp r9"]);)* };
+}
+export_linked! {
+    _ZNSt15__exception_ptr13exception_ptr10_M_releaseEv __cxa_begin_catch __cxa_end_catch
+    _ZNSt8__detail15_List_node_base7_M_hookEPS0_ _ZNSt8__detail15_List_node_base9_M_unhookEv
+    _ZNSt8__detail15_List_node_base11_M_transferEPS0_S1_
+    _ZSt29_Rb_tree_insert_and_rebalancebPSt18_Rb_tree_node_baseS0_RS_
+}
+
 // Programs check that a fiber is not null.
 export_assembly!("__tsan_create_fiber", ["mov eax, 1", "ret"]);
 export_assembly!("__tsan_get_current_fiber", ["mov eax, 1", "ret"]);
 
 export_idle! {
-    __tsan_init __sanitizer_cov_bool_flag_init __tsan_func_entry __tsan_func_exit __tsan_vptr_read __tsan_vptr_update
+    __librace_v2_func_entry __librace_v2_func_exit __tsan_func_entry __tsan_func_exit __tsan_vptr_read __tsan_vptr_update
     __tsan_read1 __tsan_read2 __tsan_read4 __tsan_read8 __tsan_read16
     __tsan_write1 __tsan_write2 __tsan_write4 __tsan_write8 __tsan_write16
     __tsan_read1_pc __tsan_read2_pc __tsan_read4_pc __tsan_read8_pc __tsan_read16_pc

@@ -30,6 +30,16 @@ pub fn pid() -> u32 {
     call(libc::SYS_getpid, []) as u32
 }
 
+pub fn user() -> u32 {
+    call(libc::SYS_geteuid, []) as u32
+}
+
+/// Whether the real user may use the file with this terminated name.
+pub fn can_access(path: *const u8, how: i32) -> bool {
+    // SAFETY: the kernel only reads the name, and refuses a bad pointer.
+    unsafe { syscall(libc::SYS_access, [path as u64, how as u64]) == 0 }
+}
+
 pub fn tid() -> u32 {
     call(libc::SYS_gettid, []) as u32
 }
@@ -42,15 +52,78 @@ pub fn map(size: usize) -> Option<*mut u8> {
     (address > 0).then_some(address as *mut u8)
 }
 
-/// Says what a forked child gets of memory that this library owns.
-pub fn on_fork<T>(address: *const T, size: usize, advice: i32) -> bool {
-    // SAFETY: advice about forks changes nothing in this process.
+/// `madvise`, for memory that this library owns.
+pub fn advise<T>(address: *const T, size: usize, advice: i32) -> bool {
+    // SAFETY: the memory stays mapped, and zeros are valid for whatever is discarded.
     unsafe { syscall(libc::SYS_madvise, [address as u64, size as u64, advice as u64]) == 0 }
 }
 
 pub fn attach_segment(id: u64) -> Option<*mut u8> {
     let address = call(libc::SYS_shmat, [id, 0, 0]);
     (address > 0).then_some(address as *mut u8)
+}
+
+pub fn segment_status(id: u64) -> Option<libc::shmid_ds> {
+    let mut status = core::mem::MaybeUninit::<libc::shmid_ds>::uninit();
+    let arguments = [id as u32 as u64, libc::IPC_STAT as u64, status.as_mut_ptr() as u64];
+    // SAFETY: the kernel fills the structure when the call succeeds.
+    unsafe { (syscall(libc::SYS_shmctl, arguments) == 0).then(|| status.assume_init()) }
+}
+
+pub fn status_of(descriptor: u32) -> Option<libc::stat> {
+    let mut status = core::mem::MaybeUninit::<libc::stat>::uninit();
+    // SAFETY: the kernel fills the structure when the call succeeds.
+    unsafe {
+        (syscall(libc::SYS_fstat, [descriptor.into(), status.as_mut_ptr() as u64]) == 0)
+            .then(|| status.assume_init())
+    }
+}
+
+/// Empty without `/proc`.
+pub fn descriptor_path<const N: usize>(descriptor: u64) -> Text<N> {
+    let (mut link, mut path) = (Text::<48>::new(), Text::new());
+    link.push(b"/proc/thread-self/fd/");
+    link.push_number(u64::from(descriptor as u32));
+    path.push_link(link.as_ptr());
+    path
+}
+
+/// A descriptor that is closed when this is dropped.
+pub struct File(pub u64);
+
+impl File {
+    pub fn open<const N: usize>(path: &Text<N>) -> Option<Self> {
+        let flags = libc::O_RDONLY | libc::O_CLOEXEC | libc::O_NONBLOCK | libc::O_NOCTTY;
+        // SAFETY: the path is terminated.
+        u64::try_from(unsafe { syscall(libc::SYS_open, [path.as_ptr() as u64, flags as u64]) }).ok().map(Self)
+    }
+
+    /// The part of the buffer that was filled.
+    pub fn read_at<'a>(&self, offset: u64, buffer: &'a mut [u8]) -> &'a [u8] {
+        // SAFETY: the kernel writes at most the buffer's length.
+        let length = unsafe {
+            syscall(libc::SYS_pread64, [self.0, buffer.as_mut_ptr() as u64, buffer.len() as u64, offset])
+        };
+        &buffer[..length.max(0) as usize]
+    }
+}
+
+impl Drop for File {
+    fn drop(&mut self) {
+        call(libc::SYS_close, [self.0]);
+    }
+}
+
+pub fn errno() -> i32 {
+    // SAFETY: this thread's `errno`.
+    unsafe { *libc::__errno_location() }
+}
+
+pub fn now_micros(clock: libc::clockid_t) -> u64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the pointer outlives the call.
+    unsafe { syscall(libc::SYS_clock_gettime, [clock as u64, &raw mut time as u64]) };
+    time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
 }
 
 /// Waits while `word` holds `value`, for a tenth of a second at most.
@@ -142,6 +215,12 @@ impl<const N: usize> Text<N> {
         Self { buffer: [0; N], length: 0 }
     }
 
+    pub fn of(parts: &[&[u8]]) -> Self {
+        let mut text = Self::new();
+        parts.iter().for_each(|part| text.push(part));
+        text
+    }
+
     pub fn push(&mut self, bytes: &[u8]) {
         for &byte in bytes.iter().take(N - 1 - self.length) {
             self.buffer[self.length] = byte;
@@ -156,21 +235,27 @@ impl<const N: usize> Text<N> {
         self.push(&[b'0' + (number % 10) as u8]);
     }
 
-    /// Appends a path, after the working directory if it is relative. An empty one means the program.
+    /// Appends a path, after the working directory if it is relative.
     pub fn push_absolute(&mut self, path: &[u8]) {
-        let (end, room) = (self.buffer[self.length..].as_mut_ptr() as u64, (N - 1 - self.length) as u64);
-        if path.is_empty() {
+        if !path.starts_with(b"/") {
+            let (end, room) = self.rest();
             // SAFETY: the kernel writes at most `room` bytes.
-            let length =
-                unsafe { syscall(libc::SYS_readlink, [c"/proc/thread-self/exe".as_ptr() as u64, end, room]) };
-            self.length += length.max(0) as usize;
-        } else if path[0] != b'/' {
-            // SAFETY: as above.
             let length = unsafe { syscall(libc::SYS_getcwd, [end, room]) };
             self.length += length.max(1) as usize - 1;
             self.push(b"/");
         }
         self.push(path);
+    }
+
+    /// Appends what the symbolic link with this terminated name leads to.
+    pub fn push_link(&mut self, link: *const u8) {
+        let (end, room) = self.rest();
+        // SAFETY: the kernel writes at most `room` bytes, and refuses a bad name.
+        self.length += unsafe { syscall(libc::SYS_readlink, [link as u64, end, room]) }.max(0) as usize;
+    }
+
+    fn rest(&mut self) -> (u64, u64) {
+        (self.buffer[self.length..].as_mut_ptr() as u64, (N - 1 - self.length) as u64)
     }
 
     pub fn bytes(&self) -> &[u8] {

@@ -15,6 +15,11 @@ pub enum Definition {
         code: u32,
         frames: Vec<Frame>,
     },
+    /// The function of another library that the call at a code address calls.
+    Callee {
+        code: u32,
+        name: String,
+    },
     Globals {
         module: u32,
         globals: Vec<Global>,
@@ -27,7 +32,8 @@ pub enum Definition {
         thread: u32,
         name: String,
     },
-    /// What a text trace calls the variable, lock or channel at an address.
+    /// What a text trace calls the variable, lock or channel at an address, or the hidden state of libc or the
+    /// kernel that a recorded address stands for.
     Name {
         address: u64,
         name: String,

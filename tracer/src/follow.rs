@@ -5,10 +5,11 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::{Duration, Instant};
 
 use librace_events::shared::{HALT_SIGNAL, mode, verdict};
-use librace_trace::Sink;
+use librace_trace::{ProcessId, Sink};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+use crate::member::Member;
 use crate::program::{LaunchError, Program};
 use crate::session::Session;
 use crate::stuck::Stuck;
@@ -23,10 +24,11 @@ const QUIET_WAIT: Duration = Duration::from_secs(1);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wish {
     Continue,
-    /// Continue, but be ready for `Halt`.
+    /// Continue, but be ready to halt it.
     MayHalt,
     /// Let it run on unchecked.
     StopChecking,
+    /// End every process of the run.
     Halt,
 }
 
@@ -40,6 +42,10 @@ pub enum Ending {
 
 pub trait Consumer: Sink {
     fn wish(&self) -> Wish;
+    /// A process to end at once. If it is the one that the run began with, the whole run ends.
+    fn next_to_halt(&mut self) -> Option<ProcessId> {
+        None
+    }
     /// Threads are known to have deadlocked, so a process in which nothing can run is to be ended.
     fn suspects_deadlock(&self) -> bool;
     /// Nothing is waiting to be read.
@@ -74,14 +80,15 @@ impl Pace {
         if self.sleep == Self::LONGEST {
             consumer.idle();
         }
-        if let Some(pid) = consumer
-            .suspects_deadlock()
-            .then(|| self.stuck.find(session.recording_pids(), records == 0))
-            .flatten()
+        if let Some(pid) =
+            consumer.suspects_deadlock().then(|| self.stuck.find(session.recording(), records == 0)).flatten()
         {
             consumer
                 .tell(&format!("every thread of process {pid} is blocked for good, so it is being killed"));
-            _ = kill(Pid::from_raw(pid as i32), Signal::SIGKILL);
+            session
+                .recording()
+                .filter(|process| process.pid() == pid)
+                .for_each(|process| process.signal(libc::SIGKILL));
         }
         records < Self::BUSY
     }
@@ -127,15 +134,15 @@ pub fn launch(
     let mut watcher = launch.watch.map(|watch| Watcher::new(watch, root));
     let (mut pace, mut forwarder) = (Pace::default(), signals::Forwarder::default());
     let (mut exit, mut interrupted, mut background) = (None, false, Background::default());
+    let mut halts = false;
     loop {
         let is_quiet = pace.step(&mut session, consumer);
-        let halts = consumer.wish() == Wish::Halt;
+        halts |= halt_others_than(root.as_raw() as u32, &session, consumer) || consumer.wish() == Wish::Halt;
         if halts {
-            let running = session.recording_pids().map(|pid| Pid::from_raw(pid as i32));
-            running
-                .chain(exit.is_none().then_some(root))
-                .filter(|pid| pid.as_raw() > 0)
-                .for_each(|pid| _ = kill(pid, Signal::SIGKILL));
+            session.recording().for_each(|process| process.signal(libc::SIGKILL));
+            if exit.is_none() {
+                _ = kill(root, Signal::SIGKILL);
+            }
         }
         let interruption = signals::take_interruption();
         interrupted |= interruption;
@@ -167,6 +174,14 @@ pub fn launch(
     }
     session.close(consumer);
     Ok(Exit { status: exit.unwrap_or(0), interrupted })
+}
+
+/// Kills the processes that the consumer wants ended, and says whether the root is one of them.
+fn halt_others_than(root: u32, session: &Session, consumer: &mut dyn Consumer) -> bool {
+    let wanted = std::iter::from_fn(|| consumer.next_to_halt()).filter_map(|id| session.member(id));
+    let (roots, others): (Vec<&Member>, Vec<&Member>) = wanted.partition(|process| process.pid() == root);
+    others.iter().for_each(|process| process.signal(libc::SIGKILL));
+    !roots.is_empty()
 }
 
 /// The wait for processes that outlive the program.
@@ -232,24 +247,25 @@ pub fn serve(root: u32, mut session: Session, consumer: &mut dyn Consumer, ready
         }
     };
     shared.root.store(root, Relaxed);
+    let root = Member::new(root);
     prepare_to_halt(consumer);
     ready(&session.name());
     let (mut pace, mut answered, mut last_look) = (Pace::default(), false, Instant::now());
     loop {
         let is_quiet = pace.step(&mut session, consumer);
         prepare_to_halt(consumer);
-        let halts = consumer.wish() == Wish::Halt;
+        let halts = halt_others_than(root.pid(), &session, consumer);
         if !answered && (halts || shared.verdict.load(Acquire) == verdict::WANTED) {
             answered = true;
             session.patrol(consumer);
-            session.finish_process(root, consumer);
+            session.finish_process(root.pid(), consumer);
             let last = halts || session.members() <= 1;
             if last {
                 session.close(consumer);
             }
             answer(&session, consumer.conclude(last));
             if halts {
-                halt(root);
+                halt(&root);
             }
             if last {
                 return;
@@ -263,7 +279,7 @@ pub fn serve(root: u32, mut session: Session, consumer: &mut dyn Consumer, ready
         // A process is not a member for a moment while it calls `exec`.
         if last_look.elapsed() > Pace::LONGEST {
             last_look = Instant::now();
-            if session.members() == 0 && !is_running(root) {
+            if session.members() == 0 && !root.is_running() {
                 session.close(consumer);
                 consumer.conclude(true);
                 return;
@@ -285,21 +301,12 @@ fn answer(session: &Session, ending: Ending) {
     shm::wake(&session.shared.verdict);
 }
 
-fn halt(root: u32) {
+fn halt(root: &Member) {
     for signal in [HALT_SIGNAL, libc::SIGKILL] {
-        if is_running(root) {
-            // SAFETY: takes no pointers.
-            unsafe { libc::kill(root as i32, signal) };
-        }
+        root.signal(signal);
         let sent = Instant::now();
-        while is_running(root) && sent.elapsed() < QUIET_WAIT {
+        while root.is_running() && sent.elapsed() < QUIET_WAIT {
             std::thread::sleep(Pace::SHORTEST);
         }
     }
-}
-
-/// A zombie has stopped running, but its main thread alone may be one while the others go on.
-fn is_running(pid: u32) -> bool {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
-    !(status.is_empty() || status.contains("\nState:\tZ") && status.contains("\nThreads:\t1\n"))
 }

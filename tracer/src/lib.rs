@@ -1,6 +1,7 @@
 //! Launches and follows programs, drains their rings, and merges them into one stream for each process.
 
 mod follow;
+mod member;
 mod merge;
 mod program;
 mod session;
@@ -8,6 +9,7 @@ mod shm;
 mod signals;
 mod steer;
 mod stuck;
+mod unchecked;
 mod watch;
 
 pub use follow::{Consumer, Ending, Exit, Launch, Wish, launch, serve};

@@ -10,7 +10,7 @@ use std::process::Command;
 
 use goblin::elf::Elf;
 use goblin::elf::header::EM_X86_64;
-use librace_events::shared::SESSION_VARIABLE;
+use librace_events::shared::{OLD_RUNTIME_STAND_IN, SESSION_VARIABLE};
 use nix::unistd::{AccessFlags, access, getegid, geteuid};
 
 #[derive(Debug, thiserror::Error)]
@@ -71,6 +71,8 @@ impl Program {
 
     pub(crate) fn command(&self, session: &str) -> Command {
         let mut preload = self.library.clone().into_os_string();
+        preload.push(":");
+        preload.push(self.library.with_file_name(OLD_RUNTIME_STAND_IN));
         if let Some(others) = std::env::var_os("LD_PRELOAD").filter(|others| !others.is_empty()) {
             preload.push(":");
             preload.push(others);
@@ -110,11 +112,7 @@ fn check_preloadable(path: &Path) -> Result<(), Problem> {
         return Err(Problem::Privileged);
     }
     // Scripts, and whatever else the kernel may know how to run, are left for it to judge.
-    let Some(bytes) =
-        metadata.is_file().then(|| librace_os::map_file(&File::open(path).ok()?).ok()).flatten()
-    else {
-        return Ok(());
-    };
+    let Some(bytes) = contents(path) else { return Ok(()) };
     let Ok(elf) = Elf::parse(&bytes) else { return Ok(()) };
     let defines = |name| {
         elf.dynsyms
@@ -130,4 +128,26 @@ fn check_preloadable(path: &Path) -> Result<(), Problem> {
     } else {
         Ok(())
     }
+}
+
+fn contents(path: &Path) -> Option<librace_os::MappedFile> {
+    path.is_file().then(|| librace_os::map_file(&File::open(path).ok()?).ok())?
+}
+
+fn is_elf_that(path: &Path, test: fn(&Elf) -> bool) -> bool {
+    contents(path).is_some_and(|bytes| Elf::parse(&bytes).is_ok_and(|elf| test(&elf)))
+}
+
+/// The loader is one, and has no interpreter either.
+pub(crate) fn is_library(path: &Path) -> bool {
+    is_elf_that(path, |elf| elf.soname.is_some())
+}
+
+pub(crate) fn calls_hooks(path: &Path) -> bool {
+    is_elf_that(path, |elf| {
+        let tables = [(&elf.syms, &elf.strtab), (&elf.dynsyms, &elf.dynstrtab)];
+        tables.iter().any(|(symbols, names)| {
+            symbols.iter().any(|symbol| names.get_at(symbol.st_name) == Some("__tsan_init"))
+        })
+    })
 }

@@ -1,16 +1,22 @@
 //! One run: the processes that have joined it, and their events.
 
+use std::ffi::OsString;
 use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::{Duration, Instant};
 
-use librace_events::shared::{self, LAYOUT, PAGE, Slab, mode};
-use librace_trace::{ProcessId, Sink};
+use librace_events::shared::{self, Cause, LAYOUT, PAGE, Slab, mode, notice};
+use librace_trace::{Batch, Definition, ProcessId, Sink};
 use nix::sched::sched_getcpu;
+use rustc_hash::FxHashSet;
 
+use crate::member::Member;
 use crate::merge::{Depth, Process};
 use crate::shm::{self, Segment};
 use crate::signals;
+use crate::unchecked::{self, Loss};
 use crate::watch::Hit;
 
 /// How often to look for dead processes, and at runs that a quiet thread has left open.
@@ -38,7 +44,8 @@ pub struct Session {
     recording: Recording,
     processes: Vec<Process>,
     started: u32,
-    failures_reported: u32,
+    /// What has been said of unchecked processes, so that a loop of them says it once.
+    losses: FxHashSet<String>,
     last_patrol: Instant,
 }
 
@@ -60,6 +67,8 @@ impl Session {
         ];
         shared.mode.store(modes.iter().filter(|(on, _)| *on).map(|(_, bit)| bit).sum(), Relaxed);
         shared.noise_seed.store(noise.unwrap_or(0), Relaxed);
+        shared.tracer_user.store(nix::unistd::geteuid().as_raw(), Relaxed);
+        shared.tracer_pid.store(std::process::id(), Relaxed);
         shared.layout.store(LAYOUT, Release);
         Ok(Self {
             segment,
@@ -67,7 +76,7 @@ impl Session {
             recording,
             processes: Vec::new(),
             started: 0,
-            failures_reported: 0,
+            losses: FxHashSet::default(),
             last_patrol: Instant::now(),
         })
     }
@@ -82,8 +91,14 @@ impl Session {
         self.segment.other_attachments()
     }
 
-    pub(crate) fn recording_pids(&self) -> impl Iterator<Item = u32> {
-        self.processes.iter().map(Process::pid)
+    pub(crate) fn recording(&self) -> impl Iterator<Item = &Member> {
+        self.processes.iter().filter(|process| !process.is_dead()).map(|process| &process.member)
+    }
+
+    /// None once it has exited, or called `exec` and so become another program.
+    pub(crate) fn member(&self, id: ProcessId) -> Option<&Member> {
+        let process = self.processes.iter().find(|process| process.id() == id && !process.is_dead())?;
+        Some(&process.member)
     }
 
     pub(crate) fn instrumented_processes(&self) -> usize {
@@ -93,6 +108,7 @@ impl Session {
     /// Delivers some of what is waiting, and returns how many records that was.
     pub(crate) fn poll(&mut self, sink: &mut dyn Sink) -> u64 {
         self.accept(sink);
+        self.read_notices(sink);
         self.publish_processor();
         if self.last_patrol.elapsed() >= PATROL {
             return self.patrol(sink);
@@ -123,10 +139,6 @@ impl Session {
                 self.processes.push(process);
             }
         }
-        let failures = self.shared.failed.load(Relaxed);
-        if failures > std::mem::replace(&mut self.failures_reported, failures) {
-            sink.gap("a process ran out of room to record");
-        }
         records
     }
 
@@ -156,6 +168,7 @@ impl Session {
         self.shared.tracer_asleep.store(1, SeqCst);
         if !signals::cuts_short(&self.shared.tracer_asleep)
             && self.shared.mailbox.iter().all(|slot| slot.load(Relaxed) == 0)
+            && self.shared.notices.iter().all(|place| place.state.load(Relaxed) != notice::POSTED)
         {
             shm::wait(&self.shared.tracer_asleep, 1, limit);
         }
@@ -176,6 +189,41 @@ impl Session {
         }
     }
 
+    fn read_notices(&mut self, sink: &mut dyn Sink) {
+        for place in self.shared.notices.iter().filter(|place| place.state.load(Acquire) == notice::POSTED) {
+            let program = place.program.iter().map(|byte| byte.load(Relaxed)).take_while(|&byte| byte != 0);
+            let program: PathBuf = Path::new(&OsString::from_vec(program.collect())).components().collect();
+            match Cause::from_number(place.cause.load(Relaxed) as u8) {
+                Some(Cause::OtherUser) => self.segment.give_to(place.user.load(Relaxed)),
+                cause => cause
+                    .and_then(|cause| unchecked::describe(cause, &program))
+                    .into_iter()
+                    .for_each(|loss| self.tell(loss, sink)),
+            }
+            place.state.store(notice::FREE, Release);
+            shm::wake(&place.state);
+        }
+    }
+
+    fn tell(&mut self, loss: Loss, sink: &mut dyn Sink) {
+        match loss {
+            Loss::Gap(text) if self.losses.insert(text.clone()) => sink.gap(&text),
+            // A note belongs to a process, and this one has nothing else to deliver.
+            Loss::Note(text) if self.losses.insert(text.clone()) => {
+                let (id, definitions) =
+                    (self.next_id(), vec![Definition::Process(Default::default()), Definition::Caveat(text)]);
+                sink.batch(id, &Batch { definitions, ..Batch::default() });
+                sink.end(id);
+            }
+            _ => {}
+        }
+    }
+
+    fn next_id(&mut self) -> ProcessId {
+        self.started += 1;
+        ProcessId(self.started - 1)
+    }
+
     fn add_slab(&mut self, id: i32) -> io::Result<()> {
         let malformed = || io::Error::other("their header is malformed");
         let segment = Segment::attach(id)?;
@@ -183,9 +231,10 @@ impl Session {
             segment.at(0).filter(|slab: &&Slab| slab.layout.load(Acquire) == LAYOUT).ok_or_else(malformed)?;
         let first = header.first.load(Relaxed) as i32;
         if first == id {
-            self.processes
-                .push(Process::new(ProcessId(self.started), segment, self.recording).ok_or_else(malformed)?);
-            self.started += 1;
+            let process =
+                Process::new(ProcessId(self.started), segment, self.recording).ok_or_else(malformed)?;
+            self.processes.push(process);
+            self.next_id();
         } else if let Some(process) =
             self.processes.iter_mut().find(|process| process.first_slab_id() == first)
         {

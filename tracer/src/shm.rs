@@ -68,6 +68,20 @@ impl Segment {
         self.id
     }
 
+    /// The process that made it, by its number in our PID namespace.
+    pub fn creator(&self) -> u32 {
+        status(self.id).map_or(0, |status| status.shm_cpid as u32)
+    }
+
+    /// Lets another user attach it. Its creator keeps every right.
+    pub fn give_to(&self, user: u32) {
+        if let Ok(mut status) = status(self.id) {
+            status.shm_perm.uid = user;
+            // SAFETY: the structure outlives the call.
+            unsafe { libc::shmctl(self.id, libc::IPC_SET, &raw mut status) };
+        }
+    }
+
     /// How many other mappings of the segment there are.
     pub fn other_attachments(&self) -> u64 {
         status(self.id).map_or(0, |status| status.shm_nattch.saturating_sub(1))

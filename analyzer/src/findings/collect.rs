@@ -128,6 +128,9 @@ impl Collector {
         {
             return;
         }
+        if warning.kind == Kind::UseAfterFree && is_in_padding(warning, describer) {
+            return;
+        }
         let stacks = [warning.earlier.map_or(StackId::EMPTY, |side| side.stack), warning.later.stack];
         let key = (warning.kind, warning.evidence, stacks);
         let index = match memo.merged.get(&key) {
@@ -221,4 +224,14 @@ fn reason_to_hide(finding: &Finding, options: &ProcessOptions) -> Option<Reason>
     } else {
         (!options.tsan.reports(finding.kind)).then_some(Reason::TurnedOff)
     }
+}
+
+/// Optimised code reads the whole aligned word that holds a block's last byte. The rest of that word is the
+/// block's too, but the allocation cleared only what was asked for, so it still looks freed.
+fn is_in_padding(warning: &Warning, describer: Describer) -> bool {
+    const ALIGNMENT: u64 = 16;
+    let block = describer.model.heap.find(warning.address / ALIGNMENT * ALIGNMENT, warning.later.position);
+    block.zip(warning.earlier).is_some_and(|((start, block), free)| {
+        start + block.size <= warning.address && free.position < block.position
+    })
 }

@@ -138,7 +138,7 @@ impl Describer<'_> {
             position: side.position,
             locks: self.locks(side.locks),
             wants: None,
-            call: None,
+            call: self.symbols.callee(side.stack),
             stack: self.stack(side.stack),
         }
     }

@@ -132,6 +132,7 @@ impl Model {
             Op::Release | Op::Acquire | Op::Wait => self.hand_over(step),
             Op::AtomicLoad | Op::AtomicStore | Op::AtomicUpdate => self.atomic(step),
             Op::Fence => self.fence(step),
+            Op::FenceEveryone => self.fence_everyone(step),
             Op::Allocate => self.allocate(step),
             Op::Free => self.free(step),
             Op::Grow => self.grow(step),

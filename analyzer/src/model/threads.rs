@@ -84,6 +84,20 @@ impl Model {
         self.free_relay(step, relay);
     }
 
+    pub(super) fn fence_everyone(&mut self, step: &Step) {
+        if step.flags.has(Flags::ACQUIRE) {
+            return self.follow_everyone(step);
+        }
+        let relay = self.new_relay();
+        self.act(step, Action::Publish(relay));
+        for index in 0..self.threads.len() {
+            if !self.threads[index].retired {
+                self.act_as(step, ThreadId(index as u32), Action::Observe(relay));
+            }
+        }
+        self.free_relay(step, relay);
+    }
+
     fn retire_if_done(&mut self, step: &Step, subject: ThreadId) {
         let thread = &mut self.threads[subject.index()];
         // The next owner of a robust mutex still needs the past of a thread that died holding it.

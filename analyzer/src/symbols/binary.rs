@@ -15,6 +15,7 @@ use object::read::elf::{ElfFile64, ProgramHeader};
 use object::{Object, ObjectSection, ObjectSymbol, SymbolKind};
 use rustc_hash::FxHashMap;
 
+use super::imports::Imports;
 use super::source::Sources;
 use super::{debug_file, layouts};
 
@@ -46,6 +47,7 @@ impl Binaries {
                 dwarf: OnceCell::new(),
                 functions: OnceCell::new(),
                 layouts: OnceCell::new(),
+                imports: OnceCell::new(),
             });
             *known = Rc::downgrade(&binary);
             Some(binary)
@@ -63,6 +65,7 @@ pub(super) struct Binary {
     /// Start, end and mangled name, sorted.
     functions: OnceCell<Vec<(u64, u64, String)>>,
     layouts: OnceCell<Rc<Layouts>>,
+    imports: OnceCell<Imports>,
 }
 
 impl Binary {
@@ -147,6 +150,14 @@ impl Binary {
             }
         }
         frames
+    }
+
+    /// The function of another library that the instruction before this address calls.
+    pub fn callee(&self, return_address: u64) -> Option<String> {
+        // A separate debug file has no code.
+        let elf = Elf::parse(&self.bytes[..]).ok()?;
+        let imports = self.imports.get_or_init(|| Imports::read(&elf).unwrap_or_default());
+        imports.called_before(&elf, return_address).map(demangle)
     }
 
     /// Sorted by offset.

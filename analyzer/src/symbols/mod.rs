@@ -3,6 +3,7 @@
 
 mod binary;
 mod debug_file;
+mod imports;
 mod layouts;
 mod source;
 
@@ -32,6 +33,7 @@ pub struct Symbols {
     stacks: Vec<(StackId, CodeId)>,
     thread_names: FxHashMap<ThreadId, String>,
     names: FxHashMap<u64, String>,
+    callees: FxHashMap<u32, String>,
 }
 
 /// Whether a frame is in the system's or the compiler's code, which the reader did not write.
@@ -86,6 +88,7 @@ impl Symbols {
                 Definition::ThreadName { thread, name } => {
                     _ = self.thread_names.insert(ThreadId(thread), name)
                 }
+                Definition::Callee { code, name } => _ = self.callees.insert(code, name),
                 Definition::Name { address, name } => _ = self.names.insert(address, name),
                 _ => {}
             }
@@ -110,11 +113,14 @@ impl Symbols {
             (!globals.is_empty())
                 .then(|| Definition::Globals { module: index as u32, globals: globals.to_vec() })
         });
+        let callees = codes.clone().filter_map(|index| {
+            Some(Definition::Callee { code: index as u32, name: self.callee_at(CodeId(index as u32))? })
+        });
         let frames = codes.map(|index| Definition::Frames {
             code: index as u32,
             frames: self.frames_at(CodeId(index as u32)).to_vec(),
         });
-        globals.chain(layouts).chain(frames).collect()
+        globals.chain(layouts).chain(frames).chain(callees).collect()
     }
 
     pub fn modules(&self) -> impl DoubleEndedIterator<Item = &Module> {
@@ -125,7 +131,7 @@ impl Symbols {
         self.thread_names.get(&thread).map(String::as_str)
     }
 
-    /// What a text trace calls the address.
+    /// What a text trace calls the address, or the hidden state that it stands for.
     pub fn name(&self, address: u64) -> Option<&str> {
         self.names.get(&address).map(String::as_str)
     }
@@ -147,6 +153,17 @@ impl Symbols {
     pub fn frames(&self, stack: StackId) -> impl Iterator<Item = Frame> {
         let numbered = stack.number().map(|line| Frame { line: Some(line), ..Frame::default() });
         numbered.into_iter().chain(self.codes(stack).flat_map(|code| self.frames_at(code).iter().cloned()))
+    }
+
+    /// The library function that the innermost frame is calling, and that so made the stack's event.
+    pub fn callee(&self, stack: StackId) -> Option<String> {
+        self.callee_at(self.codes(stack).next()?)
+    }
+
+    fn callee_at(&self, code: CodeId) -> Option<String> {
+        let &Code::At { module, offset } = self.code(code) else { return None };
+        let decoded = || self.modules[module as usize].binary.as_ref()?.callee(offset);
+        self.callees.get(&code.0).cloned().or_else(decoded)
     }
 
     fn frames_at(&self, code: CodeId) -> &[Frame] {

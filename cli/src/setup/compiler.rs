@@ -16,6 +16,9 @@ const HIDDEN_BUILTINS: [&str; 14] = [
     "memcpy", "mempcpy", "memmove", "memset", "memcmp", "bzero", "strcpy", "stpcpy", "strncpy", "strcat",
     "strcmp", "strncmp", "sprintf", "snprintf",
 ];
+/// clang instruments after it has vectorised, and leaves out accesses of over 16 bytes, masked ones and gathers.
+/// A later -O3 would undo -fno-vectorize, and `omp simd` overrides it.
+const NO_VECTORS: [&str; 3] = ["-vectorize-loops=false", "-vectorize-slp=false", "-force-vector-width=1"];
 const STOPS_BEFORE_LINKING: [&str; 7] = ["-c", "-S", "-E", "-M", "-MM", "-fsyntax-only", "-r"];
 
 #[derive(Clone, Copy)]
@@ -65,7 +68,13 @@ impl Compiler {
 
     fn compile_flags(&self, hooks: Hooks) -> anyhow::Result<Vec<String>> {
         let flags: &[&str] = match (hooks, self.is_clang) {
-            (Hooks::Tsan, true) => &["-fsanitize=thread", "-fno-sanitize-link-runtime"],
+            // Without the read of `x++`, `predict` has to assume that every write is one.
+            (Hooks::Tsan, true) => &[
+                "-fsanitize=thread",
+                "-fno-sanitize-link-runtime",
+                "-mllvm",
+                "-tsan-instrument-read-before-write",
+            ],
             // gcc warns that ThreadSanitizer ignores fences; librace does not.
             (Hooks::Tsan, false) => &["-fsanitize=thread", "-Wno-tsan"],
             // The flags are of no use, but their constructor tells librace.so that a library has been loaded.
@@ -83,7 +92,19 @@ impl Compiler {
             .iter()
             .filter(|_| !self.is_clang || hooks == Hooks::Coverage)
             .map(|name| format!("-fno-builtin-{name}"));
-        Ok(["-g", "-pthread"].iter().chain(flags).map(|&flag| flag.to_owned()).chain(builtins).collect())
+        let unhiding = if self.is_clang {
+            NO_VECTORS.iter().flat_map(|&option| ["-mllvm".to_owned(), option.to_owned()]).collect()
+        } else {
+            let header = libraries::directory()?.join(libraries::BUILTINS);
+            vec![format!("--imacros={}", header.display()), "-mstringop-strategy=libcall".to_owned()]
+        };
+        Ok(["-g", "-pthread"]
+            .iter()
+            .chain(flags)
+            .map(|&flag| flag.to_owned())
+            .chain(builtins)
+            .chain(unhiding)
+            .collect())
     }
 
     fn link_flags(&self) -> anyhow::Result<Vec<String>> {
@@ -133,6 +154,20 @@ fn links(arguments: &[String]) -> bool {
     arguments.iter().enumerate().any(is_input) && !arguments.iter().any(stops)
 }
 
+fn has_static_libstdcxx(language: Language, arguments: &[String]) -> bool {
+    let has = |flag: &str| arguments.iter().any(|word| word == flag);
+    let by_flag = matches!(language, Language::Cxx) && has("-static-libstdc++") && !has("-stdlib=libc++");
+    by_flag || arguments.iter().any(|word| word.ends_with("libstdc++.a"))
+}
+
+/// Has the linker put `hooks/static_cxx.s` in front of the functions that it names.
+fn static_libstdcxx_flag() -> String {
+    let wrapped = include_str!("../../../hooks/static_cxx.s")
+        .lines()
+        .filter_map(|line| line.trim().strip_prefix("wrap "));
+    wrapped.fold(format!("-Wl,-l:{}", libraries::STATIC_CXX), |flag, name| format!("{flag},--wrap={name}"))
+}
+
 pub fn run(language: Language, mut arguments: Vec<OsString>) -> anyhow::Result<u8> {
     let mut hooks = Hooks::default();
     for choice in arguments.extract_if(.., |argument| argument.as_encoded_bytes().starts_with(b"--hooks=")) {
@@ -156,6 +191,9 @@ pub fn run(language: Language, mut arguments: Vec<OsString>) -> anyhow::Result<u
             fixed.map_or("", |flag| flag)
         );
         flags.extend(compiler.link_flags()?);
+        if has_static_libstdcxx(language, &all) {
+            flags.push(static_libstdcxx_flag());
+        }
     }
     if compiler.is_clang {
         // Otherwise -Werror fails a step that needs only some of them, such as assembling.

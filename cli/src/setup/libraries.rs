@@ -1,4 +1,4 @@
-//! The shared libraries that `race` carries, and where they are on disk.
+//! The libraries and other files that `race` carries, and where they are on disk.
 
 use std::fs::{self, DirBuilder};
 use std::io::{self, Write};
@@ -6,16 +6,22 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
+use librace_events::shared::OLD_RUNTIME_STAND_IN;
 
 use super::LibArguments;
 
 pub const PRELOAD: &str = "librace.so";
+pub const STATIC_CXX: &str = "librace_static_cxx.o";
+pub const BUILTINS: &str = "librace_builtins.h";
 const IDLE: &str = "librace_idle.so";
 
-const FILES: [(&str, &[u8]); 4] = [
+const FILES: [(&str, &[u8]); 7] = [
     (PRELOAD, include_bytes!(concat!(env!("OUT_DIR"), "/runtime/librace.so"))),
     (IDLE, include_bytes!(concat!(env!("OUT_DIR"), "/runtime/librace_idle.so"))),
     ("librace_hooks.o", include_bytes!(concat!(env!("OUT_DIR"), "/librace_hooks.o"))),
+    (STATIC_CXX, include_bytes!(concat!(env!("OUT_DIR"), "/librace_static_cxx.o"))),
+    (OLD_RUNTIME_STAND_IN, include_bytes!(concat!(env!("OUT_DIR"), "/librace_tsan0.so"))),
+    (BUILTINS, include_bytes!("../../../hooks/librace_builtins.h")),
     // gcc's -fsanitize=thread always links -ltsan. This linker script is found first.
     ("libtsan.so", b"INPUT(-lrace_idle)\n"),
 ];

@@ -166,3 +166,9 @@ impl Built {
 pub fn library() -> String {
     run(&mut race(["lib"])).exits(0).stdout.trim().to_owned()
 }
+
+/// Checks both twins of a case.
+pub fn twins(mut command_for: impl FnMut(&str) -> Command, race: &str) {
+    run(&mut command_for("clean")).says("no races observed").exits(0);
+    run(&mut command_for("racy")).says(race).says("1 observed race").exits(66);
+}

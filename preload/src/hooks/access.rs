@@ -76,6 +76,12 @@ access_hook!("__tsan_vptr_read", 8, false, WORD_SHIFT);
 
 // Programs have this layout linked into them, by `hooks/linked.s`. Changing it means new names.
 export_assembly!("__librace_v2_filter_offset", ["mov rax, [rip + librace_local@GOTTPOFF]", "ret"]);
+export_assembly!("__librace_v2_is_ready", [
+    // Keeps the linker from dropping the relocation that sets the flag.
+    ".reloc ., R_X86_64_NONE, librace_first_hot",
+    "movzx eax, byte ptr [rip + {ready}]",
+    "ret",
+], ready = sym local::IS_RELOCATED);
 const _: () = assert!(matches!(
     [local::TAG, local::BYTES, local::WORDS, table::UNSEEN, table::UNWRITTEN],
     [0, 8, 24, 8, 16]

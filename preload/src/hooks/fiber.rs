@@ -1,5 +1,8 @@
 //! Fibers. Each is a thread of its own, with its own ring, that borrows a kernel thread to run on.
 
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
 use librace_events::{Flags, Object, Op};
 
 use super::export_with_caller;
@@ -12,6 +15,12 @@ use crate::sys;
 const SWITCH_WITHOUT_SYNC: u64 = 1;
 /// Stands for every fiber when nothing is being recorded.
 const NO_FIBER: u64 = 1;
+
+static IS_USED: AtomicBool = AtomicBool::new(false);
+
+pub fn switches_fibers() -> bool {
+    IS_USED.load(Relaxed)
+}
 
 export_with_caller! {
     __tsan_get_current_fiber => |_| record(handle).unwrap_or(NO_FIBER);
@@ -47,6 +56,7 @@ fn state(fiber: u64) -> Option<&'static Thread> {
 }
 
 fn create(caller: u64) -> Option<&'static Thread> {
+    IS_USED.store(true, Relaxed);
     let fiber = sys::without_signals(|| record(|_| pool::take()))??;
     record(|creator| {
         creator.sync(

@@ -72,6 +72,8 @@ macro_rules! exit_hook {
 
 entry_hook!("__tsan_func_entry", "mov rsi, rdi");
 entry_hook!("__cyg_profile_func_enter", "");
+entry_hook!("__librace_v2_func_entry", "mov rsi, rdi");
+exit_hook!("__librace_v2_func_exit");
 exit_hook!("__tsan_func_exit");
 exit_hook!("__cyg_profile_func_exit");
 
@@ -86,8 +88,11 @@ extern "C" fn unusual_entry(return_address: u64, stack_pointer: u64) {
 /// Every instrumented file's constructor calls this, so it is how a `dlopen` is noticed.
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_init() {
-    process::notice_modules();
+    crate::interpose::notice_loaded();
 }
+
+// A plugin opened with `RTLD_DEEPBIND` reaches the idle library's hooks first, and that passes this one on.
+export_assembly!("__librace_attach", ["jmp {init}"], init = sym __tsan_init);
 
 // Modules built with coverage hooks have no `__tsan_init`; `race cc` gives them this constructor instead.
 export_assembly!("__sanitizer_cov_bool_flag_init", ["jmp {init}"], init = sym __tsan_init);

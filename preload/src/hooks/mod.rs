@@ -6,6 +6,8 @@ mod atomic;
 mod fiber;
 mod function;
 
+pub use fiber::switches_fibers;
+
 librace_hooks::export_ignored_hooks!();
 
 /// Exports a function of up to five integer arguments that also learns its caller's address.

@@ -2,7 +2,7 @@
 //! they would hide races on a container, and hide from `predict` that a container hands an object over.
 
 use super::peek;
-use super::shim::{Call, Then, before, interpose};
+use super::shim::{Call, Then, before, interpose_linked};
 
 const NEXT: u64 = 0;
 const PREVIOUS: u64 = 8;
@@ -10,7 +10,7 @@ const PREVIOUS: u64 = 8;
 const LEFT: u64 = 16;
 const TREE_NODE: u64 = 32;
 
-interpose! {
+interpose_linked! {
     // _List_node_base::_M_hook(position)
     _ZNSt8__detail15_List_node_base7_M_hookEPS0_ => before(|call| {
         let [node, position, ..] = call.arguments;

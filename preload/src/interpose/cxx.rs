@@ -1,7 +1,9 @@
 //! Synchronisation inside the C++ library, which is not instrumented.
 
-use super::shim::{Call, Hooks, Then, after, around, before, interpose};
-use super::{acquire, peek, release};
+use librace_hooks::guard;
+
+use super::shim::{Call, Hooks, Then, after, around, before, interpose, interpose_linked, shim};
+use super::{acquire, jumps, peek, release};
 use crate::real;
 use crate::record::local::local;
 use crate::record::{record, record_sync};
@@ -13,18 +15,34 @@ const fn dropping(before: fn(&mut Call) -> Then) -> Hooks {
     around(before, |_| owe_acquire(0)).even_if_unwound()
 }
 
-interpose! {
-    // The inline check of a function-local static is an acquire load of the same address.
-    __cxa_guard_acquire => after(|call| acquire(call.arguments[0], call.caller()));
-    __cxa_guard_release __cxa_guard_abort => before(|call| {
-        release(call.arguments[0], call.caller());
-        Then::Leave
-    });
+/// A program with a static C++ library takes these from its sanitizer's runtime, and may have no others.
+macro_rules! guards {
+    ($($name:ident $own:ident => $hooks:expr;)*) => {$(
+        shim!(#[unsafe(no_mangle)] fn $name, real!($name).if_present().unwrap_or(guard::$own as *const () as u64), $hooks);
+    )*};
+}
 
-    _ZNSt15__exception_ptr13exception_ptr10_M_releaseEv _ZNSt15__exception_ptr13exception_ptrD1Ev
-        => dropping(|call| drop_reference(peek(call.arguments[0]), call));
+// The inline check of a function-local static is an acquire load of the same address.
+guards! {
+    __cxa_guard_acquire acquire => after(|call| acquire(call.arguments[0], call.caller()));
+    __cxa_guard_release release => before(leaving_guard);
+    __cxa_guard_abort abort => before(leaving_guard);
+}
+
+interpose_linked! {
+    _ZNSt15__exception_ptr13exception_ptr10_M_releaseEv => dropping(|call| drop_reference(peek(call.arguments[0]), call));
+    __cxa_end_catch => dropping(|call| drop_reference(caught_exception(call), call));
+    __cxa_begin_catch => before(jumps::begin_catch);
+}
+
+interpose! {
+    _ZNSt15__exception_ptr13exception_ptrD1Ev => dropping(|call| drop_reference(peek(call.arguments[0]), call));
     __cxa_decrement_exception_refcount => dropping(|call| drop_reference(call.arguments[0], call));
-    __cxa_end_catch => dropping(|call| drop_reference(caught_exception(), call));
+}
+
+fn leaving_guard(call: &mut Call) -> Then {
+    release(call.arguments[0], call.caller());
+    Then::Leave
 }
 
 fn drop_reference(exception: u64, call: &Call) -> Then {
@@ -46,13 +64,15 @@ fn owe_acquire(token: u64) {
 }
 
 /// The object that the innermost handler caught, by the Itanium ABI's layout as libstdc++ has it.
-fn caught_exception() -> u64 {
+fn caught_exception(call: &Call) -> u64 {
     const CLASS: u64 = 80;
     const OBJECT: u64 = 112;
     const PRIMARY: u64 = u64::from_be_bytes(*b"GNUCC++\0");
     const RETHROWN_FROM_POINTER: u64 = PRIMARY + 1;
-    // SAFETY: takes no arguments.
-    let header = peek::<u64>(unsafe { real!(__cxa_get_globals).call([]) });
+    let is_linked = real!(__cxa_end_catch).if_present() != Some(call.target);
+    let get_globals = if is_linked { call.arguments[4] } else { real!(__cxa_get_globals).address() };
+    // SAFETY: it is `__cxa_get_globals`, which takes no arguments.
+    let header = peek::<u64>(unsafe { core::mem::transmute::<u64, extern "C" fn() -> u64>(get_globals) }());
     match (header != 0).then(|| peek::<u64>(header + CLASS)) {
         Some(PRIMARY) => header + OBJECT,
         Some(RETHROWN_FROM_POINTER) => peek(header),

@@ -1,30 +1,73 @@
-//! Starting other programs, unloading libraries and exiting.
+//! Starting other programs, and exiting.
 
-use super::shim::{Call, Then, after, before, interpose};
+use super::shim::{Call, Then, before, interpose_system_calls};
+use crate::process::child::{self, Path};
 use crate::process::environment::{self, Strings};
-use crate::process::{self, verdict};
+use crate::process::{linger, verdict};
 use crate::{real, sys};
 
-interpose! {
-    execve execvpe fexecve => before(|call| keep_session(call, 2));
-    execveat => before(|call| keep_session(call, 3));
-    posix_spawn posix_spawnp => before(|call| keep_session(call, 5));
-    execv => before(|call| redirect(call, real!(execve).address(), environment::current(), |call| Some(call.arguments[1])));
-    execvp => before(|call| redirect(call, real!(execvpe).address(), environment::current(), |call| Some(call.arguments[1])));
-    execl => before(|call| redirect(call, real!(execve).address(), environment::current(), listed_arguments));
-    execlp => before(|call| redirect(call, real!(execvpe).address(), environment::current(), listed_arguments));
-    execle => before(|call| {
+interpose_system_calls! {
+    execve [SYS_execve] => before(|call| keep_session(at_path(call, 0), 2));
+    execvpe [] => before(|call| keep_session(on_path(call, 0), 2));
+    fexecve [] => before(|call| {
+        child::inspect(&sys::descriptor_path(call.arguments[0]));
+        keep_session(call, 2)
+    });
+    execveat [SYS_execveat] => before(|call| {
+        let name = text(call.arguments[1]);
+        let is_whole = name.starts_with(b"/") || call.arguments[0] as i32 == libc::AT_FDCWD;
+        let mut path = if is_whole { Path::new() } else { sys::descriptor_path(call.arguments[0]) };
+        path.push(if is_whole || name.is_empty() { b"" } else { b"/" });
+        path.push(name);
+        child::inspect(&path);
+        keep_session(call, 3)
+    });
+    posix_spawn [] => before(|call| keep_session(at_path(call, 1), 5));
+    posix_spawnp [] => before(|call| keep_session(on_path(call, 1), 5));
+    execv [] => before(|call| redirect(at_path(call, 0), real!(execve).address(), environment::current(), |call| Some(call.arguments[1])));
+    execvp [] => before(|call| redirect(on_path(call, 0), real!(execvpe).address(), environment::current(), |call| Some(call.arguments[1])));
+    execl [] => before(|call| redirect(at_path(call, 0), real!(execve).address(), environment::current(), listed_arguments));
+    execlp [] => before(|call| redirect(on_path(call, 0), real!(execvpe).address(), environment::current(), listed_arguments));
+    execle [] => before(|call| {
         // SAFETY: the environment follows the null that ends the arguments.
         let variables = unsafe { call.argument(listed(call).count() + 2) };
-        redirect(call, real!(execve).address(), variables as Strings, listed_arguments)
+        redirect(at_path(call, 0), real!(execve).address(), variables as Strings, listed_arguments)
+    });
+    // These start their shell from inside libc, with the environment as it is.
+    system popen [] => before(|call| {
+        if call.arguments[0] != 0 {
+            child::inspect(&Path::of(&[b"/bin/sh"]));
+            call.arguments[0] = environment::repaired_command(text(call.arguments[0])).map_or(call.arguments[0], |command| command as u64);
+        }
+        Then::Leave
     });
 
-    _exit _Exit quick_exit => before(|call| {
+    exit [] => before(|_| {
+        linger::stop_if_exiting();
+        Then::Leave
+    });
+    _exit _Exit quick_exit [SYS_exit_group] => before(|call| {
+        linger::stop_if_exiting();
         call.arguments[0] = verdict::replacement_status().map_or(call.arguments[0], u64::from);
         Then::Leave
     });
-    // `dlopen` is left alone: it searches the run path of whoever called it.
-    dlclose => after(|_| process::notice_modules());
+}
+
+fn text(address: u64) -> &'static [u8] {
+    // SAFETY: null, or a C string that the call is about to read.
+    unsafe { sys::c_text(address as _) }
+}
+
+/// Looks at the program whose path is this argument.
+fn at_path(call: &mut Call, argument: usize) -> &mut Call {
+    child::inspect(&Path::of(&[text(call.arguments[argument])]));
+    call
+}
+
+/// The same for a name that is searched for.
+fn on_path(call: &mut Call, argument: usize) -> &mut Call {
+    child::inspect(&child::search(text(call.arguments[argument])));
+    call
 }
 
 /// A program started with a cleaned environment would otherwise go unchecked without a word.

@@ -1,7 +1,8 @@
 //! The `printf` family: the strings that a format reads, and the buffer that it fills.
 
+use super::kernel::Descriptor;
 use super::shim::{Call, Then, around, shim};
-use super::{peek, size_of_text};
+use super::{handlers, peek, size_of_text};
 use crate::real;
 
 /// The x86-64 `va_list`.
@@ -42,6 +43,8 @@ impl Arguments {
 #[derive(Clone, Copy)]
 enum Output {
     Stream,
+    /// The first argument is a descriptor.
+    Descriptor,
     Buffer,
     /// The second argument is the buffer's size.
     Limited,
@@ -90,30 +93,33 @@ const STUB_FRAME: usize = SAVED_REGISTERS as usize + size_of::<Arguments>();
 formatters! {
     printf vprintf: Stream, format 0, list "rsi";
     fprintf vfprintf: Stream, format 1, list "rdx";
-    dprintf vdprintf: Stream, format 1, list "rdx";
+    dprintf vdprintf: Descriptor, format 1, list "rdx";
     sprintf vsprintf: Buffer, format 1, list "rdx";
     snprintf vsnprintf: Limited, format 2, list "rcx";
     asprintf vasprintf: Allocated, format 1, list "rdx";
     __printf_chk __vprintf_chk: Stream, format 1, list "rdx";
     __fprintf_chk __vfprintf_chk: Stream, format 2, list "rcx";
-    __dprintf_chk __vdprintf_chk: Stream, format 2, list "rcx";
+    __dprintf_chk __vdprintf_chk: Descriptor, format 2, list "rcx";
     __sprintf_chk __vsprintf_chk: Buffer, format 3, list "r8";
     __snprintf_chk __vsnprintf_chk: Limited, format 4, list "r9";
     __asprintf_chk __vasprintf_chk: Allocated, format 2, list "rcx";
 }
 
 fn start(call: &mut Call, format: usize, output: Output) -> Then {
-    if !call.is_checked() || call.arguments[format] == 0 {
-        return Then::Leave;
+    let is_checked = call.is_checked() && call.arguments[format] != 0;
+    if is_checked {
+        call.reads_text(call.arguments[format]);
+        // SAFETY: the function is about to read the same string.
+        let text = unsafe { crate::sys::c_text(call.arguments[format] as _) };
+        read_strings(call, text, peek(call.arguments[format + 1]));
     }
-    call.reads_text(call.arguments[format]);
-    // SAFETY: the function is about to read the same string.
-    read_strings(
-        call,
-        unsafe { crate::sys::c_text(call.arguments[format] as _) },
-        peek(call.arguments[format + 1]),
-    );
-    if matches!(output, Output::Stream) { Then::Leave } else { Then::Wrap }
+    match output {
+        Output::Stream => handlers::unsafe_call(|| call.caller()),
+        Output::Descriptor => Descriptor::new(call.arguments[0]).send(call.caller()),
+        _ if is_checked => return Then::Wrap,
+        _ => {}
+    }
+    Then::Leave
 }
 
 /// Stops at numbered arguments and unknown conversions, after which the arguments' types are unknown.
@@ -159,7 +165,7 @@ fn read_strings(call: &Call, format: &[u8], mut arguments: Arguments) -> Option<
 fn finish(call: &Call, output: Output) {
     let ([buffer, limit, ..], Ok(length)) = (call.arguments, u64::try_from(call.status())) else { return };
     match output {
-        Output::Stream => {}
+        Output::Stream | Output::Descriptor => {}
         Output::Buffer => call.writes(buffer, length + 1),
         Output::Limited => call.writes(buffer, limit.min(length + 1)),
         Output::Allocated => {

@@ -1,13 +1,12 @@
-//! Allocators and mappings: where memory's history starts and ends.
+//! Allocators: where a block's history starts and ends.
 
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use librace_events::record::Message;
 use librace_events::{Object, Op};
 
-use super::peek;
 use super::shim::{Call, Hooks, Then, after, around, interpose};
+use super::{handlers, peek};
 use crate::loader::{self, modules};
 use crate::real;
 use crate::record::local::local;
@@ -43,18 +42,6 @@ interpose! {
     _ZdlPv _ZdaPv _ZdlPvm _ZdaPvm _ZdlPvRKSt9nothrow_t _ZdaPvRKSt9nothrow_t _ZdlPvSt11align_val_t
         _ZdaPvSt11align_val_t _ZdlPvmSt11align_val_t _ZdaPvmSt11align_val_t
         _ZdlPvSt11align_val_tRKSt9nothrow_t _ZdaPvSt11align_val_tRKSt9nothrow_t => DELETE;
-
-    mmap mmap64 => after(|call| mapped(call, call.arguments[1]));
-    mremap => around(|call| unmapping(call, Then::Wrap), |call| {
-        // A mapping that stayed in place keeps the history of the part that it already had.
-        let kept = if call.result == call.arguments[0] { call.arguments[1].min(call.arguments[2]) } else { 0 };
-        if call.result as i64 != -1 {
-            fresh(call.result + kept, call.arguments[2] - kept);
-        }
-    });
-    munmap => around(|call| unmapping(call, Then::Leave), |_| {});
-    sbrk => after(|call| mapped(call, (call.arguments[0] as i64).max(0) as u64));
-    shmat => after(|call| mapped(call, segment_size(call.arguments[0])));
 }
 
 /// Works out what the allocator is, once the program is known to be instrumented.
@@ -67,18 +54,23 @@ pub fn check_allocator() {
         let caveat =
             b"malloc comes from code that is neither instrumented nor loaded after librace.so, so reused \
             blocks may be reported as races; instrument the allocator, or put librace.so first in LD_PRELOAD";
-        record(|thread| thread.message(Message::Caveat, caveat));
+        crate::process::caveat(caveat);
     }
 }
 
 #[inline(always)]
-fn is_watching() -> bool {
+pub fn is_watching() -> bool {
     modules::any_instrumented() && local().in_allocator.get() == 0
 }
 
 #[inline(always)]
 fn enter(call: &mut Call) -> Then {
     call.scratch[0] = u64::from(is_watching());
+    if call.scratch[0] != 0 {
+        handlers::unsafe_call(|| {
+            true_caller(call, if local().in_delete.get() != 0 { &local().in_delete } else { &local().in_new })
+        });
+    }
     local().in_allocator.set(local().in_allocator.get() + 1);
     Then::Wrap
 }
@@ -187,36 +179,4 @@ fn start_delete(call: &mut Call) -> Then {
 fn end_delete(_: &mut Call) {
     local().in_allocator.set(0);
     local().in_delete.set(0);
-}
-
-fn fresh(address: u64, size: u64) {
-    if size != 0 && is_watching() {
-        record(|thread| thread.memory(Event::new(Op::Fresh, Object::None, address).value(size), 0));
-    }
-}
-
-fn mapped(call: &Call, size: u64) {
-    if call.result as i64 != -1 {
-        fresh(call.result, size);
-    }
-}
-
-/// Puts this thread's accesses to the range before whatever is mapped there next.
-fn unmapping(call: &Call, then: Then) -> Then {
-    if is_watching() {
-        record(|thread| thread.order_regions(call.arguments[0], call.arguments[1], 0));
-    }
-    then
-}
-
-fn segment_size(id: u64) -> u64 {
-    let mut status = core::mem::MaybeUninit::<libc::shmid_ds>::zeroed();
-    // SAFETY: the kernel fills the structure, and zeros are valid if it does not.
-    unsafe {
-        crate::sys::syscall(
-            libc::SYS_shmctl,
-            [id as u32 as u64, libc::IPC_STAT as u64, status.as_mut_ptr() as u64],
-        );
-        status.assume_init().shm_segsz as u64
-    }
 }

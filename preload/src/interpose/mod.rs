@@ -2,31 +2,39 @@
 //! the real call, and an acquire after it has succeeded, so the recorded order is one that could be true.
 
 mod containers;
+mod contexts;
 mod cxx;
-mod descriptors;
 mod exec;
 mod format;
+mod handlers;
 mod heap;
+mod hidden_state;
+mod iostreams;
 mod jumps;
+mod kernel;
+mod loading;
 mod locks;
+mod mappings;
 mod openmp;
-mod openmp_tasks;
-mod shim;
+pub mod shim;
 mod signals;
 mod stdio;
 mod strings;
 mod threads;
 mod waits;
 
+use librace_events::record::Message;
 use librace_events::{AccessKind, Flags, Object, Op};
 
 pub use heap::check_allocator;
+pub use kernel::{Lifetimes, hook_stdio};
+pub use loading::{Loading, notice_loaded};
 use shim::{Call, Then};
 pub use threads::name_thread;
 
 use crate::loader::modules;
 use crate::record::local::local;
-use crate::record::{Event, touch};
+use crate::record::{Event, record, touch};
 
 /// Orders what this thread has done before every later [`acquire`] of the same address.
 pub fn release(address: u64, caller: u64) {
@@ -35,6 +43,11 @@ pub fn release(address: u64, caller: u64) {
 
 pub fn acquire(address: u64, caller: u64) {
     Event::new(Op::Acquire, Object::Token, address).emit(caller);
+}
+
+/// Says what the memory of ours at this address stands for, in words for a report.
+fn name_state(address: u64, name: &[u8]) {
+    record(|thread| thread.message(Message::StateName, &[&address.to_le_bytes(), name]));
 }
 
 /// Marks an op whose own use of memory is not to be checked.
@@ -54,7 +67,10 @@ impl Call {
     fn emit(&self, op: Op, object: Object, argument: usize, flags: Flags) -> Then {
         #[inline(never)]
         fn emit_carefully(op: Op, object: Object, address: u64, flags: Flags, caller: u64) {
-            Event::new(op, object, address).flags(flags.with(unseen(caller))).emit(caller);
+            // libomp tells of the order that OpenMP gives. The locks that its threads sleep on give more, by chance.
+            if !modules::is_in_libomp(caller) {
+                Event::new(op, object, address).flags(flags.with(unseen(caller))).emit(caller);
+            }
         }
         let (address, is_frequent) =
             (self.arguments[argument], matches!(op, Op::Lock | Op::Unlock | Op::Release));

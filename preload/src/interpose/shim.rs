@@ -20,12 +20,27 @@ pub struct Call {
     pub scratch: [u64; 10],
     /// Where the caller's return address is.
     pub entry: *const u64,
-    padding: u64,
+    /// The first floating-point argument, which a hook's own code might overwrite.
+    float: u64,
 }
 
 const _: () = assert!(size_of::<Call>() % 16 == 8, "keeps the stack aligned");
 
 impl Call {
+    /// A call that the program only tells of. `entry` is where its caller's address is.
+    pub fn described(arguments: [u64; 6], result: u64, entry: *const u64) -> Self {
+        Self {
+            stack_arguments: [0; 8],
+            arguments,
+            result,
+            target: 0,
+            unwound: None,
+            scratch: [0; 10],
+            entry,
+            float: 0,
+        }
+    }
+
     #[inline(always)]
     pub fn caller(&self) -> u64 {
         // SAFETY: the shim's own return address.
@@ -76,6 +91,7 @@ pub struct Hooks {
     before: fn(&mut Call) -> Then,
     after: fn(&mut Call),
     unwound: Option<fn(&mut Call)>,
+    is_linked: bool,
 }
 
 /// For a function whose first hook says all there is to say.
@@ -88,7 +104,7 @@ pub const fn after(hook: fn(&mut Call)) -> Hooks {
 }
 
 pub const fn around(before: fn(&mut Call) -> Then, after: fn(&mut Call)) -> Hooks {
-    Hooks { before, after, unwound: None }
+    Hooks { before, after, unwound: None, is_linked: false }
 }
 
 impl Hooks {
@@ -97,9 +113,14 @@ impl Hooks {
         Self { unwound: Some(self.after), ..self }
     }
 
+    /// See [`interpose_linked`].
+    pub const fn linked(self) -> Self {
+        Self { is_linked: true, ..self }
+    }
+
     #[inline(always)]
     pub fn enter(self, call: &mut Call, target: u64) -> Then {
-        call.target = target;
+        call.target = if self.is_linked { call.arguments[5] } else { target };
         call.unwound = self.unwound;
         call.result = 0;
         (self.before)(call)
@@ -149,8 +170,10 @@ macro_rules! shim {
                 "mov qword ptr [rsp + {unwound}], 0",
                 "mov [rsp + 64], rdi", "mov [rsp + 72], rsi", "mov [rsp + 80], rdx",
                 "mov [rsp + 88], rcx", "mov [rsp + 96], r8", "mov [rsp + 104], r9",
+                "movq [rsp + {float}], xmm0",
                 "mov rdi, rsp",
                 "call {enter}",
+                "movq xmm0, [rsp + {float}]",
                 "mov rdi, [rsp + 64]", "mov rsi, [rsp + 72]", "mov rdx, [rsp + 80]",
                 "mov rcx, [rsp + 88]", "mov r8, [rsp + 96]", "mov r9, [rsp + 104]",
                 "mov r11, [rsp + {target}]",
@@ -178,25 +201,26 @@ macro_rules! shim {
                 target = const core::mem::offset_of!($crate::interpose::shim::Call, target),
                 result = const core::mem::offset_of!($crate::interpose::shim::Call, result),
                 unwound = const $crate::interpose::shim::UNWOUND,
+                float = const $crate::interpose::shim::FLOAT,
                 personality = sym $crate::interpose::shim::personality,
                 enter = sym $name::first_hook,
                 exit = sym $name::second_hook,
             )
         }
 
-        #[allow(non_snake_case)]
-        mod $name {
-            #[allow(unused_imports)]
-            use super::*;
+        /// Only a place for the two hooks, named like the shim.
+        #[allow(non_camel_case_types, dead_code)]
+        struct $name {}
 
+        impl $name {
             const HOOKS: $crate::interpose::shim::Hooks = $hooks;
 
-            pub extern "C" fn first_hook(call: &mut $crate::interpose::shim::Call) -> $crate::interpose::shim::Then {
-                HOOKS.enter(call, $target)
+            extern "C" fn first_hook(call: &mut $crate::interpose::shim::Call) -> $crate::interpose::shim::Then {
+                Self::HOOKS.enter(call, $target)
             }
 
-            pub extern "C" fn second_hook(call: &mut $crate::interpose::shim::Call) {
-                HOOKS.exit(call);
+            extern "C" fn second_hook(call: &mut $crate::interpose::shim::Call) {
+                Self::HOOKS.exit(call);
             }
         }
     };
@@ -204,6 +228,7 @@ macro_rules! shim {
 pub(crate) use shim;
 
 pub const UNWOUND: usize = core::mem::offset_of!(Call, unwound);
+pub const FLOAT: usize = core::mem::offset_of!(Call, float);
 const _: () = assert!(core::mem::offset_of!(Call, arguments) == 64);
 
 /// Interposes each named function with the given [`Hooks`].
@@ -213,6 +238,37 @@ macro_rules! interpose {
     )+)*};
 }
 pub(crate) use interpose;
+
+/// The same for functions of libstdc++, which may be linked into the program. `hooks/static_cxx.s` then calls
+/// `__librace_linked_NAME`, with the function in the sixth argument and `__cxa_get_globals` in the fifth.
+macro_rules! interpose_linked {
+    ($($name:ident => $hooks:expr;)*) => {$(
+        $crate::interpose::shim::interpose!($name => $hooks;);
+        const _: () = {
+            $crate::interpose::shim::shim!(
+                #[unsafe(export_name = concat!("__librace_linked_", stringify!($name)))] fn linked, 0,
+                $crate::interpose::shim::Hooks::linked($hooks)
+            );
+        };
+    )*};
+}
+pub(crate) use interpose_linked;
+
+/// The same for functions that wrap system calls. Those named in brackets get the same hooks when they are
+/// made through `syscall`, which asks the `hooks_of_system_call` that this defines.
+macro_rules! interpose_system_calls {
+    ($($($name:ident)* [$($number:ident)*] => $hooks:expr;)*) => {
+        $($($crate::interpose::shim::interpose!($name => $hooks;);)*)*
+
+        pub fn hooks_of_system_call(number: i64) -> Option<$crate::interpose::shim::Hooks> {
+            $(if false $(|| number == libc::$number)* {
+                return Some(const { $hooks });
+            })*
+            None
+        }
+    };
+}
+pub(crate) use interpose_system_calls;
 
 /// Defines a function to hand to a library in place of the program's callback. Its first hook sets the target.
 macro_rules! callback {

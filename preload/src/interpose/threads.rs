@@ -6,11 +6,10 @@ use librace_events::record::Message;
 use librace_events::{Flags, Object, Op};
 
 use super::shim::{Call, Then, around, before, callback, interpose};
-use crate::process::{self, lifetime, pool};
+use crate::process::{self, lifetime, linger, pool};
 use crate::record::local::{local, local_of};
 use crate::record::{Event, Thread, record};
-use crate::sys::{self, Text};
-use crate::{real, steer};
+use crate::{real, steer, sys};
 
 /// No real mask blocks SIGKILL.
 const KEEP_MASK: u64 = u64::MAX;
@@ -46,6 +45,7 @@ fn start_creating(call: &mut Call, attributes: u64, routine: usize) -> Then {
         return Then::Leave;
     }
     process::notice_modules_unless_forked();
+    linger::prepare();
     // The child inherits this mask, so no handler runs on it before it has its state.
     let mask = sys::block_signals();
     let Some(child) = pool::take() else {
@@ -58,6 +58,7 @@ fn start_creating(call: &mut Call, attributes: u64, routine: usize) -> Then {
     call.arguments[routine + 1] = core::ptr::from_ref(child) as u64;
     call.scratch[..2].copy_from_slice(&[mask, core::ptr::from_ref(child) as u64]);
     process::unborn_threads().fetch_add(1, Release);
+    process::live_threads().fetch_add(1, Release);
     let fork = Event::new(Op::Fork, Object::None, 0).flags(Flags::DETACHED.when(is_detached(attributes)));
     record(|thread| thread.sync(fork.value(child.number.get()), call.caller()));
     Then::Wrap
@@ -66,6 +67,7 @@ fn start_creating(call: &mut Call, attributes: u64, routine: usize) -> Then {
 fn end_creating(call: &mut Call) {
     if call.status() != 0 {
         process::unborn_threads().fetch_sub(1, Release);
+        process::live_threads().fetch_sub(1, Release);
         // SAFETY: the state that `start_creating` took, which no thread got.
         pool::give_back(unsafe { &*(call.scratch[1] as *const Thread) });
     }
@@ -132,9 +134,9 @@ fn succeeded(call: &Call, op: Op) {
 /// # Safety
 /// `name` is null or a C string.
 pub unsafe fn name_thread(number: u64, name: u64) {
-    let mut text = Text::<128>::new();
-    text.push(&number.to_le_bytes());
     // SAFETY: the caller vouches for the string.
-    text.push(unsafe { sys::c_text(name as _) });
-    record(|thread| thread.message(Message::ThreadName, text.bytes()));
+    let name = unsafe { sys::c_text(name as _) };
+    record(|thread| {
+        thread.message(Message::ThreadName, &[&number.to_le_bytes(), &name[..name.len().min(120)]])
+    });
 }

@@ -8,6 +8,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 
 use librace_events::record::{Message, ModuleRole};
+use librace_events::shared::Cause;
 use librace_events::{Object, Op};
 
 use super::elf::Symbols;
@@ -61,6 +62,8 @@ static MODULES: [Module; MAX_MODULES] = [const {
 static COUNT: AtomicUsize = AtomicUsize::new(0);
 /// libstdc++ holds the code of `std::string`, which has no hidden synchronisation and is often raced on.
 static STRING_CODE: [Span; STRING_RANGES] = [const { Span::new() }; STRING_RANGES];
+/// LLVM's OpenMP runtime.
+static LIBOMP: Span = Span::new();
 /// The loader's counts of loads and unloads at the last scan, summed.
 static CHANGES: AtomicU64 = AtomicU64::new(0);
 static UNLOADS: AtomicU32 = AtomicU32::new(0);
@@ -123,6 +126,10 @@ fn classify(code: u64) -> u64 {
     if known >> 2 == code { known } else { search(code, answer) }
 }
 
+pub fn is_in_libomp(code: u64) -> bool {
+    LIBOMP.get().contains(&code)
+}
+
 /// The code's address in its module's file.
 pub fn offset_of(code: u64) -> Option<u64> {
     modules().find(|module| module.span.get().contains(&code)).map(|module| code - module.bias.load(Relaxed))
@@ -159,7 +166,11 @@ fn rebuild() {
     for module in modules().filter(|module| !module.present.load(Relaxed) && !module.span.get().is_empty()) {
         let gone = module.span.get();
         super::forget_unloaded(gone.clone());
-        STRING_CODE.iter().filter(|span| gone.contains(&span.get().start)).for_each(|span| span.set(0..0));
+        STRING_CODE
+            .iter()
+            .chain([&LIBOMP])
+            .filter(|span| gone.contains(&span.get().start))
+            .for_each(|span| span.set(0..0));
         module.span.set(0..0);
         UNLOADS.fetch_add(1, Relaxed);
     }
@@ -193,11 +204,16 @@ fn note(info: &libc::dl_phdr_info) {
     } else {
         ModuleRole::Plain
     };
-    if role == ModuleRole::Plain && symbols.find(b"_ZSt9terminatev\0").is_some() {
+    if role == ModuleRole::Plain && symbols.defines(b"_ZSt9terminatev\0") {
         note_string_code(info.dlpi_addr, &symbols);
     }
+    if role == ModuleRole::Plain && symbols.defines(b"__kmpc_fork_call\0") {
+        LIBOMP.set(start..end);
+    }
     let index = modules().position(|module| module.span.get().is_empty()).unwrap_or(COUNT.load(Relaxed));
-    let Some(module) = MODULES.get(index) else { return crate::process::note_failure(b"too many libraries") };
+    let Some(module) = MODULES.get(index) else {
+        return crate::process::note_failure(Cause::TooManyLibraries);
+    };
     module.bias.store(info.dlpi_addr, Relaxed);
     module.path.store(path, Relaxed);
     module.role.store(role as u8, Relaxed);
@@ -241,8 +257,11 @@ pub fn announce(thread: &Thread, all: bool) {
             text.push(&word.to_le_bytes());
         }
         // SAFETY: the loader keeps the path while the module is loaded.
-        text.push_absolute(unsafe { sys::c_text(module.path.load(Relaxed) as _) });
-        thread.message(Message::Module, text.bytes());
+        match unsafe { sys::c_text(module.path.load(Relaxed) as _) } {
+            [] => text.push(crate::process::environment::program()),
+            path => text.push_absolute(path),
+        }
+        thread.message(Message::Module, &[text.bytes()]);
         if !all {
             thread.memory(Event::new(Op::Fresh, Object::None, span.start).value(span.end - span.start), 0);
         }

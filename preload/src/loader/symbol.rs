@@ -8,56 +8,8 @@ use core::ptr::null_mut;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64};
 
-use super::elf::Symbols;
+use super::link_map::later_modules;
 use crate::sys;
-
-#[repr(C)]
-struct LinkMap {
-    bias: u64,
-    path: *const u8,
-    dynamic: *const [u64; 2],
-    next: *const LinkMap,
-}
-
-#[repr(C)]
-struct Debug {
-    version: i32,
-    first: *const LinkMap,
-}
-
-unsafe extern "C" {
-    static _r_debug: Debug;
-}
-
-fn loaded() -> impl Iterator<Item = &'static LinkMap> {
-    // SAFETY: the loader keeps this list for debuggers. Searches end at a module that is in use.
-    unsafe { core::iter::successors(_r_debug.first.as_ref(), |module| module.next.as_ref()) }
-}
-
-impl LinkMap {
-    fn is_runtime(&self) -> bool {
-        let own: *const [u64; 2];
-        // SAFETY: only computes an address.
-        unsafe { core::arch::asm!("lea {}, [rip + _DYNAMIC]", out(reg) own, options(pure, nomem, nostack)) };
-        self.dynamic == own
-    }
-
-    fn find(&self, name: &[u8]) -> Option<u64> {
-        // SAFETY: the loader's own record of a loaded module.
-        unsafe { Symbols::new(self.bias, self.dynamic) }.find(name)
-    }
-}
-
-/// The path that this library was loaded by.
-pub fn own_path() -> &'static [u8] {
-    // SAFETY: this library is never unloaded.
-    loaded().find(|module| module.is_runtime()).map_or(&[], |module| unsafe { sys::c_text(module.path) })
-}
-
-/// The definition that the program itself would get, and whether that is this library's.
-pub fn find_anywhere(name: &core::ffi::CStr) -> Option<(u64, bool)> {
-    loaded().find_map(|module| Some((module.find(name.to_bytes_with_nul())?, module.is_runtime())))
-}
 
 /// A function of a library loaded after this one, looked up when it is first needed.
 pub struct Symbol {
@@ -115,13 +67,22 @@ impl Symbol {
     /// Whether the same library defines both functions.
     pub fn shares_module_with(&self, other: &Symbol) -> bool {
         later_modules()
-            .find(|module| module.find(self.name.as_bytes()).is_some())
-            .is_some_and(|module| module.find(other.name.as_bytes()).is_some())
+            .map(|module| module.symbols())
+            .find(|symbols| symbols.defines(self.name.as_bytes()))
+            .is_some_and(|symbols| symbols.defines(other.name.as_bytes()))
+    }
+
+    /// How many later libraries define it.
+    pub fn definitions(&self) -> usize {
+        later_modules().filter(|module| module.symbols().defines(self.name.as_bytes())).count()
     }
 
     #[cold]
     fn resolve(&'static self) -> Option<u64> {
-        let address = later_modules().find_map(|module| module.find(self.name.as_bytes()))?;
+        let name = self.name.as_bytes();
+        let address = later_modules()
+            .find_map(|module| module.symbols().find(name))
+            .or_else(|| later_modules().find_map(|module| module.symbols().find_retired(name)))?;
         self.address.store(address, Relaxed);
         if !self.listed.swap(true, Relaxed) {
             _ = RESOLVED.fetch_update(Release, Relaxed, |first| {
@@ -136,10 +97,6 @@ impl Symbol {
     fn missing(&self) -> ! {
         sys::fail(&[b"no loaded library defines ", self.name.trim_end_matches('\0').as_bytes()])
     }
-}
-
-fn later_modules() -> impl Iterator<Item = &'static LinkMap> {
-    loaded().skip_while(|module| !module.is_runtime()).skip(1)
 }
 
 /// Makes the symbols in an unloaded range be looked up again.

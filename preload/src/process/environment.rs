@@ -3,7 +3,7 @@
 
 use core::cell::UnsafeCell;
 
-use librace_events::shared::SESSION_VARIABLE;
+use librace_events::shared::{OLD_RUNTIME_STAND_IN, SESSION_VARIABLE};
 
 use crate::loader;
 use crate::sys::{self, Text};
@@ -21,6 +21,8 @@ struct WrittenAtStart<T>(UnsafeCell<T>);
 unsafe impl<T> Sync for WrittenAtStart<T> {}
 
 static LIBRARY: WrittenAtStart<Text<4096>> = WrittenAtStart(UnsafeCell::new(Text::new()));
+static STAND_IN: WrittenAtStart<Text<4096>> = WrittenAtStart(UnsafeCell::new(Text::new()));
+static PROGRAM: WrittenAtStart<Text<4096>> = WrittenAtStart(UnsafeCell::new(Text::new()));
 static SESSION_ENTRY: WrittenAtStart<Text<64>> = WrittenAtStart(UnsafeCell::new(Text::new()));
 
 pub fn current() -> Strings {
@@ -62,15 +64,47 @@ pub fn session_name() -> Option<(u64, u64)> {
     parse_session_name(variable(SESSION_VARIABLE)?)
 }
 
-pub fn remember_library() {
+/// Later, after `chdir` or `chroot`, they could not be found out.
+pub fn remember_paths() {
     // SAFETY: the process is starting.
-    unsafe { &mut *LIBRARY.0.get() }.push_absolute(loader::own_path());
+    let [library, stand_in, program] =
+        [&LIBRARY, &STAND_IN, &PROGRAM].map(|text| unsafe { &mut *text.0.get() });
+    library.push_absolute(loader::own_path());
+    program.push_link(c"/proc/thread-self/exe".as_ptr().cast());
+    stand_in.push(library_directory());
+    stand_in.push(b"/");
+    stand_in.push(OLD_RUNTIME_STAND_IN.as_bytes());
 }
 
-/// The absolute path of librace.so.
+/// The absolute path of librace.so. A terminator follows, here and for the program.
 pub fn library() -> &'static [u8] {
     // SAFETY: no longer written.
     unsafe { &*LIBRARY.0.get() }.bytes()
+}
+
+pub fn library_directory() -> &'static [u8] {
+    &library()[..library().iter().rposition(|&byte| byte == b'/').unwrap_or(0)]
+}
+
+pub fn program() -> &'static [u8] {
+    // SAFETY: no longer written.
+    unsafe { &*PROGRAM.0.get() }.bytes()
+}
+
+/// None if someone has installed librace.so without it.
+fn stand_in() -> Option<&'static [u8]> {
+    // SAFETY: no longer written.
+    Some(unsafe { &*STAND_IN.0.get() }.bytes()).filter(|path| sys::can_access(path.as_ptr(), libc::R_OK))
+}
+
+fn session_entry() -> &'static [u8] {
+    // SAFETY: no longer written.
+    unsafe { &*SESSION_ENTRY.0.get() }.bytes()
+}
+
+/// The name of this process's session, whatever has since been done to the environment.
+pub fn joined_session() -> Option<(u64, u64)> {
+    parse_session_name(value_of(session_entry(), SESSION_VARIABLE)?)
 }
 
 pub fn export_session((segment, cookie): (u64, u64)) {
@@ -115,26 +149,69 @@ pub fn without_preload() -> Option<Strings> {
 /// # Safety
 /// `strings` is null or a valid array.
 pub unsafe fn repaired(strings: Strings) -> Option<Strings> {
-    // SAFETY: the entry is no longer written, and the caller vouches for the array.
-    let (session, entries) = unsafe { ((*SESSION_ENTRY.0.get()).bytes(), entries(strings)) };
-    let find = |name| entries.clone().find_map(|entry| value_of(entry, name));
-    let preloads = find("LD_PRELOAD").unwrap_or_default().split(|byte| b": ".contains(byte));
-    let is_ours = |path: &[u8]| path.ends_with(b"librace.so") || path == library();
+    // SAFETY: the caller vouches for the array.
+    let entries = unsafe { entries(strings) };
     // A relative path stops working when the directory changes.
-    let preloaded = preloads.clone().any(|path| is_ours(path) && (path[0] == b'/' || !path.contains(&b'/')));
-    let has_session = find(SESSION_VARIABLE).is_some();
-    if session.is_empty() || preloaded && has_session {
+    let is_found = |path: &[u8]| is_ours(path) && (path[0] == b'/' || !path.contains(&b'/'));
+    let has_session = entries.clone().any(|entry| value_of(entry, SESSION_VARIABLE).is_some());
+    if session_entry().is_empty() || has_session && preloads(entries.clone()).any(is_found) {
         return None;
     }
-    let others =
-        preloads.filter(|path| !path.is_empty() && !is_ours(path)).flat_map(|path| b":".iter().chain(path));
+    preloading(entries.chain((!has_session).then_some(session_entry())))
+}
+
+/// None if the stand-in for the old runtime is missing, or has been tried.
+///
+/// # Safety
+/// `strings` is a valid array.
+pub unsafe fn with_stand_in(strings: Strings) -> Option<Strings> {
+    // SAFETY: the caller vouches for the array.
+    let (entries, stand_in) = (unsafe { entries(strings) }, stand_in()?);
+    preloads(entries.clone()).all(|path| path != stand_in).then(|| preloading(entries))?
+}
+
+fn is_ours(path: &[u8]) -> bool {
+    path.ends_with(b"librace.so") || path == library()
+}
+
+fn preloads<'a>(mut entries: impl Iterator<Item = &'a [u8]>) -> impl Iterator<Item = &'a [u8]> + Clone {
+    let value = entries.find_map(|entry| value_of(entry, "LD_PRELOAD")).unwrap_or_default();
+    value.split(|byte| b": ".contains(byte)).filter(|path| !path.is_empty())
+}
+
+/// These entries, with our libraries first in `LD_PRELOAD`, which is first in the array.
+fn preloading(entries: impl Iterator<Item = &'static [u8]> + Clone) -> Option<Strings> {
+    let others = preloads(entries.clone())
+        .filter(|path| !is_ours(path) && !path.ends_with(OLD_RUNTIME_STAND_IN.as_bytes()));
+    let others = stand_in().into_iter().chain(others).flat_map(|path| b":".iter().chain(path));
     let preload = b"LD_PRELOAD=".iter().chain(library()).chain(others);
-    let kept = entries.clone().filter(|entry| value_of(entry, "LD_PRELOAD").is_none());
-    // The first entry holds the place of the new `LD_PRELOAD`.
-    let all = [session].into_iter().chain(kept).chain((!has_session).then_some(session));
-    let (strings, text) = array(all, preload.clone().count() + 1)?;
+    let kept = entries.filter(|entry| value_of(entry, "LD_PRELOAD").is_none());
+    let (strings, text) = array([library()].into_iter().chain(kept), preload.clone().count() + 1)?;
     text.iter_mut().zip(preload).for_each(|(to, from)| *to = *from);
     // SAFETY: the array was just built and has that entry.
     unsafe { *strings.cast_mut() = text.as_ptr() };
     Some(strings)
+}
+
+/// A shell command that runs `command` in a shell that is in the session, if the environment would not see to that.
+pub fn repaired_command(command: &'static [u8]) -> Option<*const u8> {
+    fn quoted(text: &[u8]) -> impl Iterator<Item = &u8> + Clone {
+        let inside = text
+            .iter()
+            .flat_map(|byte| if *byte == b'\'' { &b"'\\''"[..] } else { core::slice::from_ref(byte) });
+        b" '".iter().chain(inside).chain(b"'")
+    }
+    // SAFETY: libc's own array, and then one of ours.
+    let variables = unsafe { entries(repaired(current())?) };
+    let ours = variables
+        .filter(|entry| ["LD_PRELOAD", SESSION_VARIABLE].iter().any(|name| value_of(entry, name).is_some()));
+    let script = b"export"
+        .iter()
+        .chain(ours.flat_map(quoted))
+        .chain(b"; exec /bin/sh -c")
+        .chain(quoted(command))
+        .chain(b" sh");
+    let (_, text) = array(core::iter::empty(), script.clone().count() + 1)?;
+    text.iter_mut().zip(script).for_each(|(to, from)| *to = *from);
+    Some(text.as_ptr())
 }

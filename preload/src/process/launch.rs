@@ -49,7 +49,7 @@ fn become_analyzer(root: u32, answer: u64) -> ! {
     ];
     let variables = environment::without_preload().unwrap_or(core::ptr::null());
     let library = environment::library();
-    let directory = &library[..library.iter().rposition(|&byte| byte == b'/').unwrap_or(0)];
+    let directory = environment::library_directory();
     let on_path = environment::variable("PATH").unwrap_or_default().split(|&byte| byte == b':');
     let beside = [(directory, &b"/race"[..]), (directory, b"/../../bin/race")];
     for (directory, name) in beside.into_iter().chain(on_path.map(|directory| (directory, &b"/race"[..]))) {

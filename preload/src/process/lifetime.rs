@@ -94,6 +94,7 @@ extern "C" fn exiting(_: *mut c_void) {
         thread
     });
     if let Some(thread) = exited {
+        super::live_threads().fetch_sub(1, Relaxed);
         sys::without_signals(|| pool::give_back_at_exit(thread));
     }
 }

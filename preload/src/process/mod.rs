@@ -3,9 +3,14 @@
 //! Every process joins the session when it starts. It gets rings only once it has instrumented code or
 //! a second thread, so the shells and compilers of a build pay almost nothing.
 
+pub mod child;
 pub mod environment;
+pub mod forks;
 mod launch;
 pub mod lifetime;
+pub mod linger;
+mod notices;
+mod old_runtime;
 pub mod pool;
 pub mod verdict;
 
@@ -15,14 +20,15 @@ use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32};
 
 use librace_events::Flags;
 use librace_events::record::{Message, STRIPES};
-use librace_events::shared::{LAYOUT, Session, Slab, mode};
+use librace_events::shared::{Cause, LAYOUT, Session, Slab, mode};
 
-use crate::loader::{self, modules};
+use crate::interpose::{self, Lifetimes, Loading};
+use crate::loader::{self, binding, modules};
 use crate::record::local::local;
 use crate::record::{Gate, Stripe, Thread, record};
 use crate::{steer, sys};
 
-/// What a forked child must not inherit. The kernel zeroes it there, however the child was made.
+/// What a forked child must not inherit; see [`forks`].
 #[repr(C, align(4096))]
 struct Unforked {
     stripes: [Stripe; STRIPES],
@@ -31,10 +37,16 @@ struct Unforked {
     first_slab: AtomicPtr<Slab>,
     /// Set only during start-up, when no lock can have been taken unseen.
     starting: AtomicBool,
-    failed: AtomicBool,
+    /// A [`Cause`] plus one, once the process has given up recording.
+    failure: AtomicU32,
+    is_failure_told: AtomicBool,
     /// Set at start-up, so false in a forked child.
     is_original: AtomicBool,
     unborn_threads: AtomicU32,
+    live_threads: AtomicU32,
+    pid: AtomicU32,
+    loading: Loading,
+    descriptor_lifetimes: Lifetimes,
 }
 
 static UNFORKED: Unforked = Unforked {
@@ -43,9 +55,14 @@ static UNFORKED: Unforked = Unforked {
     steering_room: steer::Room::new(),
     first_slab: AtomicPtr::new(null_mut()),
     starting: AtomicBool::new(false),
-    failed: AtomicBool::new(false),
+    failure: AtomicU32::new(0),
+    is_failure_told: AtomicBool::new(false),
     is_original: AtomicBool::new(false),
     unborn_threads: AtomicU32::new(0),
+    live_threads: AtomicU32::new(0),
+    pid: AtomicU32::new(0),
+    loading: Loading::new(),
+    descriptor_lifetimes: Lifetimes::new(),
 };
 static STARTED: AtomicBool = AtomicBool::new(false);
 static SESSION: AtomicPtr<Session> = AtomicPtr::new(null_mut());
@@ -64,13 +81,13 @@ static CONSTRUCTOR: extern "C" fn() = {
 /// Joins the session, starting the analyzer if there is none. Other libraries' constructors can get
 /// here before ours does.
 fn start() {
+    old_runtime::restart_if_loaded();
     if !environment::is_ready() || STARTED.swap(true, Relaxed) {
         return;
     }
-    if !sys::on_fork(&raw const UNFORKED, size_of::<Unforked>(), libc::MADV_WIPEONFORK) {
-        sys::fail(&[b"librace.so needs Linux 4.14 or later (MADV_WIPEONFORK)"]);
-    }
-    environment::remember_library();
+    forks::prepare();
+    environment::remember_paths();
+    binding::hide_absent_functions(0);
     let inherited = environment::session_name().and_then(|name| Some((join(name)?, name)));
     let (session, name) = inherited.unwrap_or_else(|| {
         let name = launch::start_analyzer();
@@ -86,11 +103,14 @@ fn start() {
     UNFORKED.starting.store(true, Relaxed);
     if adopt_if_instrumented().is_some() {
         send_defaults();
+        interpose::check_allocator();
+        interpose::hook_stdio();
     } else if has_mode(mode::WATCH) {
-        let caveat = b"only the watched variables were checked, and atomics on other variables are not seen as synchronisation";
-        adopt().and_then(|_| record(|thread| thread.message(Message::Caveat, caveat)));
+        adopt();
+        caveat(b"only the watched variables were checked, and atomics on other variables are not seen as synchronisation");
     }
     UNFORKED.starting.store(false, Relaxed);
+    linger::configure(environment::variable("TSAN_OPTIONS").unwrap_or_default());
     verdict::prepare(session);
 }
 
@@ -107,13 +127,31 @@ fn join((segment, cookie): (u64, u64)) -> Option<&'static Session> {
     None
 }
 
+/// A segment's number means nothing, or something else, in another IPC namespace.
+fn is_session_visible() -> bool {
+    let Some((segment, cookie)) = environment::joined_session() else { return false };
+    let address = sys::call(libc::SYS_shmat, [segment, 0, libc::SHM_RDONLY as u64]);
+    // SAFETY: a segment is at least a page, and any bytes are a valid session.
+    let is_ours = address > 0 && unsafe { &*(address as *const Session) }.cookie.load(Relaxed) == cookie;
+    if address > 0 {
+        // SAFETY: nothing refers to this mapping any more.
+        unsafe { sys::syscall(libc::SYS_shmdt, [address as u64]) };
+    }
+    // A process that has changed its user can no longer look, but is refused in another way.
+    is_ours || address == -i64::from(libc::EACCES)
+}
+
+/// Tells the user of a limit on what the results can be trusted for.
+pub fn caveat(text: &[u8]) {
+    record(|thread| thread.message(Message::Caveat, &[text]));
+}
+
 /// Test runners such as CTest give each test its own `TSAN_OPTIONS`.
 fn send_options(thread: &Thread) {
-    let mut text = sys::Text::<8192>::new();
-    text.push_absolute(b".");
-    text.push(b"\0");
-    text.push(environment::variable("TSAN_OPTIONS").unwrap_or_default());
-    thread.message(Message::Options, text.bytes());
+    let mut directory = sys::Text::<4096>::new();
+    directory.push_absolute(b".");
+    let options = environment::variable("TSAN_OPTIONS").unwrap_or_default();
+    thread.message(Message::Options, &[directory.bytes(), b"\0", options]);
 }
 
 /// Sends the options and suppressions that are compiled into the program.
@@ -127,13 +165,15 @@ fn send_defaults() {
             // SAFETY: these functions take nothing and return a C string or null.
             let text =
                 unsafe { sys::c_text(core::mem::transmute::<u64, extern "C" fn() -> *const u8>(function)()) };
+            if kind == Message::DefaultOptions {
+                linger::configure(text);
+            }
             record(|thread| {
-                thread.message(kind, text);
+                thread.message(kind, &[text]);
                 thread.ring.wait_until_read();
             });
         }
     }
-    crate::interpose::check_allocator();
 }
 
 /// Called where libraries may have come or gone.
@@ -144,6 +184,10 @@ pub fn notice_modules() {
             modules::announce(thread, false);
             thread.sites.notice_unloads();
         });
+        if modules::any_instrumented() {
+            interpose::hook_stdio();
+        }
+        tell_of_failure();
     }
 }
 
@@ -159,6 +203,27 @@ pub fn unborn_threads() -> &'static AtomicU32 {
     &UNFORKED.unborn_threads
 }
 
+/// Counts threads, with the main one, from their creation until they begin to exit.
+pub fn live_threads() -> &'static AtomicU32 {
+    &UNFORKED.live_threads
+}
+
+pub fn loading() -> &'static Loading {
+    &UNFORKED.loading
+}
+
+pub fn descriptor_lifetimes() -> &'static Lifetimes {
+    &UNFORKED.descriptor_lifetimes
+}
+
+/// Never zero, and not what it was before a fork.
+pub fn generation() -> u32 {
+    if UNFORKED.pid.load(Relaxed) == 0 {
+        UNFORKED.pid.store(sys::pid(), Relaxed);
+    }
+    UNFORKED.pid.load(Relaxed)
+}
+
 pub fn adopt_if_instrumented() -> Option<&'static Thread> {
     if modules::any_instrumented() { adopt() } else { None }
 }
@@ -171,12 +236,13 @@ pub fn adopt() -> Option<&'static Thread> {
     if thread.gate.get() != Gate::Shut {
         return Some(thread);
     }
-    if UNFORKED.failed.load(Relaxed) || session().is_none() {
+    if UNFORKED.failure.load(Relaxed) != 0 || session().is_none() {
         return None;
     }
     sys::without_signals(|| {
         let thread = pool::take()?;
         thread.parked.inherit_stack(&local().hot);
+        UNFORKED.live_threads.fetch_add(1, Release);
         let is_first = thread.number.get() == 0;
         let late = Flags::LATE.when(!UNFORKED.starting.load(Relaxed));
         lifetime::begin(thread, if is_first { late } else { Flags::FOREIGN });
@@ -236,8 +302,13 @@ pub fn wake_tracer() {
     }
 }
 
-/// Whether waiting for the tracer can end. Tells the user, once, if it has died.
+/// Whether waiting for the tracer to read a ring can end.
 pub fn is_being_read() -> bool {
+    is_session_open() && first_slab().is_none_or(|slab| slab.abandoned.load(Relaxed) == 0)
+}
+
+/// Tells the user, once, if the tracer has died.
+fn is_session_open() -> bool {
     let Some(session) = session().filter(|session| session.mode.load(Acquire) & mode::CLOSED == 0) else {
         return false;
     };
@@ -248,7 +319,7 @@ pub fn is_being_read() -> bool {
         }
         return false;
     }
-    first_slab().is_none_or(|slab| slab.abandoned.load(Relaxed) == 0)
+    true
 }
 
 pub fn note_lost_event() {
@@ -259,12 +330,20 @@ pub fn note_lost_event() {
 
 /// Gives up on the process: with a thread missing, the others would seem to race.
 #[cold]
-pub fn note_failure(cause: &[u8]) {
-    if !UNFORKED.failed.swap(true, Relaxed) && is_being_read() {
-        sys::complain(&[b"checking stopped in one process: ", cause]);
-        session().map(|session| session.failed.fetch_add(1, Relaxed));
-        if let Some(slab) = first_slab() {
-            slab.abandoned.store(1, Release);
-        }
+pub fn note_failure(cause: Cause) {
+    if UNFORKED.failure.compare_exchange(0, cause as u32 + 1, Relaxed, Relaxed).is_ok() {
+        first_slab().inspect(|slab| slab.abandoned.store(1, Release));
+        tell_of_failure();
+    }
+}
+
+/// A process with no instrumented code has lost nothing yet.
+fn tell_of_failure() {
+    let cause =
+        UNFORKED.failure.load(Relaxed).checked_sub(1).and_then(|number| Cause::from_number(number as u8));
+    if let Some(cause) = cause.filter(|_| modules::any_instrumented() || has_mode(mode::WATCH))
+        && !UNFORKED.is_failure_told.swap(true, Relaxed)
+    {
+        notices::post(cause, environment::program());
     }
 }

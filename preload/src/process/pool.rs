@@ -5,7 +5,7 @@ use core::cell::Cell;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use librace_events::shared::{LAYOUT, Slab};
+use librace_events::shared::{Cause, LAYOUT, Slab};
 
 use super::UNFORKED;
 use crate::record::Thread;
@@ -25,6 +25,7 @@ pub struct Pool {
     slab_shape: Cell<(usize, usize)>,
     slab_used: Cell<usize>,
     threads: Cell<u64>,
+    newest: Cell<Option<&'static Thread>>,
 }
 
 // SAFETY: every cell is used only under `locked`.
@@ -45,7 +46,11 @@ pub fn take() -> Option<&'static Thread> {
         Some((thread, pool.threads.replace(pool.threads.get() + 1)))
     });
     let Some((thread, number)) = taken else {
-        super::note_failure(b"no memory for a thread's ring (see `ulimit -v` and `ipcs -l`)");
+        super::note_failure(if super::is_session_visible() {
+            Cause::NoMemory
+        } else {
+            Cause::OtherIpcNamespace
+        });
         return None;
     };
     thread.assign(number);
@@ -64,6 +69,11 @@ pub fn give_back_at_exit(thread: &'static Thread) {
     with_pool(|pool| pool.push_exiting(thread));
 }
 
+/// For a forked child, in which the lock may be held for ever.
+pub fn newest_state() -> Option<&'static Thread> {
+    UNFORKED.pool.newest.get()
+}
+
 impl Pool {
     pub const fn new() -> Self {
         Self {
@@ -74,6 +84,7 @@ impl Pool {
             slab_shape: Cell::new((0, 0)),
             slab_used: Cell::new(0),
             threads: Cell::new(0),
+            newest: Cell::new(None),
         }
     }
 
@@ -115,6 +126,8 @@ impl Pool {
         let (slab, index, capacity) = (self.slab.get()?, self.slab_used.get(), self.slab_shape.get().1);
         let header = core::ptr::from_ref(slab).wrapping_byte_add(Slab::ring_offset(index, capacity));
         let thread = Thread::create(header.cast(), capacity as u64)?;
+        thread.older.set(self.newest.get());
+        self.newest.set(Some(thread));
         self.slab_used.set(index + 1);
         slab.used.store(index as u32 + 1, Release);
         Some(thread)
@@ -122,24 +135,36 @@ impl Pool {
 }
 
 fn new_slab((rings, capacity): (usize, usize)) -> Option<&'static Slab> {
+    super::is_session_visible().then_some(())?;
     let size = Slab::ring_offset(rings, capacity);
     let flags = libc::IPC_CREAT | libc::SHM_NORESERVE | 0o600;
     let segment =
         u64::try_from(sys::call(libc::SYS_shmget, [libc::IPC_PRIVATE as u64, size as u64, flags as u64]))
             .ok()?;
     let memory = sys::attach_segment(segment);
+    share_with_tracer(segment);
     sys::call(libc::SYS_shmctl, [segment, libc::IPC_RMID as u64, 0]);
-    sys::on_fork(memory?, size, libc::MADV_DONTFORK);
+    sys::advise(memory?, size, libc::MADV_DONTFORK);
     // SAFETY: the segment is zeroed, large enough and never detached.
     let slab = unsafe { &*memory?.cast::<Slab>() };
     slab.first.store(super::first_slab().map_or(segment as u32, |first| first.first.load(Relaxed)), Relaxed);
-    slab.pid.store(sys::pid(), Relaxed);
     slab.rings.store(rings as u32, Relaxed);
     slab.capacity.store(capacity as u32, Relaxed);
     slab.layout.store(LAYOUT, Release);
     hand_over(segment as u32 + 1)?;
     _ = UNFORKED.first_slab.compare_exchange(core::ptr::null_mut(), memory?.cast(), Release, Relaxed);
     Some(slab)
+}
+
+/// After `setuid` the segment would be another user's, which even root cannot attach without `CAP_IPC_OWNER`.
+/// Its creator keeps every right to it.
+fn share_with_tracer(segment: u64) -> Option<()> {
+    let user = Some(super::session()?.tracer_user.load(Relaxed)).filter(|&user| user != sys::user())?;
+    let mut status = sys::segment_status(segment)?;
+    status.shm_perm.uid = user;
+    // SAFETY: the structure outlives the call.
+    unsafe { sys::syscall(libc::SYS_shmctl, [segment, libc::IPC_SET as u64, &raw const status as u64]) };
+    Some(())
 }
 
 /// Waits until the tracer has attached the segment, which would otherwise vanish with this process.

@@ -1,6 +1,7 @@
 //! How a program that started its own analyzer comes to exit with the verdict.
 
 use core::ffi::{c_int, c_void};
+use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use librace_events::shared::{HALT_SIGNAL, Session, mode, verdict};
@@ -8,6 +9,7 @@ use librace_events::shared::{HALT_SIGNAL, Session, mode, verdict};
 use crate::{real, sys};
 
 const FAILED_ANALYSIS: u32 = 2;
+static IS_ROOT: AtomicBool = AtomicBool::new(false);
 
 unsafe extern "C" {
     fn on_exit(handler: extern "C" fn(c_int, *mut c_void), argument: *mut c_void) -> c_int;
@@ -26,10 +28,14 @@ pub fn prepare(session: &Session) {
             sys::exit(status);
         }
     }
+    // In a PID namespace another process can have the root's number, but there the tracer has none.
+    let tracer = super::environment::joined_session().and_then(|(segment, _)| sys::segment_status(segment));
+    let sees_tracer = tracer.is_some_and(|status| status.shm_cpid as u32 == session.tracer_pid.load(Relaxed));
+    IS_ROOT.store(sees_tracer && session.root.load(Relaxed) == sys::pid(), Relaxed);
     // SAFETY: both handlers are valid for the life of the process.
     unsafe {
         on_exit(last_handler, core::ptr::null_mut());
-        if session.mode.load(Relaxed) & mode::HALT != 0 && session.root.load(Relaxed) == sys::pid() {
+        if session.mode.load(Relaxed) & mode::HALT != 0 && IS_ROOT.load(Relaxed) {
             real!(signal).call([HALT_SIGNAL as u64, halt as *const () as u64]);
         }
     }
@@ -39,7 +45,9 @@ pub fn prepare(session: &Session) {
 /// exit with in place of the program's own.
 pub fn replacement_status() -> Option<u32> {
     let session = super::session()?;
-    if session.root.load(Relaxed) != sys::pid() {
+    // A child has the flag too, whether it copied this memory or shares it.
+    let is_parent = super::UNFORKED.is_original.load(Relaxed) && session.root.load(Relaxed) == sys::pid();
+    if !(is_parent && IS_ROOT.load(Relaxed)) {
         super::is_being_read();
         return None;
     }

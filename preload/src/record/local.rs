@@ -4,6 +4,8 @@
 use core::arch::{asm, global_asm};
 use core::cell::Cell;
 use core::mem::offset_of;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
 
 use super::Thread;
 use super::filter::{Bytes, Words};
@@ -42,6 +44,13 @@ pub struct Local {
     pub once: Cell<u64>,
     /// The OpenMP task that the thread is running.
     pub task: Cell<u64>,
+    /// The wrapper's call, while a signal handler runs.
+    pub handler: Cell<u64>,
+    pub in_vfork_child: Cell<u64>,
+    /// How many calls into the loader the thread is inside.
+    pub in_loader: Cell<u64>,
+    /// The thread will wait for the others when it exits the process.
+    pub lingers: Cell<bool>,
     /// The thread's number plus one. Other threads read this and set `cancelled`.
     pub number: Cell<u64>,
     pub cancelled: Cell<u64>,
@@ -60,6 +69,9 @@ pub const FRAMES: usize = offset_of!(Hot, frames);
 // Until a thread records, its pointers lead to zeros: a line that matches no address, a shut gate and
 // one frame.
 global_asm!(
+    ".macro librace_unrecorded",
+    ".quad -1, 0, librace_zeros, 0, librace_zeros, librace_zeros, {root}, 0, 0, librace_zeros, 0",
+    ".endm",
     ".section .bss.librace_zeros, \"aw\", @nobits",
     ".p2align 6",
     "librace_zeros: .zero {thread_size}",
@@ -68,13 +80,39 @@ global_asm!(
     ".globl librace_local",
     ".hidden librace_local",
     ".type librace_local, @tls_object",
-    "librace_local: .quad -1, 0, librace_zeros, 0, librace_zeros, librace_zeros, {root}, 0, 0, librace_zeros, 0",
+    "librace_local: librace_unrecorded",
     ".zero {rest}",
+    ".section .data.rel.ro.librace_first_hot, \"aw\"",
+    ".p2align 3",
+    ".globl librace_first_hot",
+    ".hidden librace_first_hot",
+    "librace_first_hot: librace_unrecorded",
+    // The loader calls this symbol's "resolver" as soon as it has relocated this library.
+    ".quad librace_relocated",
     ".text",
+    ".type librace_relocated, @gnu_indirect_function",
+    "librace_relocated: jmp {relocated}",
+    relocated = sym relocated,
     thread_size = const size_of::<Thread>(),
     root = const ROOT_CONTEXT,
     rest = const size_of::<Local>() - size_of::<Hot>(),
 );
+
+unsafe extern "C" {
+    static librace_first_hot: [u64; size_of::<Hot>() / 8];
+}
+
+/// Until this is set, no hook can run. It is read with no need of a relocation.
+pub static IS_RELOCATED: AtomicBool = AtomicBool::new(false);
+
+/// The program's IFUNC resolvers are instrumented like any function, and run before the loader has filled
+/// in thread-local storage. So that is done here, which comes earlier.
+extern "C" fn relocated() -> u64 {
+    // SAFETY: both are a `Hot`, and no hook has run.
+    unsafe { local().hot.copy_from(&*(&raw const librace_first_hot).cast()) };
+    IS_RELOCATED.store(true, Relaxed);
+    0
+}
 
 /// The calling thread's storage. It is not `Sync`, so the reference cannot leave the thread.
 #[inline(always)]

@@ -6,6 +6,7 @@ pub mod filter;
 pub mod local;
 mod missed;
 mod ops;
+mod put_back;
 mod resume;
 mod ring;
 mod run;

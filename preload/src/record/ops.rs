@@ -211,15 +211,19 @@ impl Thread {
         regions.take(REGION_STRIPES).for_each(|region| self.order(region_stripe(region << REGION_SHIFT)));
     }
 
-    pub fn message(&self, kind: Message, bytes: &[u8]) {
-        let bytes = &bytes[..bytes.len().min(MAX_MESSAGE)];
-        for chunk in bytes.chunks(8) {
-            self.push(Record::word(
-                Control::Bytes,
-                chunk.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)),
-            ));
+    pub fn message(&self, kind: Message, parts: &[&[u8]]) {
+        let (mut word, mut length) = (0, 0u64);
+        for &byte in parts.iter().copied().flatten().take(MAX_MESSAGE) {
+            word |= u64::from(byte) << (length % 8 * 8);
+            length += 1;
+            if length.is_multiple_of(8) {
+                self.push(Record::word(Control::Bytes, core::mem::take(&mut word)));
+            }
         }
-        self.push(Record::control(Control::Message, bytes.len() as u64, 0, kind as u16));
+        if !length.is_multiple_of(8) {
+            self.push(Record::word(Control::Bytes, word));
+        }
+        self.push(Record::control(Control::Message, length, 0, kind as u16));
         self.order(GLOBAL_STRIPE);
     }
 }

@@ -45,6 +45,14 @@ pub struct Frame {
     stack_pointer: Cell<u64>,
 }
 
+/// The innermost calls of a coroutine that is not running.
+#[repr(C)]
+pub struct Parked {
+    count: u64,
+    /// Return addresses and stack pointers, outermost first.
+    frames: [[u64; 2]; 29],
+}
+
 #[repr(C, align(32))]
 pub struct Site {
     pub key: Cell<u64>,
@@ -169,6 +177,25 @@ impl Hot {
     pub fn clear_stack(&self) {
         self.depth.set(0);
         self.context.set(ROOT_CONTEXT);
+    }
+
+    pub fn park_stack(&self, parked: &mut Parked) {
+        let depth = if self.capacity.get() == 0 { 0 } else { self.kept_frames() };
+        let first = depth.saturating_sub(parked.frames.len());
+        parked.count = (depth - first) as u64;
+        for (place, frame) in parked.frames.iter_mut().zip((first..depth).map(|index| self.frame(index))) {
+            *place = [frame.return_address.get(), frame.stack_pointer.get()];
+        }
+        if first != 0 {
+            parked.frames[0][0] = FOLDED_FRAMES;
+        }
+    }
+
+    pub fn resume_stack(&self, parked: &Parked) {
+        self.clear_stack();
+        for &[return_address, stack_pointer] in parked.frames.iter().take(parked.count as usize) {
+            self.push_frame(return_address, stack_pointer);
+        }
     }
 
     /// What `__tsan_func_entry` does, for the frames that it leaves to Rust.

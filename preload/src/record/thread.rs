@@ -9,6 +9,7 @@ use librace_events::shared::{PAGE, RingHeader, mode};
 
 use super::atomic::Observed;
 use super::local::{Hot, Local, local};
+use super::put_back::PutBack;
 use super::resume::Unlocks;
 use super::stack::{FIRST_SITES, Frame, MAX_DEPTH, Site, Sites, Variant};
 use super::table::{FIRST_LINES, Home, Line};
@@ -57,6 +58,7 @@ pub struct Thread {
     pub unlocks: Unlocks,
     pub annotated_locks: [Cell<(u64, u32)>; 16],
     pub progress: Progress,
+    pub put_back: PutBack,
     pub number: Cell<u64>,
     pub stack: Cell<(u64, u64)>,
     /// The start routine, its argument and the signal mask, from creator to child.
@@ -66,6 +68,8 @@ pub struct Thread {
     /// The kernel's number for a thread that is exiting, and the next state in the pool's list.
     pub tid: Cell<u32>,
     pub next: Cell<Option<&'static Thread>>,
+    /// The state that was made before this one.
+    pub older: Cell<Option<&'static Thread>>,
 }
 
 #[repr(C)]
@@ -80,7 +84,7 @@ const _: () = assert!(size_of::<Thread>() <= PAGE);
 impl Thread {
     pub fn create(header: *const RingHeader, capacity: u64) -> Option<&'static Thread> {
         let memory = sys::map(PAGE + size_of::<Tables>())?;
-        sys::on_fork(memory, PAGE, libc::MADV_WIPEONFORK);
+        process::forks::wipe_in_child(memory, PAGE);
         // SAFETY: both lie in the new mapping, which is never unmapped, and zeros are valid for them.
         let (thread, tables) = unsafe { (&*memory.cast::<Thread>(), &*memory.add(PAGE).cast::<Tables>()) };
         thread.ring.connect(header, capacity);
@@ -108,6 +112,7 @@ impl Thread {
         self.owed_acquire.set(0);
         self.stack.set((0, 0));
         self.progress.restart();
+        self.put_back.clear();
         self.annotated_locks.iter().for_each(|lock| lock.set((0, 0)));
         self.global_tickets_left.set(if process::has_mode(mode::EXACT) {
             u64::MAX
@@ -219,6 +224,7 @@ impl Thread {
 #[inline(never)]
 pub(super) extern "C" fn deliver_deferred_signals() {
     sys::mask_signals(libc::SIG_UNBLOCK, local().deferred_signals.replace(0));
+    local().hot.thread().put_back.queue_owed_markers();
 }
 
 /// For a thread that is about to ask for a lock.

@@ -19,6 +19,7 @@ use librace_events::shared::Slab;
 use librace_trace::{ProcessId, Sink};
 
 use crate::Recording;
+use crate::member::Member;
 use crate::shm::Segment;
 use crate::watch::Hit;
 use decode::{Damage, Stop};
@@ -45,7 +46,7 @@ struct SlabRings {
 }
 
 pub struct Process {
-    pid: u32,
+    pub member: Member,
     slabs: Vec<SlabRings>,
     rings: Vec<Ring>,
     tickets: Tickets,
@@ -57,7 +58,7 @@ pub struct Process {
 
 impl Process {
     pub fn new(id: ProcessId, first_slab: Segment, recording: Recording) -> Option<Self> {
-        let pid = first_slab.at::<Slab>(0)?.pid.load(Relaxed);
+        let pid = first_slab.creator();
         let stream = Stream::new(
             id,
             librace_trace::Process {
@@ -68,7 +69,7 @@ impl Process {
             },
         );
         let mut process = Self {
-            pid,
+            member: Member::new(pid),
             slabs: Vec::new(),
             rings: Vec::new(),
             tickets: Tickets::new(),
@@ -89,8 +90,12 @@ impl Process {
             .then(|| self.slabs.push(SlabRings { segment: Rc::new(segment), capacity, rings, opened: 0 }))
     }
 
+    pub fn id(&self) -> ProcessId {
+        self.stream.id()
+    }
+
     pub fn pid(&self) -> u32 {
-        self.pid
+        self.member.pid()
     }
 
     pub fn ring_count(&self) -> usize {
@@ -155,7 +160,7 @@ impl Process {
     }
 
     fn give_up(&mut self, Damage(what): &Damage, sink: &mut dyn Sink) {
-        sink.gap(&format!("checking of process {} stopped: {what}", self.pid));
+        sink.gap(&format!("checking of process {} stopped: {what}", self.pid()));
         self.abandon();
     }
 
@@ -165,7 +170,7 @@ impl Process {
         let lost = self.header().map_or(0, |header| header.lost.load(Relaxed));
         if lost != 0 && !self.abandoned {
             let cause = "in signal handlers installed without libc";
-            sink.gap(&format!("process {} could not record {lost} events {cause}", self.pid));
+            sink.gap(&format!("process {} could not record {lost} events {cause}", self.pid()));
         }
         self.abandon();
         self.stream.flush(sink);
@@ -188,7 +193,7 @@ impl Process {
         // A recorder that has given up says so before it leaves anything out.
         if self.header().is_some_and(|header| header.abandoned.load(Acquire) != 0) {
             self.abandoned = true;
-            sink.gap(&format!("process {} stopped recording", self.pid));
+            sink.gap(&format!("process {} stopped recording", self.pid()));
         }
         self.stream.flush(sink);
         result.unwrap_or_else(|damage| {

@@ -180,6 +180,7 @@ impl Stream {
                 let (directory, options) = bytes.split_at(bytes.iter().position(|&byte| byte == 0)?);
                 Definition::Options { text: text(&options[1..]), directory: text(directory) }
             }
+            Message::StateName => Definition::Name { address: word()?, name: text(bytes) },
             Message::DefaultOptions => Definition::DefaultOptions(text(bytes)),
             Message::DefaultSuppressions => Definition::DefaultSuppressions(text(bytes)),
             Message::Caveat => Definition::Caveat(text(bytes)),

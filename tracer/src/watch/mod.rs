@@ -10,6 +10,8 @@ use std::process::Command;
 
 use librace_trace::{AccessKind, Sink};
 use nix::sys::ptrace::{self, Options};
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
 use rustc_hash::FxHashSet;
 
@@ -36,6 +38,7 @@ pub struct Watcher {
     /// None until the program has been loaded, and again once it has become another.
     code: Option<Code>,
     armed: FxHashSet<Pid>,
+    is_seized: bool,
 }
 
 fn debug_register(index: usize) -> ptrace::AddressType {
@@ -49,7 +52,7 @@ pub fn ask_to_be_traced(command: &mut Command) {
 
 impl Watcher {
     pub fn new(watch: Watch, root: Pid) -> Self {
-        Self { watch, root, code: None, armed: FxHashSet::default() }
+        Self { watch, root, code: None, armed: FxHashSet::default(), is_seized: false }
     }
 
     pub fn thread_exited(&mut self, thread: Pid) {
@@ -65,27 +68,42 @@ impl Watcher {
         sink: &mut dyn Sink,
     ) -> io::Result<()> {
         let (signal, event) = (libc::WSTOPSIG(status), status >> 16);
-        let passed_on = if event == libc::PTRACE_EVENT_EXEC {
-            self.code = None;
-            sink.gap("the program called exec, and the new program is not watched");
-            0
-        } else if self.armed.insert(thread) {
+        if !std::mem::replace(&mut self.is_seized, true) {
+            return self.seize();
+        }
+        if event != libc::PTRACE_EVENT_EXEC && self.armed.insert(thread) {
             self.arm(thread)?;
-            0
-        } else if signal == libc::SIGTRAP && (event != 0 || self.deliver_hits(thread, session, sink)) {
-            0
-        } else {
-            signal
+        }
+        let (request, passed_on) = match event {
+            libc::PTRACE_EVENT_EXEC => {
+                self.code = None;
+                sink.gap("the program called exec, and the new program is not watched");
+                (libc::PTRACE_CONT, 0)
+            }
+            // A stop signal has taken effect. The thread stays stopped, and SIGCONT brings it back here.
+            libc::PTRACE_EVENT_STOP if signal != libc::SIGTRAP => (libc::PTRACE_LISTEN, 0),
+            0 if signal != libc::SIGTRAP || !self.deliver_hits(thread, session, sink) => {
+                (libc::PTRACE_CONT, signal)
+            }
+            _ => (libc::PTRACE_CONT, 0),
         };
         // SAFETY: takes no pointers. nix cannot name a real-time signal. A thread that has been killed
         // meanwhile makes this fail, harmlessly.
-        unsafe { libc::ptrace(libc::PTRACE_CONT, thread.as_raw(), 0, passed_on) };
+        unsafe { libc::ptrace(request, thread.as_raw(), 0, passed_on) };
         Ok(())
+    }
+
+    /// Only a seized thread can be left stopped, and only one that asks to be traced stops before its first
+    /// instruction. So the program is let go with a stop signal, seized, and continued.
+    fn seize(&self) -> io::Result<()> {
+        ptrace::detach(self.root, Signal::SIGSTOP)?;
+        waitid(Id::Pid(self.root), WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT)?;
+        ptrace::seize(self.root, Options::PTRACE_O_TRACECLONE | Options::PTRACE_O_TRACEEXEC)?;
+        Ok(kill(self.root, Signal::SIGCONT)?)
     }
 
     fn arm(&mut self, thread: Pid) -> io::Result<()> {
         if thread == self.root {
-            ptrace::setoptions(thread, Options::PTRACE_O_TRACECLONE | Options::PTRACE_O_TRACEEXEC)?;
             self.code = Some(Code::load(thread, &self.watch)?);
         }
         let Some(code) = &self.code else { return Ok(()) };

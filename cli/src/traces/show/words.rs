@@ -41,6 +41,7 @@ fn verb(step: &Step) -> &'static str {
         (Op::Benign, _) => "benign",
         (Op::Free, _) => "free",
         (Op::Meet, _) => "meet",
+        (Op::FenceEveryone, _) => "membarrier",
         (Op::Misuse, _) => "misuse",
         (Op::None, _) => "",
     }

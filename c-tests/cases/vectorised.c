@@ -1,0 +1,25 @@
+// Loops and runs of statements that an optimiser would do with wide accesses.
+// flags: -O3 -march=native
+#include "test.h"
+
+float samples[1024];
+double corners[8];
+int chosen[1024], values[1024];
+
+static void amplify(void) {
+    for (int index = 0; index < 1000; index++) samples[index] = samples[index] * 2 + 1; // race(loop)
+}
+static void read_sample(void) { KEEP(samples[racy ? 500 : 1000] != 0); } // race(loop)
+CASE(loop) { in_turn(amplify, read_sample); }
+
+static void fill_chosen(void) {
+    for (int index = 0; index < 1024; index++) {
+        if (chosen[index]) values[index] = index; // race(masked)
+    }
+}
+static void read_value(void) { KEEP(values[racy ? 500 : 501]); } // race(masked)
+CASE(masked) { chosen[500] = 1, in_turn(fill_chosen, read_value); }
+
+static void set_corners(void) { corners[0] = 1, corners[1] = 2, corners[2] = 3, corners[3] = 4; } // race(statements)
+static void read_corner(void) { KEEP(corners[racy ? 2 : 4] != 0); } // race(statements)
+CASE(statements) { in_turn(set_corners, read_corner); }

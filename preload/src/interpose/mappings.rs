@@ -1,0 +1,67 @@
+//! Mappings, whose memory starts with no history.
+
+use librace_events::{Object, Op};
+
+use super::heap::is_watching;
+use super::kernel;
+use super::shim::{Call, Then, after, around, before, interpose_system_calls};
+use crate::record::{Event, record};
+use crate::sys;
+
+interpose_system_calls! {
+    mmap mmap64 [SYS_mmap] => around(replacing, |call| {
+        mapped(call, call.arguments[1]);
+        if call.result as i64 != -1 {
+            kernel::note_if_ring(call);
+        }
+    });
+    mremap [SYS_mremap] => around(|call| unmapping(call, call.arguments[1], Then::Wrap), |call| {
+        // A mapping that stayed in place keeps the history of the part that it already had.
+        let kept = if call.result == call.arguments[0] { call.arguments[1].min(call.arguments[2]) } else { 0 };
+        if call.result as i64 != -1 {
+            fresh(call.result + kept, call.arguments[2] - kept);
+        }
+    });
+    munmap [SYS_munmap] => before(|call| unmapping(call, call.arguments[1], Then::Leave));
+    sbrk [] => after(|call| mapped(call, (call.arguments[0] as i64).max(0) as u64));
+    shmat [SYS_shmat] => after(|call| {
+        mapped(call, sys::segment_status(call.arguments[0]).map_or(0, |status| status.shm_segsz as u64));
+    });
+    // The call does not say how large the segment is.
+    shmdt [SYS_shmdt] => before(|call| {
+        order_before_reuse(call.arguments[0], u64::MAX);
+        Then::Leave
+    });
+}
+
+fn fresh(address: u64, size: u64) {
+    if size != 0 && is_watching() {
+        record(|thread| thread.memory(Event::new(Op::Fresh, Object::None, address).value(size), 0));
+    }
+}
+
+/// The kernel maps whole pages, and the program may use all of the last.
+fn mapped(call: &Call, size: u64) {
+    if call.result as i64 != -1 {
+        let is_paged = call.result.is_multiple_of(4096);
+        fresh(call.result, if is_paged { size.next_multiple_of(4096) } else { size });
+    }
+}
+
+fn replacing(call: &mut Call) -> Then {
+    let is_fixed = call.arguments[3] as i32 & libc::MAP_FIXED != 0;
+    if is_fixed { unmapping(call, call.arguments[1], Then::Wrap) } else { Then::Wrap }
+}
+
+fn unmapping(call: &Call, size: u64, then: Then) -> Then {
+    kernel::forget_rings_in(call.arguments[0], size);
+    order_before_reuse(call.arguments[0], size);
+    then
+}
+
+/// Puts this thread's accesses to the range before whatever is mapped there next.
+fn order_before_reuse(address: u64, size: u64) {
+    if is_watching() {
+        record(|thread| thread.order_regions(address, size, 0));
+    }
+}
