@@ -19,7 +19,7 @@ pub struct Lock {
     readers: u32,
     last_taker: ThreadId,
     /// What annotations have said of it.
-    traits: Flags,
+    pub(super) traits: Flags,
     pub(super) was_locked_twice: bool,
     pub(super) is_watched: bool,
     /// A bit for each of the first threads that has used it.
@@ -72,7 +72,7 @@ impl Model {
     }
 
     #[inline]
-    fn known_lock(&self, step: &Step) -> Option<LockId> {
+    pub(super) fn known_lock(&self, step: &Step) -> Option<LockId> {
         self.objects.get(Family::Lock, step.address).map(LockId)
     }
 
@@ -244,7 +244,7 @@ impl Model {
         }
     }
 
-    fn release_for(&mut self, step: &Step, holder: ThreadId, lock: LockId) {
+    pub(super) fn release_for(&mut self, step: &Step, holder: ThreadId, lock: LockId) {
         if let Some(index) = self.held_index(holder, lock) {
             let shared = self.threads[holder.index()].held[index].hold.shared;
             self.act_as(step, holder, Action::Unlock { lock, shared });
@@ -268,7 +268,7 @@ impl Model {
             .chain((0..self.threads.len() as u32).map(ThreadId).filter(reads).take(readers as usize))
     }
 
-    fn holder(&self, lock: LockId) -> Option<ThreadId> {
+    pub(super) fn holder(&self, lock: LockId) -> Option<ThreadId> {
         self.holders(lock).next()
     }
 
@@ -295,39 +295,5 @@ impl Model {
         }
         self.act(step, Action::Lock { lock, shared: false, tried: true });
         self.act(step, Action::Unlock { lock, shared: false });
-    }
-
-    pub(super) fn is_locked_at_destruction(&mut self, step: &Step) -> bool {
-        let holder = self.known_lock(step).and_then(|lock| Some((self.holder(lock)?, lock)));
-        holder.inspect(|&holder| self.misuse(step, Kind::DestroyLocked, Some(holder))).is_some()
-    }
-
-    /// Whether an `Init` or a `Destroy` leaves the lock that is there alone. A static lock may be in use
-    /// before its constructor runs, and after its destructor.
-    pub(super) fn outlives_set_up(&mut self, step: &Step) -> bool {
-        if step.op == Op::Init {
-            let only_declares = step.flags.has(Flags::STATIC) || step.value != 0;
-            if only_declares {
-                self.declare_lock(step);
-            }
-            return only_declares;
-        }
-        let traits = self.known_lock(step).map_or(Flags::NONE, |lock| self.locks[lock.0 as usize].traits);
-        traits.with(step.flags).has(Flags::STATIC)
-            || step.flags.has(Flags::NOT_STATIC) && !traits.has(Flags::NOT_STATIC)
-    }
-
-    pub(super) fn declare_lock(&mut self, step: &Step) {
-        let lock = self.lock_at(step);
-        let traits = &mut self.locks[lock.0 as usize].traits;
-        *traits = traits.with(step.flags);
-    }
-
-    pub(super) fn discard_lock(&mut self, step: &Step, lock: LockId) {
-        while let Some(holder) = self.holder(lock) {
-            self.release_for(step, holder, lock);
-        }
-        self.stop_watching(lock);
-        self.act(step, Action::Discard(lock));
     }
 }

@@ -2,6 +2,7 @@
 
 mod atomics;
 mod heap;
+mod lock_setup;
 mod locks;
 mod locksets;
 mod memory;
@@ -26,6 +27,7 @@ pub use threads::Thread;
 use rustc_hash::FxHashMap;
 
 use crate::detectors::{Side, Warning};
+use crate::symbols::Symbols;
 
 /// Shadow memory keeps a position in this many bits.
 pub const POSITION_BITS: u32 = 40;
@@ -100,9 +102,9 @@ impl Model {
     }
 
     /// Takes in the end of the process, which is like an empty batch.
-    pub fn end(&mut self) {
+    pub fn end(&mut self, symbols: &Symbols) {
         self.lower(&Batch::default());
-        self.find_leaks();
+        self.find_leaks(symbols);
     }
 
     pub fn script<'a>(&'a self, batch: &'a Batch) -> Script<'a> {
