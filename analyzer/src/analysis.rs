@@ -107,10 +107,10 @@ impl Analysis {
     }
 
     pub fn has_observed_deadlock(&self) -> bool {
-        self.collector
-            .findings
-            .iter()
-            .any(|finding| finding.kind == Kind::Deadlock && finding.evidence == Evidence::Observed)
+        self.collector.findings.iter().any(|finding| {
+            matches!(finding.kind, Kind::Deadlock | Kind::DoubleLock)
+                && finding.evidence == Evidence::Observed
+        })
     }
 
     /// What is known so far.

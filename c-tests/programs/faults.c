@@ -49,3 +49,6 @@ static void cross_forwards(void) { cross(0); }
 static void cross_backwards(void) { cross(1); }
 CASE(deadlocks) { together(cross_forwards, cross_backwards); }
 CASE(relocks) { pthread_mutex_lock(&locks[0]), pthread_mutex_lock(&locks[0]); }
+
+static pthread_rwlock_t rwlock = PTHREAD_RWLOCK_INITIALIZER;
+CASE(upgrades) { pthread_rwlock_rdlock(&rwlock), pthread_rwlock_wrlock(&rwlock); }

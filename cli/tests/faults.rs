@@ -146,13 +146,14 @@ fn a_program_that_scribbles_on_its_rings_runs_on_unchecked() {
 fn a_real_deadlock_is_printed_and_ended() {
     let program = faults();
     let report = program.file("report.json");
-    for (case, threads) in [("deadlocks", 2), ("relocks", 1)] {
+    for (case, kind) in [("deadlocks", "deadlock"), ("relocks", "double-lock"), ("upgrades", "double-lock")] {
         run(&mut program.under(&["run", "--format=json", "--output", &report], case, "racy"))
             .says("blocked for good")
             .exits(66);
-        let finding = &read_json(&report)["findings"][0];
-        assert_eq!((&finding["kind"], &finding["evidence"]), (&"deadlock".into(), &"observed".into()));
-        assert_eq!(finding["accesses"].as_array().unwrap().len(), threads);
+        let findings = &read_json(&report)["findings"];
+        let [finding] = &findings.as_array().unwrap()[..] else { panic!("{findings}") };
+        assert_eq!((&finding["kind"], &finding["evidence"]), (&kind.into(), &"observed".into()));
+        assert_eq!(finding["accesses"].as_array().unwrap().len(), 2);
     }
 }
 

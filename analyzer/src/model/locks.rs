@@ -196,8 +196,10 @@ impl Model {
         }
         // These calls fail rather than wait for their own thread.
         let refuses_owner = step.flags.has(Flags::CHECKED) || step.object == Object::RwLock;
-        if !(refuses_owner && self.locks[lock.0 as usize].owner == Some(step.thread)) {
+        if !self.excludes_itself(step, lock) {
             self.act(step, Action::Blocked { lock, shared: step.flags.has(Flags::SHARED) });
+        } else if !(refuses_owner && self.locks[lock.0 as usize].owner == Some(step.thread)) {
+            self.double_lock(step, step.thread, lock);
         }
     }
 
