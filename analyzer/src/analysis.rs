@@ -245,6 +245,7 @@ impl Sink for Analysis {
             return;
         };
         process.symbols.learn(batch, self.binaries.as_mut());
+        process.model.learn_stacks(batch, &process.symbols);
         process.model.lower(batch);
         if let Some(limit) = process.model.exceeded_limit() {
             process.detectors.clear();

@@ -50,6 +50,11 @@ static void fill_then_count(void) { PROTECTED(fill(elements)), LOCK, counter++, 
 static void count_then_fill(void) { LOCK, counter++, UNLOCK, PROTECTED(fill(elements + 20000)); }
 CASE(one_shared_element) { one_then_another(fill_then_count, count_then_fill); }
 
+// Both sections write one variable, and neither reads it.
+static void write_then_note(void) { PROTECTED(shared = 1), LOCK, counter = 1, UNLOCK; } // predicted(blind_writes)
+static void note_then_write(void) { LOCK, counter = 2, UNLOCK, PROTECTED(shared = 2); } // predicted(blind_writes)
+CASE(blind_writes) { in_turn(write_then_note, note_then_write), KEEP(counter), KEEP(shared); }
+
 // A relaxed update still reads the one before it, however many the two threads have made already.
 static long tickets[2];
 static void take_tickets(int which, int count) {

@@ -1,5 +1,7 @@
 //! What a trace says besides its events. A file holds these as JSON, so fields can be added.
 
+use std::ops::Range;
+
 use librace_events::record::ModuleRole;
 use serde::{Deserialize, Serialize};
 
@@ -27,6 +29,11 @@ pub enum Definition {
     Layouts {
         module: u32,
         layouts: Layouts,
+    },
+    /// The module's code that calls a hook for every read, as sorted addresses in its file.
+    CompleteCode {
+        module: u32,
+        ranges: Vec<Range<u64>>,
     },
     ThreadName {
         thread: u32,

@@ -43,6 +43,8 @@ pub struct Model {
     /// What the latest batch showed with no detector: misuses of locks, and races that a rerun confirmed.
     pub misuses: Vec<Warning>,
     events: Position,
+    /// By stack, as far as is known.
+    records_every_read: Vec<bool>,
     objects: Objects,
     watch: rebirth::Watch,
     /// For each relay, the threads whose relaxed stores continue its release sequence.
@@ -75,6 +77,12 @@ impl Model {
         } else {
             None
         }
+    }
+
+    /// The symbols must have learnt the batch. Without this, any write may hide a read.
+    pub fn learn_stacks(&mut self, batch: &Batch, symbols: &Symbols) {
+        self.records_every_read
+            .extend(batch.stacks.iter().map(|&(_, code)| symbols.records_every_read(code)));
     }
 
     /// Takes in a batch. [`Model::script`] then gives its meaning.
@@ -114,6 +122,7 @@ impl Model {
             locksets: &self.locksets,
             locks: &self.locks,
             heap: &self.heap,
+            records_every_read: &self.records_every_read,
             events: self.events,
         }
     }

@@ -94,6 +94,8 @@ pub struct Script<'a> {
     pub locksets: &'a Locksets,
     pub locks: &'a [Lock],
     pub heap: &'a Heap,
+    /// Whether the code of stack N, at index N-1, is known to call a hook for every read.
+    pub records_every_read: &'a [bool],
     /// The position of the last event.
     pub events: Position,
 }

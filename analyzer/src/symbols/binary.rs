@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::fs::File;
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::rc::{Rc, Weak};
@@ -17,7 +18,7 @@ use rustc_hash::FxHashMap;
 
 use super::imports::Imports;
 use super::source::Sources;
-use super::{debug_file, layouts};
+use super::{debug_file, layouts, producers};
 
 pub type Elf<'a> = ElfFile64<'a, object::LittleEndian>;
 type Dwarf = addr2line::Context<EndianRcSlice<LittleEndian>>;
@@ -43,6 +44,7 @@ impl Binaries {
                 bytes: librace_os::map_file(&File::open(&module.path).ok()?).ok()?,
                 is_instrumented: module.is_instrumented(),
                 sources: Rc::clone(&self.sources),
+                complete_code: OnceCell::new(),
                 debug_file: OnceCell::new(),
                 dwarf: OnceCell::new(),
                 functions: OnceCell::new(),
@@ -60,6 +62,7 @@ pub(super) struct Binary {
     bytes: MappedFile,
     is_instrumented: bool,
     sources: Rc<Sources>,
+    complete_code: OnceCell<Vec<Range<u64>>>,
     debug_file: OnceCell<Option<MappedFile>>,
     dwarf: OnceCell<Option<Dwarf>>,
     /// Start, end and mangled name, sorted.
@@ -87,6 +90,11 @@ impl Binary {
             Dwarf::from_dwarf(gimli::Dwarf::load(section).ok()?).ok()
         };
         self.dwarf.get_or_init(load).as_ref()
+    }
+
+    pub fn complete_code(&self) -> &[Range<u64>] {
+        let read = || producers::complete_code(&self.is_instrumented.then(|| self.elf())??);
+        self.complete_code.get_or_init(|| read().unwrap_or_default())
     }
 
     pub fn layouts(&self) -> Rc<Layouts> {

@@ -5,9 +5,11 @@ mod binary;
 mod debug_file;
 mod imports;
 mod layouts;
+mod producers;
 mod source;
 
 use std::cell::OnceCell;
+use std::ops::Range;
 use std::rc::Rc;
 
 use librace_trace::{Batch, Code, CodeId, Definition, Frame, Global, Layouts, Module, StackId, ThreadId};
@@ -23,6 +25,8 @@ struct Loaded {
     /// Sorted by offset.
     globals: OnceCell<Vec<Global>>,
     layouts: OnceCell<Rc<Layouts>>,
+    /// As a trace file gives it.
+    complete_code: Vec<Range<u64>>,
 }
 
 #[derive(Default)]
@@ -72,6 +76,7 @@ impl Symbols {
                         binary,
                         globals: OnceCell::new(),
                         layouts: OnceCell::new(),
+                        complete_code: Vec::new(),
                     });
                 }
                 Definition::Code(code) => self.codes.push((code, OnceCell::new())),
@@ -79,6 +84,12 @@ impl Symbols {
                 Definition::Globals { module, mut globals } => {
                     globals.sort_by_key(|global| global.offset);
                     self.modules[module as usize].globals = globals.into();
+                }
+                Definition::CompleteCode { module, ranges } => {
+                    self.modules
+                        .get_mut(module as usize)
+                        .into_iter()
+                        .for_each(|loaded| loaded.complete_code.clone_from(&ranges));
                 }
                 Definition::Layouts { module, layouts } => {
                     if let Some(loaded) = self.modules.get_mut(module as usize) {
@@ -108,6 +119,10 @@ impl Symbols {
             (!layouts.variables.is_empty())
                 .then(|| Definition::Layouts { module: index as u32, layouts: layouts.clone() })
         });
+        let complete_code = modules.clone().flat_map(|index| {
+            let ranges = self.modules[index].complete_code().to_vec();
+            (!ranges.is_empty()).then_some(Definition::CompleteCode { module: index as u32, ranges })
+        });
         let globals = modules.flat_map(|index| {
             let globals = self.modules[index].globals();
             (!globals.is_empty())
@@ -120,7 +135,17 @@ impl Symbols {
             code: index as u32,
             frames: self.frames_at(CodeId(index as u32)).to_vec(),
         });
-        globals.chain(layouts).chain(frames).chain(callees).collect()
+        globals.chain(complete_code).chain(layouts).chain(frames).chain(callees).collect()
+    }
+
+    /// Whether a write made there is known to have no unrecorded read before it.
+    pub fn records_every_read(&self, code: CodeId) -> bool {
+        let &Code::At { module, offset } = self.code(code) else { return false };
+        let ranges = self.modules[module as usize].complete_code();
+        // A return address is just past its call.
+        ranges[..ranges.partition_point(|range| range.start < offset)]
+            .last()
+            .is_some_and(|range| offset <= range.end)
     }
 
     pub fn modules(&self) -> impl DoubleEndedIterator<Item = &Module> {
@@ -224,6 +249,10 @@ impl Symbols {
 }
 
 impl Loaded {
+    fn complete_code(&self) -> &[Range<u64>] {
+        self.binary.as_ref().map_or(&self.complete_code, |binary| binary.complete_code())
+    }
+
     fn layouts(&self) -> &Layouts {
         self.layouts.get_or_init(|| self.binary.as_ref().map(|binary| binary.layouts()).unwrap_or_default())
     }

@@ -74,6 +74,8 @@ impl Compiler {
                 "-fno-sanitize-link-runtime",
                 "-mllvm",
                 "-tsan-instrument-read-before-write",
+                // So that the debug information says which objects have that.
+                "-grecord-command-line",
             ],
             // gcc warns that ThreadSanitizer ignores fences; librace does not.
             (Hooks::Tsan, false) => &["-fsanitize=thread", "-Wno-tsan"],

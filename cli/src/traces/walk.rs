@@ -30,6 +30,7 @@ impl World {
             }
         }
         self.symbols.learn(batch, None);
+        self.model.learn_stacks(batch, &self.symbols);
     }
 
     pub fn describer(&self) -> Describer<'_> {

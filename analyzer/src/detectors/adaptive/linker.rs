@@ -7,7 +7,7 @@ use super::entry::{Entry, Stamp};
 use crate::detectors::clock::Clock;
 use crate::detectors::grown;
 use crate::detectors::predict::{Link, LinkKind};
-use crate::model::Position;
+use crate::model::{Position, Script};
 
 /// A correct hand-off is suspected anew at every word of every message. After this many warnings for a
 /// pair of stacks, a hand-off between them counts as ordered, which it is in every reordering.
@@ -21,6 +21,8 @@ pub struct Links {
     reads: Vec<Clock>,
     /// And the latest access in a critical section that it has overwritten, whoever made that.
     overwrites: Vec<Position>,
+    /// A copy of the script's.
+    records_every_read: Vec<bool>,
     /// Recent pairs of stacks, and how often each has been warned of.
     pairs: Vec<(u64, u32)>,
     /// Recent stacks that were the later of a well-known pair.
@@ -33,6 +35,7 @@ impl Default for Links {
             new: Vec::new(),
             reads: Vec::new(),
             overwrites: Vec::new(),
+            records_every_read: Vec::new(),
             pairs: vec![(0, 0); PAIRS],
             receivers: vec![None; PAIRS],
         }
@@ -40,6 +43,19 @@ impl Default for Links {
 }
 
 impl Links {
+    pub fn learn_stacks(&mut self, script: Script) {
+        self.records_every_read.extend(&script.records_every_read[self.records_every_read.len()..]);
+    }
+
+    /// An atomic write may be a read-modify-write. So may a plain one, since clang can leave out a read that a
+    /// write follows, as in `x++`.
+    #[inline(always)]
+    fn may_read(&self, new: Actor, old: Actor) -> bool {
+        let is_blind =
+            || self.records_every_read.get((new.stack().0 as usize).wrapping_sub(1)) == Some(&true);
+        old.writes() && (!new.writes() || new.is_atomic() || new.is(AccessKind::Write) && !is_blind())
+    }
+
     /// Whether the actor is well known to be handed data, and its thread has read past a line's last access.
     #[inline(always)]
     pub fn is_handed_over(&self, actor: Actor, last: Stamp) -> bool {
@@ -50,7 +66,7 @@ impl Links {
     /// Whether an access may need a link to an entry that hard order does not put before it.
     #[inline(always)]
     pub fn is_needed(&self, new: Actor, earlier: &Entry) -> bool {
-        (may_read(new, earlier.actor) || self.overwrites_anew(new, earlier))
+        (self.may_read(new, earlier.actor) || self.overwrites_anew(new, earlier))
             && !self.has_read(new.thread(), earlier)
     }
 
@@ -86,13 +102,6 @@ fn has(clocks: &[Clock], thread: ThreadId, other: ThreadId, position: Position) 
     clocks.get(thread.index()).is_some_and(|clock| position <= clock.get(other))
 }
 
-/// An atomic write may be a read-modify-write. So may a plain one, since clang leaves out a read that a write
-/// follows, as in `x++`.
-#[inline(always)]
-fn may_read(new: Actor, old: Actor) -> bool {
-    old.writes() && (!new.writes() || new.is_atomic() || new.is(AccessKind::Write))
-}
-
 /// Gathers the links of one access to one line.
 pub struct Linker<'a> {
     /// None when no one predicts.
@@ -126,7 +135,7 @@ impl<'a> Linker<'a> {
         let is_news = !in_hard_order
             && (access.actor.writes() || earlier.actor.writes())
             && !links.has_read(access.thread(), earlier);
-        if is_news && may_read(access.actor, earlier.actor) {
+        if is_news && links.may_read(access.actor, earlier.actor) {
             links.add_read(access, earlier);
         } else if is_news {
             links.add_overwrite(access, earlier);

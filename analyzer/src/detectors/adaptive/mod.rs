@@ -140,6 +140,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, H
         // Other detectors' warnings are kept apart from these, some of which may yet be dropped.
         let warnings = &mut Vec::new();
         let Self { scanner, labels, ref mut state, ref mut pieces, .. } = *self;
+        state.orders.links.iter_mut().for_each(|links| links.learn_stacks(script));
         Checker::<S, HB, LOCKSET> {
             scanner,
             labels,
