@@ -10,7 +10,7 @@ here=$(dirname "$0")
 case $prefix in "~" | "~/"*) prefix=$HOME${prefix#"~"} ;; esac
 
 version=$("$race" --version | cut -d ' ' -f 2)
-# The flags name a header in the library folder, which each package file finds in its own way.
+# The flags name the library folder, which each package file finds in its own way.
 library_folder=$(dirname "$("$race" lib)")
 gcc_flags=$("$race" flags --compile --compiler gcc)
 gcc_flags=${gcc_flags%%"$library_folder"*}'${libdir}'${gcc_flags#*"$library_folder"}

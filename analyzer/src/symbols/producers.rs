@@ -13,14 +13,15 @@ const LOWEST_CODE: u64 = 0x400;
 
 fn keeps_every_read(producer: &str) -> bool {
     let is_on = |option| {
-        let value = producer.split_whitespace().rev().find_map(|word| word.split_once(option));
+        let value = producer.split([' ', ',']).rev().find_map(|word| word.split_once(option));
         value.is_some_and(|(_, value)| matches!(value, "" | "=1" | "=true"))
     };
-    // Link-time optimisation can inline the code of any other unit.
+    // Link-time optimisation can inline the code of any other unit, and -save-temps drops what -Wp passes on.
     producer.starts_with("GNU ")
         || is_on("-tsan-instrument-read-before-write")
             && !is_on("-tsan-compound-read-before-write")
             && !producer.contains(" -flto")
+            && !producer.contains("-save-temps")
 }
 
 /// Sorted by start.
@@ -60,6 +61,7 @@ mod tests {
             |options| keeps_every_read(&format!("Debian clang version 19.1.7 /usr/bin/clang {options} a.c"));
         assert!(keeps_every_read("GNU C17 12.2.0 -g -O2 -fsanitize=thread"));
         assert!(clang("-mllvm -tsan-instrument-read-before-write"));
+        assert!(clang("-Wp,-mllvm,-tsan-instrument-read-before-write,-mllvm,-vectorize-slp=false"));
         assert!(!clang("-O2"));
         assert!(!clang(
             "-mllvm -tsan-instrument-read-before-write -mllvm -tsan-instrument-read-before-write=0"

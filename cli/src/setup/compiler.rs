@@ -16,9 +16,16 @@ const HIDDEN_BUILTINS: [&str; 14] = [
     "memcpy", "mempcpy", "memmove", "memset", "memcmp", "bzero", "strcpy", "stpcpy", "strncpy", "strcat",
     "strcmp", "strncmp", "sprintf", "snprintf",
 ];
-/// clang instruments after it has vectorised, and leaves out accesses of over 16 bytes, masked ones and gathers.
-/// A later -O3 would undo -fno-vectorize, and `omp simd` overrides it.
-const NO_VECTORS: [&str; 3] = ["-vectorize-loops=false", "-vectorize-slp=false", "-force-vector-width=1"];
+/// Makes clang instrument what it would leave out.
+const LLVM_OPTIONS: [&str; 4] = [
+    // The read of `x++`
+    "-tsan-instrument-read-before-write",
+    // Vectors of over 16 bytes, masked accesses and gathers. A later -O3 would undo -fno-vectorize.
+    "-vectorize-loops=false",
+    "-vectorize-slp=false",
+    // The same under `omp simd`
+    "-force-vector-width=1",
+];
 const STOPS_BEFORE_LINKING: [&str; 7] = ["-c", "-S", "-E", "-M", "-MM", "-fsyntax-only", "-r"];
 
 #[derive(Clone, Copy)]
@@ -68,15 +75,10 @@ impl Compiler {
 
     fn compile_flags(&self, hooks: Hooks) -> anyhow::Result<Vec<String>> {
         let flags: &[&str] = match (hooks, self.is_clang) {
-            // Without the read of `x++`, `predict` has to assume that every write is one.
-            (Hooks::Tsan, true) => &[
-                "-fsanitize=thread",
-                "-fno-sanitize-link-runtime",
-                "-mllvm",
-                "-tsan-instrument-read-before-write",
-                // So that the debug information says which objects have that.
-                "-grecord-command-line",
-            ],
+            // The debug information then says which objects have the read of `x++`.
+            (Hooks::Tsan, true) => {
+                &["-fsanitize=thread", "-fno-sanitize-link-runtime", "-grecord-command-line"]
+            }
             // gcc warns that ThreadSanitizer ignores fences; librace does not.
             (Hooks::Tsan, false) => &["-fsanitize=thread", "-Wno-tsan"],
             // The flags are of no use, but their constructor tells librace.so that a library has been loaded.
@@ -95,10 +97,14 @@ impl Compiler {
             .filter(|_| !self.is_clang || hooks == Hooks::Coverage)
             .map(|name| format!("-fno-builtin-{name}"));
         let unhiding = if self.is_clang {
-            NO_VECTORS.iter().flat_map(|&option| ["-mllvm".to_owned(), option.to_owned()]).collect()
+            // As one word, since build systems drop a repeated -mllvm, and a link step warns of one.
+            vec![LLVM_OPTIONS.iter().fold("-Wp".to_owned(), |flag, option| format!("{flag},-mllvm,{option}"))]
         } else {
-            let header = libraries::directory()?.join(libraries::BUILTINS);
-            vec![format!("--imacros={}", header.display()), "-mstringop-strategy=libcall".to_owned()]
+            // See `hooks/stdc-predef.h`.
+            vec![
+                format!("-isystem{}", libraries::directory()?.display()),
+                "-mstringop-strategy=libcall".to_owned(),
+            ]
         };
         Ok(["-g", "-pthread"]
             .iter()

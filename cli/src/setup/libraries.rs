@@ -12,7 +12,6 @@ use super::LibArguments;
 
 pub const PRELOAD: &str = "librace.so";
 pub const STATIC_CXX: &str = "librace_static_cxx.o";
-pub const BUILTINS: &str = "librace_builtins.h";
 const IDLE: &str = "librace_idle.so";
 
 const FILES: [(&str, &[u8]); 7] = [
@@ -21,7 +20,7 @@ const FILES: [(&str, &[u8]); 7] = [
     ("librace_hooks.o", include_bytes!(concat!(env!("OUT_DIR"), "/librace_hooks.o"))),
     (STATIC_CXX, include_bytes!(concat!(env!("OUT_DIR"), "/librace_static_cxx.o"))),
     (OLD_RUNTIME_STAND_IN, include_bytes!(concat!(env!("OUT_DIR"), "/librace_tsan0.so"))),
-    (BUILTINS, include_bytes!("../../../hooks/librace_builtins.h")),
+    ("stdc-predef.h", include_bytes!("../../../hooks/stdc-predef.h")),
     // gcc's -fsanitize=thread always links -ltsan. This linker script is found first.
     ("libtsan.so", b"INPUT(-lrace_idle)\n"),
 ];

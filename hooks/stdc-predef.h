@@ -2,9 +2,10 @@
  * accesses. Adding a zero that it cannot know to be one makes it call the library instead. Fortified functions
  * and libstdc++ use these names, so -fno-builtin does not reach them.
  *
- * Only macros are here, so preprocessing any kind of file gives what it gave before. */
-#if !defined __ASSEMBLER__ && !defined __clang__
-#pragma GCC system_header
+ * gcc reads a header of this name before every file. Unlike one given to -include, it leaves precompiled headers
+ * usable. Only macros are here, so preprocessing any kind of file gives what it gave before. */
+#include_next <stdc-predef.h>
+#if defined __STDC__ && !defined __ASSEMBLER__ && !defined __clang__ && !defined __LIBRACE_ZERO
 
 /* No address in a user's process has its top bits set. The product may be anything, for all that gcc knows. */
 #define __LIBRACE_ZERO (((__SIZE_TYPE__)__builtin_dwarf_cfa() >> 57) * 0x5555555555555555UL)
