@@ -264,8 +264,7 @@ impl Sink for Analysis {
     fn end(&mut self, id: ProcessId) {
         let Some(mut process) = self.processes.remove(&id) else { return };
         let nothing = Batch::default();
-        process.model.end(&process.symbols);
-        self.warnings.append(&mut process.model.misuses);
+        process.model.lower(&nothing);
         for detector in &mut process.detectors {
             detector.finish(process.model.script(&nothing), &mut self.warnings);
             self.totals.gaps.extend(detector.refusal());

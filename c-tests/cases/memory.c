@@ -87,12 +87,3 @@ CASE(sparse_heap) {
     CHECK(block != MAP_FAILED);
     in_turn(write_sparsely, read_far_in);
 }
-
-// Optimised code reads the whole word that holds a block's last byte.
-static char *volatile large, *volatile neighbour;
-static void free_large(void) { free(large); } // use-after-free(padding_of_a_reused_block)
-CASE(padding_of_a_reused_block) {
-    large = malloc(30000), neighbour = malloc(100), finish(start(free_large));
-    char *volatile reused = malloc(20001);
-    CHECK(reused == large), KEEP(*(long *)(reused + (racy ? 25000 : 20000))); // use-after-free(padding_of_a_reused_block)
-}

@@ -151,3 +151,8 @@ CASE(leaked_thread) {
 
 static void wait_for_ever(void) { step(), pause(); }
 CASE(running_thread_is_no_leak) { start(wait_for_ever), await_step(1); }
+CASE(replaced_process_leaks_nothing) {
+    pthread_t thread;
+    pthread_key_create(&key, step_at_exit), pthread_create(&thread, NULL, finish_at_once, &key), await_step(1);
+    execl("/bin/true", "true", NULL);
+}

@@ -215,7 +215,8 @@ pub const fn stripe_of(op: Op, address: u64) -> usize {
         | Op::Detach
         | Op::Tls
         | Op::Benign
-        | Op::FenceEveryone => GLOBAL_STRIPE,
+        | Op::FenceEveryone
+        | Op::ExitProcess => GLOBAL_STRIPE,
         Op::Allocate | Op::Grow | Op::Fresh | Op::Free => region_stripe(address & ADDRESS_MASK),
         _ => object_stripe(address),
     }

@@ -119,6 +119,8 @@ numbered! {
         /// `membarrier`. With [`Flags::RELEASE`], every thread follows this one from here on; with
         /// [`Flags::ACQUIRE`], this one follows every other.
         FenceEveryone = 28,
+        /// The process is exiting of its own accord, and its exit handlers have run.
+        ExitProcess = 29,
     }
 }
 

@@ -9,6 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::guard::guard;
 use super::{Describer, Evidence, Finding, Guard, Kind, Window};
 use crate::detectors::{Detectors, Proof, Warning};
+use crate::model::{Block, Heap};
 use crate::process_options::ProcessOptions;
 use crate::suppressions::built_in;
 
@@ -123,12 +124,8 @@ impl Collector {
 
     #[inline]
     pub fn add(&mut self, warning: &Warning, memo: &mut Memo, describer: Describer) {
-        if warning.kind == Kind::Race
-            && describer.model.benign.iter().any(|range| range.contains(&warning.address))
-        {
-            return;
-        }
-        if warning.kind == Kind::UseAfterFree && is_in_padding(warning, describer) {
+        let is_benign = || describer.model.benign.iter().any(|range| range.contains(&warning.address));
+        if warning.kind == Kind::Race && is_benign() || is_in_padding(warning, &describer.model.heap) {
             return;
         }
         let stacks = [warning.earlier.map_or(StackId::EMPTY, |side| side.stack), warning.later.stack];
@@ -226,12 +223,15 @@ fn reason_to_hide(finding: &Finding, options: &ProcessOptions) -> Option<Reason>
     }
 }
 
-/// Optimised code reads the whole aligned word that holds a block's last byte. The rest of that word is the
-/// block's too, but the allocation cleared only what was asked for, so it still looks freed.
-fn is_in_padding(warning: &Warning, describer: Describer) -> bool {
-    const ALIGNMENT: u64 = 16;
-    let block = describer.model.heap.find(warning.address / ALIGNMENT * ALIGNMENT, warning.later.position);
-    block.zip(warning.earlier).is_some_and(|((start, block), free)| {
-        start + block.size <= warning.address && free.position < block.position
-    })
+/// Vectorised code reads the whole aligned word that holds a block's last byte. The rest of that word may once
+/// have been freed, but is the block's now.
+#[inline]
+fn is_in_padding(warning: &Warning, heap: &Heap) -> bool {
+    const GRANULE: u64 = 16;
+    let owner = || heap.find(warning.address / GRANULE * GRANULE, warning.later.position);
+    let is_newer =
+        |(_, block): (u64, Block)| warning.earlier.is_some_and(|free| free.position < block.position);
+    warning.kind == Kind::UseAfterFree
+        && !warning.address.is_multiple_of(GRANULE)
+        && owner().is_some_and(is_newer)
 }

@@ -1,24 +1,15 @@
 //! Mistakes that take no detector to see: misused locks and leaked threads.
 
 use librace_events::Misuse;
-use librace_trace::{AccessKind, Code, Flags, Object, StackId, Step, ThreadId};
+use librace_trace::{AccessKind, Flags, Object, Step, ThreadId};
 
 use super::{LockId, LocksetId, Model};
 use crate::detectors::{Detectors, Evidence, Kind, Side, Warning};
-use crate::symbols::Symbols;
 
 /// Only the program's own annotations can take a lock that is taken, or name the mode of an unlock.
 #[inline(always)]
 pub(super) fn is_annotated(step: &Step) -> bool {
     step.object == Object::OtherLock && step.flags.has(Flags::ANNOTATED)
-}
-
-/// A library such as libomp has threads of its own, which the program could not join.
-fn is_instrumented(stack: StackId, symbols: &Symbols) -> bool {
-    let Some(&Code::At { module, .. }) = symbols.codes(stack).next().map(|code| symbols.code(code)) else {
-        return false;
-    };
-    symbols.modules().nth(module as usize).is_some_and(|module| module.is_instrumented())
 }
 
 impl Model {
@@ -70,17 +61,14 @@ impl Model {
     }
 
     /// Reports the threads that finished, and that no one joined or detached.
-    pub(super) fn find_leaks(&mut self, symbols: &Symbols) {
+    pub(super) fn find_leaks(&mut self) {
         // A main thread that leaves by `pthread_exit` has had the process wait for the others.
         if self.threads.first().is_some_and(|main| main.exited) {
             return;
         }
         for index in 0..self.threads.len() {
             let state = &self.threads[index];
-            if let Some((_, stack)) = state
-                .creator
-                .filter(|&(_, stack)| state.is_waiting_to_be_joined() && is_instrumented(stack, symbols))
-            {
+            if let Some((_, stack)) = state.creator.filter(|_| state.is_waiting_to_be_joined()) {
                 let (thread, position, locks) = (ThreadId(index as u32), state.began, LocksetId::EMPTY);
                 let side = Side { thread, position, stack, locks, kind: AccessKind::Use, size: 0 };
                 self.report(Kind::ThreadLeak, 0, None, side);

@@ -109,12 +109,6 @@ impl Model {
         }
     }
 
-    /// Takes in the end of the process, which is like an empty batch.
-    pub fn end(&mut self, symbols: &Symbols) {
-        self.lower(&Batch::default());
-        self.find_leaks(symbols);
-    }
-
     pub fn script<'a>(&'a self, batch: &'a Batch) -> Script<'a> {
         Script {
             turns: &self.turns,
@@ -142,6 +136,7 @@ impl Model {
             Op::Init | Op::Destroy => self.set_up(step),
             Op::Release | Op::Acquire | Op::Wait => self.hand_over(step),
             Op::AtomicLoad | Op::AtomicStore | Op::AtomicUpdate => self.atomic(step),
+            Op::ExitProcess => self.find_leaks(),
             Op::Fence => self.fence(step),
             Op::FenceEveryone => self.fence_everyone(step),
             Op::Allocate => self.allocate(step),

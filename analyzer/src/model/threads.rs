@@ -29,6 +29,8 @@ pub struct Thread {
     pub(super) refused: Option<LockId>,
     /// Or joined.
     detached: bool,
+    /// Uninstrumented code such as libomp made it, so the program could not join it.
+    is_a_librarys: bool,
     pub(super) exited: bool,
     gone: bool,
     pub(super) retired: bool,
@@ -36,7 +38,7 @@ pub struct Thread {
 
 impl Thread {
     pub(super) fn is_waiting_to_be_joined(&self) -> bool {
-        self.exited && !self.detached
+        self.exited && !self.detached && !self.is_a_librarys
     }
 }
 
@@ -49,6 +51,7 @@ impl Model {
             Op::Fork => {
                 thread.creator = Some((step.thread, step.stack));
                 thread.detached = step.flags.has(Flags::DETACHED);
+                thread.is_a_librarys = step.flags.has(Flags::UNSEEN);
                 self.act(step, Action::Fork(subject));
             }
             Op::Begin => {

@@ -59,7 +59,8 @@ fn start_creating(call: &mut Call, attributes: u64, routine: usize) -> Then {
     call.scratch[..2].copy_from_slice(&[mask, core::ptr::from_ref(child) as u64]);
     process::unborn_threads().fetch_add(1, Release);
     process::live_threads().fetch_add(1, Release);
-    let fork = Event::new(Op::Fork, Object::None, 0).flags(Flags::DETACHED.when(is_detached(attributes)));
+    let fork = Event::new(Op::Fork, Object::None, 0)
+        .flags(Flags::DETACHED.when(is_detached(attributes)).with(super::unseen(call.caller())));
     record(|thread| thread.sync(fork.value(child.number.get()), call.caller()));
     Then::Wrap
 }

@@ -5,7 +5,10 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use librace_events::shared::{HALT_SIGNAL, Session, mode, verdict};
+use librace_events::{Object, Op};
 
+use crate::record::local::local;
+use crate::record::{Event, record};
 use crate::{real, sys};
 
 const FAILED_ANALYSIS: u32 = 2;
@@ -41,10 +44,13 @@ pub fn prepare(session: &Session) {
     }
 }
 
-/// Waits for the analysis if this process is the one that was preloaded, and returns the status to
+/// For a process that is exiting. Waits for the analysis if this process is the one that was preloaded, and returns the status to
 /// exit with in place of the program's own.
 pub fn replacement_status() -> Option<u32> {
     let session = super::session()?;
+    if super::is_recording() && local().in_vfork_child.get() == 0 {
+        record(|thread| thread.sync(Event::new(Op::ExitProcess, Object::None, 0), 0));
+    }
     // A child has the flag too, whether it copied this memory or shares it.
     let is_parent = super::UNFORKED.is_original.load(Relaxed) && session.root.load(Relaxed) == sys::pid();
     if !(is_parent && IS_ROOT.load(Relaxed)) {

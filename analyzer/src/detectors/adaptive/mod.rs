@@ -53,7 +53,7 @@ use librace_os::{Avx2, Portable, Scanner};
 
 use super::predict::{Goals, Native};
 use super::{Detector, Detectors, Evidence, Kind, Warning};
-use crate::model::{Block, Heap, Script};
+use crate::model::Script;
 use check::{Checker, Current, State};
 pub use drafting::Marking;
 use judge::Labels;
@@ -122,19 +122,6 @@ impl<S, const HB: bool, const LOCKSET: bool> Adaptive<S, HB, LOCKSET> {
     }
 }
 
-/// Vectorised code reads the whole aligned word that holds a block's last byte. The rest of that word may once
-/// have been freed, but is the block's now.
-#[inline]
-fn is_in_padding(warning: &Warning, heap: &Heap) -> bool {
-    const GRANULE: u64 = 16;
-    let owner = || heap.find(warning.address / GRANULE * GRANULE, warning.later.position);
-    let is_newer =
-        |(_, block): (u64, Block)| warning.earlier.is_some_and(|free| free.position < block.position);
-    warning.kind == Kind::UseAfterFree
-        && !warning.address.is_multiple_of(GRANULE)
-        && owner().is_some_and(is_newer)
-}
-
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, HB, LOCKSET> {
     fn analyze(&mut self, script: Script, all: &mut Vec<Warning>) {
         // Other detectors' warnings are kept apart from these, some of which may yet be dropped.
@@ -150,7 +137,6 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, H
             turn: Current::default(),
         }
         .play(script, pieces);
-        warnings.retain(|warning| !is_in_padding(warning, script.heap));
         self.predict(script, warnings);
         all.append(warnings);
     }

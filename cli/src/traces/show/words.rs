@@ -42,6 +42,7 @@ fn verb(step: &Step) -> &'static str {
         (Op::Free, _) => "free",
         (Op::Meet, _) => "meet",
         (Op::FenceEveryone, _) => "membarrier",
+        (Op::ExitProcess, _) => "end",
         (Op::Misuse, _) => "misuse",
         (Op::None, _) => "",
     }
