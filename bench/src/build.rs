@@ -34,7 +34,7 @@ fn run(command: &mut Command) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// What `race cc` adds, which changes the code: more reads, and no vectors.
+/// What `race cc` adds, which changes the code: more reads, and narrower vectors.
 fn librace_flags(compiler: &str) -> anyhow::Result<String> {
     let printed = Command::new(race()).args(["flags", "--compile", "--compiler", compiler]).output()?;
     ensure!(printed.status.success(), "`race flags` failed for {compiler}");

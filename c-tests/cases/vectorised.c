@@ -1,5 +1,5 @@
 // Loops and runs of statements that an optimiser would do with wide accesses.
-// flags: -O3 -march=native
+// flags: -O3 -mavx2
 #include "test.h"
 
 float samples[1024];
@@ -23,3 +23,18 @@ CASE(masked) { chosen[500] = 1, in_turn(fill_chosen, read_value); }
 static void set_corners(void) { corners[0] = 1, corners[1] = 2, corners[2] = 3, corners[3] = 4; } // race(statements)
 static void read_corner(void) { KEEP(corners[racy ? 2 : 4] != 0); } // race(statements)
 CASE(statements) { in_turn(set_corners, read_corner); }
+
+struct point { double x, y, z, w; } points[256];
+static void move_points(void) {
+    for (int index = 0; index < 255; index++) points[index].x += 1, points[index].y *= 2, points[index].z -= 3, points[index].w /= 4; // race(interleaved)
+}
+static void read_point(void) { KEEP(points[racy ? 100 : 255].z != 0); } // race(interleaved)
+CASE(interleaved) { in_turn(move_points, read_point); }
+
+static void gather(void) {
+    int sum = 0;
+    for (int index = 0; index < 1024; index++) sum += values[chosen[index]]; // race(gathered)
+    KEEP(sum);
+}
+static void write_value(void) { values[racy ? 7 : 8] = 1; } // race(gathered)
+CASE(gathered) { chosen[500] = 7, in_turn(gather, write_value); }

@@ -223,6 +223,11 @@ fn reads_that_clang_leaves_out() {
 }
 
 #[test]
+fn vectors_of_this_processor() {
+    check_file("vectorised.c", common::clang(), &["-march=native"]);
+}
+
+#[test]
 fn coverage_hooks() {
     for file in ["locks.c", "waits.c", "memory.c"] {
         check_file(file, common::clang(), &["--hooks=coverage"]);

@@ -16,16 +16,17 @@ const HIDDEN_BUILTINS: [&str; 14] = [
     "memcpy", "mempcpy", "memmove", "memset", "memcmp", "bzero", "strcpy", "stpcpy", "strncpy", "strcat",
     "strcmp", "strncmp", "sprintf", "snprintf",
 ];
-/// Makes clang instrument what it would leave out.
+/// clang leaves out the read of `x++`, masked accesses, and vectors of over 16 bytes. These keep the first, and with
+/// -mprefer-vector-width=128 keep it from making the others.
 const LLVM_OPTIONS: [&str; 4] = [
-    // The read of `x++`
     "-tsan-instrument-read-before-write",
-    // Vectors of over 16 bytes, masked accesses and gathers. A later -O3 would undo -fno-vectorize.
-    "-vectorize-loops=false",
+    "-enable-if-conversion=false",
+    "-enable-interleaved-mem-accesses=false",
     "-vectorize-slp=false",
-    // The same under `omp simd`
-    "-force-vector-width=1",
 ];
+/// For some processors clang makes gathers, which it leaves out too, and which no option of every version forbids.
+const CHOOSES_PROCESSOR: [&str; 4] = ["-march=", "-mtune=", "-mavx512", "-mprefer-vector-width="];
+const NO_VECTOR_LOOPS: [&str; 2] = ["-vectorize-loops=false", "-force-vector-width=1"];
 const STOPS_BEFORE_LINKING: [&str; 7] = ["-c", "-S", "-E", "-M", "-MM", "-fsyntax-only", "-r"];
 
 #[derive(Clone, Copy)]
@@ -97,8 +98,7 @@ impl Compiler {
             .filter(|_| !self.is_clang || hooks == Hooks::Coverage)
             .map(|name| format!("-fno-builtin-{name}"));
         let unhiding = if self.is_clang {
-            // As one word, since build systems drop a repeated -mllvm, and a link step warns of one.
-            vec![LLVM_OPTIONS.iter().fold("-Wp".to_owned(), |flag, option| format!("{flag},-mllvm,{option}"))]
+            vec![to_llvm(&LLVM_OPTIONS), "-mprefer-vector-width=128".to_owned()]
         } else {
             // See `hooks/stdc-predef.h`.
             vec![
@@ -122,6 +122,11 @@ impl Compiler {
             [format!("-L{directory}"), format!("-Wl,-rpath,{directory}"), idle.into(), "-pthread".into()];
         Ok(flags.into_iter().chain(self.is_clang.then(|| "-fno-sanitize-link-runtime".into())).collect())
     }
+}
+
+/// As one word, since build systems drop a repeated -mllvm, and a link step warns of one.
+fn to_llvm(options: &[&str]) -> String {
+    options.iter().fold("-Wp".to_owned(), |flag, option| format!("{flag},-mllvm,{option}"))
 }
 
 fn variable(name: &str) -> Option<String> {
@@ -204,6 +209,9 @@ pub fn run(language: Language, mut arguments: Vec<OsString>) -> anyhow::Result<u
         }
     }
     if compiler.is_clang {
+        if all.iter().any(|word| CHOOSES_PROCESSOR.iter().any(|start| word.starts_with(start))) {
+            flags.push(to_llvm(&NO_VECTOR_LOOPS));
+        }
         // Otherwise -Werror fails a step that needs only some of them, such as assembling.
         flags = [vec!["--start-no-unused-arguments".into()], flags, vec!["--end-no-unused-arguments".into()]]
             .concat();

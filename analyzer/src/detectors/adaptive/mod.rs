@@ -52,7 +52,7 @@ mod turns;
 use librace_os::{Avx2, Portable, Scanner};
 
 use super::predict::{Goals, Native};
-use super::{Detector, Detectors, Evidence, Kind, Warning};
+use super::{Detector, Detectors, Evidence, Warning};
 use crate::model::Script;
 use check::{Checker, Current, State};
 pub use drafting::Marking;
