@@ -19,7 +19,7 @@ pub struct Links {
     pub new: Vec<Link>,
     /// How far each thread has read from each other.
     reads: Vec<Clock>,
-    /// And the latest access in a critical section that it has overwritten, whoever made that.
+    /// And the latest access that it has overwritten, whoever made that.
     overwrites: Vec<Position>,
     /// A copy of the script's.
     records_every_read: Vec<bool>,
@@ -84,16 +84,25 @@ impl Links {
         }
     }
 
+    /// An access under no lock counts if it conflicts, since it may have covered one in a critical section.
     #[inline(always)]
     fn overwrites_anew(&self, new: Actor, earlier: &Entry) -> bool {
         new.writes()
-            && !earlier.actor.locks().is_empty()
+            && !(earlier.actor.locks().is_empty() && new.is_atomic() && earlier.actor.is_atomic())
             && self.overwrites.get(new.thread().index()).is_none_or(|&known| known < earlier.position)
     }
 
     #[inline(always)]
     fn has_read(&self, thread: ThreadId, earlier: &Entry) -> bool {
         has(&self.reads, thread, earlier.thread(), earlier.position)
+    }
+
+    /// An access's own links do not make it a hand-off: in a race it is only about to run.
+    #[inline(always)]
+    fn had_read_before(&self, access: &Entry, earlier: &Entry) -> bool {
+        let mut own = self.new.iter().rev().take_while(|link| link.position == access.position);
+        self.has_read(access.thread(), earlier)
+            && !own.any(|link| link.earlier_thread == earlier.thread() && link.kind != LinkKind::Overwrites)
     }
 }
 
@@ -155,7 +164,7 @@ impl<'a> Linker<'a> {
         let key = u64::from(access.actor.stack().0) << 32 | u64::from(earlier.actor.stack().0);
         let pair = &mut links.pairs[(key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize % PAIRS];
         *pair = (key, if pair.0 == key { pair.1.saturating_add(1) } else { 1 });
-        let is_old = pair.1 > ENOUGH_WARNINGS && links.has_read(access.thread(), earlier);
+        let is_old = pair.1 > ENOUGH_WARNINGS && links.had_read_before(access, earlier);
         if is_old {
             links.receivers[access.actor.stack().0 as usize % PAIRS] = Some(access.actor.stack());
         }
