@@ -3,12 +3,18 @@
 mod adaptive;
 mod choice;
 mod clock;
+mod coverage;
 mod deadlock;
 pub mod family;
 mod lines;
 mod order;
 mod predict;
 mod proof;
+#[cfg(test)]
+mod reference;
+#[cfg(test)]
+mod tests;
+mod thresholds;
 mod warning;
 
 pub use choice::{Choice, ChoiceError, Listing, catalogue};
@@ -41,6 +47,10 @@ pub trait Detector {
     fn state(&self, _address: u64, _names: &dyn Names) -> String {
         String::new()
     }
+
+    /// Panics if the detector's state is not as its code assumes. The reference has had the same scripts.
+    #[cfg(test)]
+    fn check_invariants(&self, _script: Script, _reference: &reference::Reference) {}
 }
 
 /// What the user calls things.

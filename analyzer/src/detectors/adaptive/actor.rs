@@ -3,11 +3,13 @@
 use std::hash::BuildHasher;
 
 use hashbrown::hash_table::{Entry, HashTable};
-use librace_trace::{AccessKind, Batch, StackId, ThreadId};
+use librace_trace::{AccessKind, StackId, ThreadId};
 use rustc_hash::FxBuildHasher;
 
 use super::recent::{Holder, Recent, SIZE_LIMIT};
+use crate::detectors::coverage::{Case, reach_if};
 use crate::detectors::grown;
+use crate::detectors::thresholds::thresholds;
 use crate::model::{LocksetId, POSITION_BITS, Script, Turn};
 
 /// A number shares a word with a position.
@@ -16,8 +18,6 @@ const LOCKS_SHIFT: u32 = 4;
 const HIGH_SIZE_SHIFT: u32 = 32;
 const THREAD_SHIFT: u32 = 40;
 const HIGH_SIZE: u64 = (1 << THREAD_SHIFT) - (1 << HIGH_SIZE_SHIFT);
-const FEWEST_TO_COLLECT: usize = 1 << 15;
-const MOST_TO_COLLECT: usize = 1 << 19;
 /// Leaves numbers for those that await collection, and for the largest batch.
 const MOST: usize = 12_000_000;
 
@@ -209,7 +209,7 @@ impl Actors {
     /// With so many actors that they crowd each other out, each look-up would wait for the cache in turn.
     #[inline(always)]
     pub fn start_batch(&mut self, script: Script) {
-        if std::mem::take(&mut self.strays) > Batch::FULL / 8 {
+        if std::mem::take(&mut self.strays) > thresholds().many_misses {
             for (turn, accesses) in script.turns() {
                 let holder = Holder::new(turn.thread, turn.locks);
                 accesses.iter().for_each(|access| self.recent.prefetch(holder, access));
@@ -228,6 +228,13 @@ impl Actors {
             .then(|| self.number(first.thread(), first.locks(), first.stack(), first.kind(), 0))
     }
 
+    /// Whether the number has not been freed.
+    #[cfg(test)]
+    pub fn is_live(&self, number: u32) -> bool {
+        let hash = FxBuildHasher.hash_one(self.get(number));
+        number == 0 || self.numbers.find(hash, |&known| known == number).is_some()
+    }
+
     fn in_use(&self) -> usize {
         self.table.len() - self.unused.len()
     }
@@ -238,7 +245,8 @@ impl Actors {
 
     /// Whether enough actors are new to pay for a look at this many entries.
     pub fn should_collect(&self, entries: usize) -> bool {
-        self.in_use() - self.in_use_after_collection > (entries / 8).clamp(FEWEST_TO_COLLECT, MOST_TO_COLLECT)
+        self.in_use() - self.in_use_after_collection
+            > (entries / 8).clamp(thresholds().fewest_actors_to_collect, thresholds().most_actors_to_collect)
     }
 
     /// Frees every number but these for reuse.
@@ -248,6 +256,7 @@ impl Actors {
         self.numbers.retain(|number| is_needed[*number as usize]);
         self.unused.clear();
         self.unused.extend((1..self.table.len() as u32).rev().filter(|&number| !is_needed[number as usize]));
+        reach_if(!self.unused.is_empty(), Case::ActorsCollected);
         self.in_use_after_collection = self.in_use();
     }
 }

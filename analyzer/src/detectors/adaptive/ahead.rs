@@ -9,17 +9,17 @@ use super::pieces::{LOOKAHEAD, Piece, Sort, Window};
 use super::shadow::Shadow;
 use super::tag;
 use super::tracks::Track;
-
-const MANY_CELLS: usize = 1 << 16;
-const MANY_LANES: usize = 1 << 14;
+use crate::detectors::coverage::{Case, reach};
+use crate::detectors::thresholds::thresholds;
 
 impl Shadow {
     pub fn outgrows_cache(&self) -> bool {
-        self.arena.cells.len() > MANY_CELLS || self.lanes.made() > MANY_LANES
+        self.arena.cells.len() > thresholds().many_cells || self.lanes.made() > thresholds().many_lanes
     }
 
     #[inline(always)]
     pub fn prefetch_shared(&mut self, scanner: impl Scanner, window: &Window, is_linking: bool) {
+        reach(Case::PrefetchedShared);
         let [near, middle, far] = [1, 2, 3].map(|third| &window[third * LOOKAHEAD / 3]);
         if self.lanes.are_in_region_of(far.line) {
             self.lanes.prefetch(far.line, self.track_of(far));

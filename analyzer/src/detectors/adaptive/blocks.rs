@@ -10,6 +10,7 @@ use super::entry::{Stamp, Visit};
 use super::line::Line;
 use super::list::{Search, Sharing};
 use super::shadow::{LineId, REGION, Shadow};
+use crate::detectors::coverage::{Case, reach};
 use crate::detectors::lines::{self, LINE, Stretch};
 
 /// Splits a range into the part before its whole regions, those regions, and the part after.
@@ -106,6 +107,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         let list = &mut lines[id as usize].list;
         list.erase(&mut arena.cells, bytes);
         if list.is_crowded() && crowds.get_mut(&id).is_none_or(|crowd| crowd.clear(bytes)) {
+            reach(Case::CrowdErased);
             list.sharing = Sharing::Concurrent;
             crowds.remove(&id);
         }
@@ -126,6 +128,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 let line @ Line { last, settled, .. } = shadow.lines[id as usize];
                 if !line.is_touched() {
                     if let Some(blanket) = blanket.take() {
+                        reach(Case::BlanketChecked);
                         self.judge(address).1.supersedes(&visit.entry(), &blanket);
                     }
                 } else if settled != u64::MAX || !self.follows(last, || visit.actor) {

@@ -16,11 +16,10 @@ use super::shortcut::Shape;
 use super::tag;
 use super::tracks::Track;
 use crate::detectors::Warning;
+use crate::detectors::coverage::{Case, reach};
 use crate::detectors::lines::LINE;
+use crate::detectors::thresholds::thresholds;
 use crate::model::{LocksetId, Locksets, Position};
-
-/// In a segment of this many events, a thread is likely to come back to its lines and its stacks.
-const LONG_SEGMENT: u64 = 128;
 
 #[derive(Default)]
 pub struct State {
@@ -49,7 +48,7 @@ pub struct Current {
 impl Current {
     #[inline(always)]
     pub fn is_in_long_segment(&self) -> bool {
-        self.end >= self.segment.position() + LONG_SEGMENT
+        self.end >= self.segment.position() + thresholds().long_segment
     }
 }
 
@@ -83,7 +82,7 @@ pub fn is_one_time_in(count: u32, time: Stamp) -> bool {
 /// An access at such a time takes no short cut, so that a line that is no longer contended is seen to be so.
 #[inline(always)]
 pub fn is_now_and_then(time: Stamp) -> bool {
-    is_one_time_in(64, time)
+    is_one_time_in(thresholds().thorough_one_in, time)
 }
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
@@ -232,6 +231,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         {
             judge.check_crowd(crowd, access);
             if crowd.is_empty() {
+                reach(Case::CrowdDissolved);
                 crowds.remove(&id);
                 lines[id as usize].list.sharing = Sharing::Concurrent;
             }

@@ -4,11 +4,9 @@
 use librace_trace::AccessKind;
 
 use super::entry::Entry;
+use crate::detectors::coverage::{Case, reach};
+use crate::detectors::thresholds::thresholds;
 use crate::model::{LocksetId, Locksets};
-
-/// One location read under ever new locks would make a group for each. Past this many, groups on the
-/// same bytes merge and keep the locks that they have in common, which can only add warnings.
-const MOST_LOCKSETS: usize = 64;
 
 struct Group {
     bytes: u64,
@@ -50,7 +48,8 @@ impl Crowd {
             return group.add(entry);
         }
         let mut group = Group { bytes, kind, locks, members: vec![entry], latest: entry };
-        if groups.iter().filter(|group| alike(group)).count() >= MOST_LOCKSETS {
+        if groups.iter().filter(|group| alike(group)).count() >= thresholds().locksets_in_a_crowd {
+            reach(Case::CrowdLocksetsMerged);
             let merged: Vec<Group> = groups.extract_if(.., |group| alike(group)).collect();
             group.locks = merged.iter().fold(locks, |common, other| locksets.common(common, other.locks));
             group.members[0].actor = entry.actor.with_locks(group.locks);
@@ -106,6 +105,21 @@ impl Crowd {
             groups.retain(|group| group.bytes != 0);
         }
         self.is_empty()
+    }
+
+    #[cfg(test)]
+    pub fn check_invariants(&self) {
+        for Group { bytes, kind, locks, members, latest } in self.reads.iter().chain(&self.writes) {
+            assert!(*bytes != 0 && !members.is_empty(), "an empty group");
+            assert!(members.is_sorted_by(|one, next| one.thread() < next.thread()), "members out of order");
+            for member in members {
+                assert_eq!(
+                    (member.bytes, member.actor.kind(), member.actor.locks()),
+                    (*bytes, *kind, *locks)
+                );
+                assert!(member.position <= latest.position, "a member is later than its group's latest");
+            }
+        }
     }
 
     pub fn is_empty(&self) -> bool {

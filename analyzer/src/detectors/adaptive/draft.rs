@@ -11,8 +11,10 @@ use super::list::Slot;
 use super::marks::Marks;
 use super::shadow::{LINES_IN_REGION, LineId};
 use super::sheet::{self, Ink, Sheet};
+use crate::detectors::coverage::{Case, reach, reach_if};
 use crate::detectors::grown;
 use crate::detectors::lines::{LINE, Stretch};
+use crate::detectors::thresholds::thresholds;
 use crate::model::{LocksetId, Position};
 
 const MARKED_RUN: u32 = 8;
@@ -101,9 +103,11 @@ impl Drafts {
         }
         let usual = grown(&mut self.usual_guards, line / LINES_IN_REGION as u32);
         if usual.is_empty() || *usual == locks {
+            reach(Case::DraftUnderUsualLocks);
             *usual = locks;
             return draft.guarded(Guarding::AS_USUAL);
         }
+        reach(Case::DraftUnderOwnLocks);
         grown(&mut self.guards, line)[usize::from(writes)] = locks;
         draft.guarded(Guarding::OWN)
     }
@@ -143,10 +147,10 @@ impl Drafts {
 
     /// Tries to free marks without filing, if enough events have passed to pay for a look at every sheet.
     pub fn recover(&mut self, now: Position) -> bool {
-        const EVENTS_FOR_A_SHEET: u64 = 2;
         let (events, sheets) =
             (now - std::mem::replace(&mut self.last_exhausted, now), &self.piles[0].sheets);
-        events >= sheets.len() as u64 * EVENTS_FOR_A_SHEET && self.marks.collect(cast_slice(sheets))
+        events >= sheets.len() as u64 * thresholds().events_for_a_sheet
+            && self.marks.collect(cast_slice(sheets))
     }
 
     /// A blank draft of this form, unless there is no room.
@@ -158,6 +162,9 @@ impl Drafts {
             add_sheets(sheets, unused, form.sheet_count());
         }
         let draft = form.at(unused.pop()?);
+        reach_if(form.is_marked(), Case::DraftOfMarks);
+        reach_if(form.is_stamped() && !form.is_fine(), Case::DraftOfStamps);
+        reach_if(form.is_fine(), Case::DraftOfFineStamps);
         sheet::draw_stretch(sheets, draft, Stretch::first_of(0..LINE), Ink::default());
         if !form.is_stamped() {
             *grown(&mut self.marked, line / MARKED_RUN / u64::BITS) |= 1 << (line / MARKED_RUN % u64::BITS);
@@ -192,6 +199,9 @@ impl Drafts {
             count += 1;
         });
         let new = self.allocate(line, DraftId::smallest(medium, edges)?)?;
+        reach_if(old.is_stamped() == new.is_stamped(), Case::DraftRefined);
+        reach_if(old.is_stamped() && new.is_marked(), Case::StampsToMarks);
+        reach_if(old.is_marked() && new.is_stamped(), Case::MarksToStamps);
         for &(ink, bytes) in &inks[..count] {
             let ink = match (old.is_stamped(), new.is_stamped()) {
                 (true, false) => Ink::of_mark(self.marks.exactly(Stamp(ink.0))),
@@ -278,6 +288,12 @@ impl Drafts {
             .copied()
             .map(Stamp)
             .chain(self.marks.stamps().iter().copied())
+    }
+
+    /// Whether the draft's sheets are on offer to the next new one.
+    #[cfg(test)]
+    pub fn is_released(&self, draft: DraftId) -> bool {
+        self.pile(draft).unused[draft.level() as usize - 1].contains(&(draft.sheet() as u32))
     }
 
     pub fn stamp_count(&self) -> usize {

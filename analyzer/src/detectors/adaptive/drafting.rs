@@ -6,9 +6,11 @@ use librace_trace::Process;
 use super::check::Checker;
 use super::entry::{Stamp, Visit};
 use super::form::{DraftId, Medium, edges};
-use super::list::{LONG_WAIT, SHORT_WAIT, Slot};
+use super::list::Slot;
 use super::shadow::{LineId, Shadow};
 use super::sheet::{self, Ink};
+use crate::detectors::coverage::{Case, reach};
+use crate::detectors::thresholds::thresholds;
 use crate::model::{LocksetId, Position};
 
 /// A mark blurs an access's position within its segment, so marks are used only from this position on, or
@@ -27,11 +29,15 @@ impl Marking {
     /// Text traces, exact runs and small ones are read event by event. For `predict` every critical section
     /// is a segment, which uses marks up.
     pub fn new(process: &Process, predicts: bool) -> Self {
-        let spare_sheets = if predicts { 1 << 21 } else { 0 };
+        let spare_sheets = if predicts { thresholds().spare_sheets } else { 0 };
         if process.text || process.exact {
             Self::NEVER
         } else {
-            Self { position: 1 << 16, lines: 1 << 15, spare_sheets }
+            Self {
+                position: thresholds().marks_from_position,
+                lines: thresholds().marks_from_lines,
+                spare_sheets,
+            }
         }
     }
 }
@@ -84,7 +90,6 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     /// it makes way for one with those locks.
     #[inline(always)]
     fn reconsider_guard(&mut self, id: LineId, draft: DraftId, time: Stamp) {
-        const LONG_AGO: Position = 1 << 18;
         let Shadow { lines, drafts, actors, .. } = &mut self.state.shadow;
         let mut latest = 0;
         drafts.entries::<LOCKSET>(self.scanner, actors, [draft, DraftId::NONE], u64::MAX, |slot| {
@@ -92,8 +97,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 latest = latest.max(slot.stamp.position());
             }
         });
-        lines[id as usize].list.wait = LONG_WAIT;
-        if latest + LONG_AGO < time.position() {
+        lines[id as usize].list.wait = thresholds().long_wait;
+        if latest + thresholds().stale_draft < time.position() {
+            reach(Case::StaleDraftFiled);
             self.file(id, 0);
         }
     }
@@ -132,7 +138,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             || drafts.reshape(self.scanner, id, old, medium, edges(bytes)),
         );
         if new.flatten().is_none() {
-            line.list.wait = SHORT_WAIT;
+            line.list.wait = thresholds().short_wait;
         }
         new.flatten()
     }
@@ -143,7 +149,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         for kind in 0..2 {
             let draft = self.state.shadow.lines[id as usize].drafts[kind];
             if draft != DraftId::NONE && !draft.fits(bytes) && !self.make_fit(id, kind, bytes, time) {
-                return self.file(id, SHORT_WAIT);
+                return self.file(id, thresholds().short_wait);
             }
             let Shadow { lines, drafts, .. } = &mut self.state.shadow;
             let draft = lines[id as usize].drafts[kind];
@@ -156,7 +162,10 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         self.apart(
             #[inline(always)]
             move |checker| {
-                if !checker.state.shadow.drafts.recover(time.position()) {
+                if checker.state.shadow.drafts.recover(time.position()) {
+                    reach(Case::MarksCollected);
+                } else {
+                    reach(Case::MarksAbandoned);
                     checker.do_without_marks();
                 }
             },
@@ -203,6 +212,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     #[inline(always)]
     fn move_drafts_to_list(&mut self, id: LineId) {
+        reach(Case::DraftsFiled);
         let (mut slots, scanner) = (std::mem::take(&mut self.state.filed), self.scanner);
         self.state.shadow.open_list(id);
         let Shadow { lines, drafts, arena, actors, .. } = &mut self.state.shadow;

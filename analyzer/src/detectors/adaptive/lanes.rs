@@ -11,10 +11,8 @@ use super::form::DraftId;
 use super::shadow::{LINES_IN_REGION, LineId};
 use super::tracks::{TRACKS, Track};
 use crate::detectors::grown;
+use crate::detectors::thresholds::thresholds;
 use crate::model::LocksetId;
-
-/// A region gets lanes once this many of its accesses could have used one.
-const WORTHWHILE: u8 = 32;
 
 #[derive(Clone, Copy, Default, Zeroable)]
 pub struct Lane {
@@ -122,7 +120,7 @@ impl Lanes {
         if !self.are_in_region_of(line) {
             let requests = grown(&mut self.requests, place(line).0 as u32);
             *requests += 1;
-            if *requests < WORTHWHILE {
+            if *requests < thresholds().requests_for_lanes {
                 return false;
             }
             *requests = 0;

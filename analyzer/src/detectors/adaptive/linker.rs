@@ -5,13 +5,12 @@ use librace_trace::{AccessKind, StackId, ThreadId};
 use super::actor::Actor;
 use super::entry::{Entry, Stamp};
 use crate::detectors::clock::Clock;
+use crate::detectors::coverage::{Case, reach};
 use crate::detectors::grown;
 use crate::detectors::predict::{Link, LinkKind};
+use crate::detectors::thresholds::thresholds;
 use crate::model::{Position, Script};
 
-/// A correct hand-off is suspected anew at every word of every message. After this many warnings for a
-/// pair of stacks, a hand-off between them counts as ordered, which it is in every reordering.
-const ENOUGH_WARNINGS: u32 = 64;
 const PAIRS: usize = 1 << 12;
 
 pub struct Links {
@@ -164,8 +163,9 @@ impl<'a> Linker<'a> {
         let key = u64::from(access.actor.stack().0) << 32 | u64::from(earlier.actor.stack().0);
         let pair = &mut links.pairs[(key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize % PAIRS];
         *pair = (key, if pair.0 == key { pair.1.saturating_add(1) } else { 1 });
-        let is_old = pair.1 > ENOUGH_WARNINGS && links.had_read_before(access, earlier);
+        let is_old = pair.1 > thresholds().enough_warnings && links.had_read_before(access, earlier);
         if is_old {
+            reach(Case::HandOffKnown);
             links.receivers[access.actor.stack().0 as usize % PAIRS] = Some(access.actor.stack());
         }
         is_old

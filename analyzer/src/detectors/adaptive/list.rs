@@ -9,14 +9,15 @@ use super::actor::Actors;
 use super::arena::{Arena, Cell};
 use super::entry::{Entry, Stamp, Visit};
 use super::tag;
+use crate::detectors::coverage::{Case, reach};
+use crate::detectors::thresholds::Thresholds;
 
 pub const SHORTEST: u8 = 2;
-pub const LONGEST: u8 = 240;
+const LONGEST: u8 = 240;
 const CAPACITIES: [u8; 17] = [SHORTEST, 4, 6, 8, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 176, LONGEST];
-/// Filing costs as much as many accesses to a list, so a line waits before it tries drafts again.
-pub const SHORT_WAIT: u8 = 48;
-pub const LONG_WAIT: u8 = 255;
 const TAGS_IN_CELL: usize = size_of::<Cell>() / size_of::<u16>();
+
+const _: () = assert!(Thresholds::RELEASE.longest_list <= LONGEST as usize);
 
 /// The default is not *open*: it has no block, and stands for its region's blanket.
 #[derive(Clone, Copy, Default)]
@@ -70,6 +71,13 @@ impl List {
 
     pub fn release(&self, arena: &mut Arena) {
         arena.release(self.middle as usize - self.capacity(), cells_for(self.capacity()));
+    }
+
+    /// The cells of its block.
+    #[cfg(test)]
+    pub fn block(&self) -> std::ops::Range<usize> {
+        let start = self.middle as usize - self.capacity();
+        start..start + cells_for(self.capacity())
     }
 
     #[inline(always)]
@@ -238,6 +246,7 @@ impl List {
     #[inline(always)]
     pub fn grow(&mut self, arena: &mut Arena, needed: usize) {
         let capacity = CAPACITIES.into_iter().find(|&capacity| usize::from(capacity) >= needed);
+        reach(Case::ListGrown);
         let old = *self;
         *self =
             Self { sharing: old.sharing, wait: old.wait, ..Self::new(arena, capacity.unwrap_or(LONGEST)) };

@@ -4,6 +4,7 @@
 use bytemuck::{Zeroable, zeroed_box};
 
 use super::entry::Stamp;
+use crate::detectors::thresholds::thresholds;
 
 const MARKS: usize = 1 << u16::BITS;
 /// Enough to turn a draft of stamps into one of marks, and to draw in it.
@@ -29,7 +30,7 @@ impl Marks {
 
     #[inline(always)]
     pub fn is_exhausted(&self) -> bool {
-        self.next >= MARKS - RESERVE
+        self.next >= thresholds().marks - RESERVE
     }
 
     #[inline(always)]
@@ -38,7 +39,7 @@ impl Marks {
     }
 
     pub fn stamps(&self) -> &[Stamp] {
-        &self.stamps[..]
+        &self.stamps[..thresholds().marks]
     }
 
     /// The mark for an access of the segment that started then, unless there are no more.
@@ -77,13 +78,13 @@ impl Marks {
     pub fn collect(&mut self, needed: &[u16]) -> bool {
         let mut is_needed: Box<[bool; MARKS]> = zeroed_box();
         needed.iter().for_each(|&mark| is_needed[usize::from(mark)] = true);
-        let mut next = MARKS - 1;
-        for mark in (1..MARKS).rev() {
+        let mut next = thresholds().marks - 1;
+        for mark in (1..thresholds().marks).rev() {
             self.stamps[mark].0 *= u64::from(is_needed[mark]);
             self.unused[next % MARKS] = (mark ^ next) as u16;
             next -= usize::from(!is_needed[mark]);
         }
         self.next = next + 1;
-        self.next < MARKS / 2
+        self.next < thresholds().marks / 2
     }
 }

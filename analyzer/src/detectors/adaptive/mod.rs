@@ -16,14 +16,12 @@ mod blocks;
 mod check;
 mod crowd;
 mod draft;
-#[cfg(test)]
-mod draft_tests;
 mod drafting;
 mod entry;
 mod form;
-mod judge;
 #[cfg(test)]
-mod lane_tests;
+mod invariants;
+mod judge;
 mod lanes;
 mod line;
 mod linker;
@@ -33,8 +31,6 @@ mod orders;
 mod pieces;
 mod place;
 mod quick;
-#[cfg(test)]
-mod quick_tests;
 mod recent;
 mod redraw;
 mod repeat;
@@ -43,8 +39,6 @@ mod sharing;
 mod sheet;
 mod shortcut;
 mod tag;
-#[cfg(test)]
-mod tests;
 mod tidy;
 mod tracks;
 mod turns;
@@ -53,6 +47,7 @@ use librace_os::{Avx2, Portable, Scanner};
 
 use super::predict::{Goals, Native};
 use super::{Detector, Detectors, Evidence, Warning};
+use crate::detectors::thresholds::thresholds;
 use crate::model::Script;
 use check::{Checker, Current, State};
 pub use drafting::Marking;
@@ -64,7 +59,7 @@ use pieces::Pieces;
 /// A detector that was not chosen has no label. Prediction needs both of the others' work.
 pub fn new(hb: Detectors, lockset: Detectors, predict: Goals, marking: Marking) -> Box<dyn Detector> {
     let labels = Labels { hb, lockset };
-    Avx2::detect().map_or_else(
+    Avx2::detect().filter(|_| thresholds().uses_avx2).map_or_else(
         || with_scanner(Portable, labels, predict, marking),
         |avx2| with_scanner(avx2, labels, predict, marking),
     )
@@ -152,6 +147,11 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Detector for Adaptive<S, H
             .actors
             .is_past_limit()
             .then(|| format!("checking stopped: a process passed the limit of {limit}"))
+    }
+
+    #[cfg(test)]
+    fn check_invariants(&self, script: Script, reference: &super::reference::Reference) {
+        invariants::check::<LOCKSET>(&self.state, script.locksets, reference);
     }
 
     fn note(&self) -> Option<String> {

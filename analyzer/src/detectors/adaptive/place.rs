@@ -6,19 +6,17 @@ use super::actor::Actor;
 use super::check::{Checker, Verdict};
 use super::entry::Visit;
 use super::judge::covers;
-use super::list::{SHORT_WAIT, Search, Sharing};
+use super::list::{Search, Sharing};
 use super::shadow::{LineId, Shadow};
 use super::tag;
-
-/// When an access has this many rival threads in the list, their entries move to the line's crowd; sooner if it has one.
-const CROWDED: u32 = 12;
-const JOINING_A_CROWD: u32 = 4;
+use crate::detectors::coverage::{Case, reach};
+use crate::detectors::thresholds::thresholds;
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     /// Where threads meet often, a line is better off without drafts.
     #[inline(always)]
     pub fn wait_after_contention(&self) -> u8 {
-        if self.turn.is_in_long_segment() { 0 } else { SHORT_WAIT }
+        if self.turn.is_in_long_segment() { 0 } else { thresholds().short_wait }
     }
 
     #[inline(always)]
@@ -60,7 +58,14 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             );
             verdict.vacancy.inspect(|&index| list.set_bytes(&mut arena.cells, index, 0));
         }
-        if verdict.rivals >= if list.is_crowded() { JOINING_A_CROWD } else { CROWDED } {
+        if verdict.rivals
+            >= if list.is_crowded() {
+                thresholds().rivals_to_join_a_crowd
+            } else {
+                thresholds().rivals_for_a_crowd
+            }
+        {
+            reach(Case::CrowdOfRivals);
             self.state.shadow.crowd_out(id, visit.bytes, self.locksets);
         }
         self.place(id, visit, verdict.vacancy, if verdict.has_warned { 0 } else { tag::VETTED });

@@ -13,6 +13,7 @@ use super::lanes::Lane;
 use super::pieces::{Piece, Sort};
 use super::shadow::{LineId, REGION, Shadow};
 use super::sheet::{self, Ink, Stencil};
+use crate::detectors::coverage::{Case, reach, reach_if};
 use crate::detectors::lines::{LINE, Lines};
 
 const RUN_LOOKAHEAD: usize = 8;
@@ -60,6 +61,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             if !drafts.draw(draft, stretch, piece.stamp, turn.segment) {
                 return false;
             }
+            reach(Case::DrawnQuickly);
             line.last = piece.stamp.time().by(turn.thread.0);
             return true;
         }
@@ -70,6 +72,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             if stretch.bytes & !clear == 0 && draft.fits_stretch(stretch) && (!LOCKSET || guard == turn.locks)
             {
                 let needs_links = LOCKSET && orders.links.is_some() && piece.sort == Sort::ATOMIC_WRITE;
+                reach_if(!needs_links, Case::DrawnQuicklyInLane);
                 return !needs_links && drafts.draw(draft, stretch, piece.stamp, turn.segment);
             }
         }
@@ -130,6 +133,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 .inspect(|ahead| prefetch(sheets, ahead.drafts[kind].sheet()));
             lines[id as usize].last = last;
             stencil.draw(sheets, draft, ink);
+            reach(Case::Swept);
         }
         ids.len() as u32
     }

@@ -5,12 +5,11 @@ use librace_os::prefetch;
 use librace_trace::{Access, AccessKind, StackId, ThreadId};
 
 use super::actor::{Actor, NUMBER_BITS};
+use crate::detectors::coverage::{Case, reach};
+use crate::detectors::thresholds::thresholds;
 use crate::model::LocksetId;
 
 const MOST_PLACES: usize = 1 << 18;
-/// Only this many are used at first, and then a few times as many as there are actors.
-const FEWEST_PLACES: usize = 1 << 13;
-const PLACES_FOR_AN_ACTOR: usize = 8;
 const FINDS_FOR_A_MOVE: u32 = 61;
 const KIND_SHIFT: u32 = 28;
 const HOLDER_SHIFT: u32 = 56;
@@ -59,7 +58,7 @@ pub struct Recent {
 
 impl Default for Recent {
     fn default() -> Self {
-        Self { places: zeroed_box(), mask: FEWEST_PLACES - 1, found_away: 0 }
+        Self { places: zeroed_box(), mask: thresholds().fewest_places - 1, found_away: 0 }
     }
 }
 
@@ -103,6 +102,7 @@ impl Recent {
         let number = self.number_at(place, key)?;
         self.found_away = self.found_away.wrapping_add(1);
         if self.found_away.is_multiple_of(FINDS_FOR_A_MOVE) {
+            reach(Case::ActorMovedHome);
             let found = std::mem::take(&mut self.places[place]);
             self.put(home, found);
         }
@@ -124,7 +124,7 @@ impl Recent {
 
     /// `actors` is how many there are.
     pub fn add(&mut self, actor: Actor, size: u32, number: u32, actors: usize) {
-        if actors * PLACES_FOR_AN_ACTOR > self.mask {
+        if actors * thresholds().places_for_an_actor > self.mask {
             self.mask = (2 * self.mask + 1) % MOST_PLACES;
         }
         let ([site, rest], home) = self.key_and_home(actor, size);

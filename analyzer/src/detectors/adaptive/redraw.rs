@@ -11,6 +11,7 @@ use super::entry::Stamp;
 use super::form::DraftId;
 use super::list::Sharing;
 use super::shadow::{LineId, Shadow};
+use crate::detectors::coverage::{Case, reach};
 use crate::detectors::lines::{LINE, Stretch};
 
 /// An allocation or a free, and what it needs to know of its region.
@@ -68,6 +69,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         {
             return false;
         }
+        reach(Case::Redrawn);
         line.settled = if frees { settled & !bytes } else { settled | bytes };
         line.last = block.stamp.time().by(self.turn.thread.0);
         if reads != DraftId::NONE {

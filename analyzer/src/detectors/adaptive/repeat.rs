@@ -12,6 +12,7 @@ use super::list::{Search, Sharing, Slot};
 use super::pieces::Piece;
 use super::shadow::{LineId, Shadow};
 use super::tag;
+use crate::detectors::coverage::{Case, reach};
 
 impl Line {
     /// For a piece that cannot race. Like the others here, it remembers the access only if it returns true.
@@ -35,6 +36,7 @@ impl Line {
             return false;
         }
         list.overwrite(cells, index, Slot { bytes: piece.stretch().bytes, stamp: piece.stamp });
+        reach(Case::RepeatedInOrder);
         (self.last, self.list.wait) = (piece.stamp.time().by(turn.thread.0), wait);
         true
     }
@@ -56,6 +58,7 @@ impl Line {
                 let old = list.slot(cells, index);
                 let is_same = old.stamp.number() == piece.stamp.number() && old.bytes == bytes;
                 if is_same {
+                    reach(Case::RepeatedVetted);
                     list.set_slot(cells, index, Slot { bytes, stamp: piece.stamp });
                 }
                 is_same
@@ -125,6 +128,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             },
         );
         if doubt.is_none() {
+            reach(Case::RepeatedAmongRivals);
             if own == list.len() {
                 line.list.push(cells, visit.into(), visit.span, visit.owner() | tag::VETTED);
             } else {

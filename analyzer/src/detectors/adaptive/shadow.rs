@@ -14,6 +14,7 @@ use super::line::Line;
 use super::list::{List, SHORTEST};
 use super::tidy::Workspace;
 use super::tracks::Tracks;
+use crate::detectors::coverage::{Case, reach};
 use crate::detectors::grown;
 use crate::detectors::lines::LINE;
 
@@ -161,6 +162,7 @@ impl Shadow {
     fn copy_blanket(&mut self, id: LineId) {
         let mut list = List::new(&mut self.arena, SHORTEST);
         if let Some(Entry { bytes, position, actor }) = self.region_blankets[id as usize / LINES_IN_REGION] {
+            reach(Case::BlanketCopied);
             let stamp = Stamp::at(position).by(self.actors.number(
                 actor.thread(),
                 actor.locks(),
@@ -213,6 +215,7 @@ impl Shadow {
         }
         self.lanes.remove_region(first).for_each(|draft| self.drafts.release(draft));
         self.drafts.forget_usual_guard(first);
+        reach(Case::RegionDropped);
         self.dropped_regions.push(first);
     }
 
@@ -225,6 +228,7 @@ impl Shadow {
         self.blankets.retain(|&region, _| !(start..end).contains(&(region * REGION)));
         for table in start / TABLE..=(end - 1) / TABLE {
             if self.tables[table as u16 as usize].is_some() {
+                reach(Case::TablesDropped);
                 let regions = start.max(table * TABLE)..end.min((table + 1) * TABLE);
                 regions.step_by(REGION as usize).for_each(|region| self.reset_region(region, None));
             }

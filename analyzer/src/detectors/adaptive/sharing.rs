@@ -12,13 +12,10 @@ use super::shadow::{LineId, Shadow};
 use super::sheet::{self, Ink};
 use super::tag;
 use super::tracks::{Grant, Track};
+use crate::detectors::coverage::{Case, reach};
 use crate::detectors::lines::Stretch;
-use crate::model::{LocksetId, Position};
-
-/// Data that was written under a lock within this many events will be again.
-const LATELY: Position = 1 << 14;
-/// One locked access in this many asks for a lane.
-const SELDOM: u32 = 512;
+use crate::detectors::thresholds::thresholds;
+use crate::model::LocksetId;
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
     /// Whether one thread's access can race with another's, or be linked to it.
@@ -80,6 +77,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         if let Some(links) =
             orders.links.as_mut().filter(|links| !is_after && links.is_needed(visit.actor, &write))
         {
+            reach(Case::LinkedInLane);
             links.add_read(&visit.entry(), &write);
         }
         true
@@ -96,7 +94,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             && !verdict.has_warned
             && !self.state.shadow.lines[id as usize].list.is_crowded()
             && if is_guarded {
-                is_one_time_in(SELDOM, visit.time)
+                is_one_time_in(thresholds().locked_lane_one_in, visit.time)
             } else {
                 !verdict.rival_kinds.any(|rival| self.matters_in_lane(kind, rival))
             };
@@ -182,6 +180,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
         }
         let Shadow { lanes, lines, arena, .. } = &mut self.state.shadow;
         lanes.set(id, own, Lane { clear, draft, guard }, visit.bytes);
+        reach(if guard.is_empty() { Case::LaneMade } else { Case::LaneUnderLocks });
         let line = &mut lines[id as usize];
         (line.settled, line.list.sharing) = (line.settled & !clear, Sharing::Contended);
         line.list.unvet_all(&mut arena.cells, clear);
@@ -202,7 +201,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 let is_needed =
                     || LOCKSET && orders.links.as_ref().is_some_and(|links| links.is_needed(new, &old));
                 let is_guarded = || {
-                    old.position + LATELY < visit.time.position()
+                    old.position + thresholds().recent_write < visit.time.position()
                         && self.locksets.exclude(self.guard(), old.actor.locks())
                 };
                 let last = Stamp::at(old.position).by(old.thread().0);
@@ -252,6 +251,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
     /// Takes these bytes from the line's lanes, or else files those.
     #[inline(always)]
     pub fn erase_lanes(&mut self, id: LineId, bytes: u64) {
+        reach(Case::LanesErased);
         self.file_lanes(id, |_, lane| !lane.draft.fits(bytes));
         let Shadow { lanes, drafts, .. } = &mut self.state.shadow;
         for track in lanes.users(id).tracks() {
@@ -281,6 +281,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
 
     #[inline(always)]
     fn file_lane(&mut self, id: LineId, track: Track) {
+        reach(Case::LaneFiled);
         if self.is_linking() {
             // An atomic write that is clear looks only at lanes for the one that it reads.
             self.revoke_lanes(id, u64::MAX);

@@ -8,6 +8,7 @@ use super::judge::covers;
 use super::list::{List, Search, Slot};
 use super::shadow::{LineId, Shadow};
 use super::tag;
+use crate::detectors::coverage::{Case, reach};
 
 /// Whether a visit has every byte of its span.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -85,7 +86,9 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
                 if old.stamp.number() != number {
                     let Some(common) = actors.common(old.stamp.number(), number) else { return false };
                     number = common;
+                    reach(Case::SizesMerged);
                 }
+                reach(Case::EntriesMerged);
                 let bytes = old.bytes | visit.bytes;
                 list.set_slot(cells, index, Slot { bytes, stamp: visit.time.by(number) });
                 list.set_span(cells, index, tag::span(tag::class_of(visit.span), bytes));

@@ -4,8 +4,10 @@ use librace_trace::{AccessKind, ThreadId};
 
 use super::actor::Actor;
 use super::entry::Stamp;
-use super::list::{LONGEST, List, Sharing};
+use super::list::{List, Sharing};
 use super::shadow::{LineId, Shadow};
+use crate::detectors::coverage::{Case, reach, reach_if};
+use crate::detectors::thresholds::thresholds;
 use crate::model::{LocksetId, Locksets};
 
 /// A line that is tidied this often is worth room for its redundant entries too, up to a point.
@@ -57,7 +59,8 @@ impl Shadow {
         }
         self.lines[id as usize].list.drop_empty(&mut self.arena.cells);
         let mut live = self.lines[id as usize].list.len();
-        if live + live / 8 >= LONGEST.into() {
+        if live + live / 8 >= thresholds().longest_list {
+            reach(Case::CrowdOfLongList);
             live -= self.crowd_out(id, u64::MAX, locksets);
             self.lines[id as usize].list.drop_empty(&mut self.arena.cells);
         }
@@ -137,6 +140,7 @@ impl Shadow {
             }
             // A free stays until the memory is allocated again, to catch each use of it.
             let bytes = if actor.is(AccessKind::Free) { slot.bytes } else { slot.bytes & !covered };
+            reach_if(bytes != slot.bytes, Case::ListPruned);
             list.set_bytes(cells, index, bytes);
         }
     }

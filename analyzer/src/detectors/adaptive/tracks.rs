@@ -3,12 +3,12 @@
 
 use librace_trace::{AccessKind, ThreadId};
 
+use crate::detectors::coverage::{Case, reach, reach_if};
 use crate::detectors::grown;
+use crate::detectors::thresholds::thresholds;
 use crate::model::Position;
 
 pub const TRACKS: usize = 64;
-/// A thread gets no track until this many of its accesses could have used one.
-const WORTHWHILE: u8 = 8;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Track(pub u8);
@@ -79,19 +79,24 @@ impl Tracks {
         let held = grown(&mut self.held, thread.0);
         held.requests = held.requests.wrapping_add(1);
         // Once all are taken, it is not worth asking every time.
-        if !held.requests.is_multiple_of(WORTHWHILE) {
+        if !held.requests.is_multiple_of(thresholds().requests_for_a_track) {
             return Grant::Refused;
         }
-        let ended =
-            || (1..TRACKS).filter_map(|index| Some((index, self.owners[index]?, self.owners[index]?.end?)));
+        let ended = || {
+            (1..thresholds().tracks)
+                .filter_map(|index| Some((index, self.owners[index]?, self.owners[index]?.end?)))
+        };
         let inherited = ended().find(|&(_, owner, end)| owner.kind == kind && follows(owner.thread, end));
         let ready = inherited
             .map(|(index, ..)| index)
-            .or_else(|| (1..TRACKS).find(|&index| self.owners[index].is_none()));
+            .or_else(|| (1..thresholds().tracks).find(|&index| self.owners[index].is_none()));
         let Some(index) = ready.or_else(|| ended().min_by_key(|&(.., end)| end).map(|(index, ..)| index))
         else {
+            reach(Case::TracksRunOut);
             return Grant::Refused;
         };
+        reach_if(inherited.is_some(), Case::TrackInherited);
+        reach_if(ready.is_none(), Case::TrackTakenOver);
         let track = Track(index as u8);
         (self.owners[index], held.tracks[kind as usize]) = (Some(Owner { kind, thread, end: None }), track);
         if ready.is_some() { Grant::Ready(track) } else { Grant::Used(track) }

@@ -1,15 +1,17 @@
 //! Playing a script: each access goes to the lines that it touches, and each action to the clocks.
 
 use librace_os::{Scanner, prefetch};
-use librace_trace::{Access, AccessKind, Batch};
+use librace_trace::{Access, AccessKind};
 
 use super::check::{Checker, Current, State};
 use super::entry::{Stamp, Visit};
 use super::orders::Orders;
 use super::pieces::{self, LOOKAHEAD, Piece, Pieces, Sort};
 use super::shortcut::Shape;
+use crate::detectors::coverage::{Case, reach};
 use crate::detectors::grown;
 use crate::detectors::lines;
+use crate::detectors::thresholds::thresholds;
 use crate::model::{Action, Script, Turn};
 
 impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET> {
@@ -21,7 +23,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             || pieces.cut(script, shadow, HB),
         );
         pieces.0.iter().take(LOOKAHEAD).for_each(|piece| prefetch(&shadow.lines, piece.line as usize));
-        let is_mostly_drawn = std::mem::take(&mut self.state.undrawn) < Batch::FULL / 8;
+        let is_mostly_drawn = std::mem::take(&mut self.state.undrawn) < thresholds().many_misses;
         if is_mostly_drawn || !shadow.outgrows_cache() {
             self.scanner.run(
                 #[inline(always)]
@@ -158,6 +160,7 @@ impl<S: Scanner, const HB: bool, const LOCKSET: bool> Checker<'_, S, HB, LOCKSET
             Action::Lock { lock, shared: false, .. }
                 if HB && links.is_none() && happens_before.is_untaken_since(lock, latest.position()) =>
             {
+                reach(Case::SegmentResumed);
                 *latest = *before
             }
             // These neither publish the thread's past nor add to it.

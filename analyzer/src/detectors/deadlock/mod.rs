@@ -12,8 +12,9 @@ use librace_trace::{AccessKind, StackId, ThreadId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::order::HardOrder;
-use super::predict::{Prover, WINDOW};
+use super::predict::Prover;
 use super::{Detectors, Evidence, Side, Warning, grown};
+use crate::detectors::thresholds::{Thresholds, thresholds};
 use crate::model::{Action, Hold, Position, Script, Turn};
 use graph::Graph;
 use request::Request;
@@ -22,7 +23,7 @@ use suspects::{Suspects, Trial};
 /// A small graph is searched as soon as it changes, and a large one each time that it has doubled.
 const SMALL: usize = 256;
 /// Cycles are searched for and tried again at least this often, before their instances leave the window.
-const LONGEST_PAUSE: u64 = WINDOW / 2;
+const LONGEST_PAUSE: u64 = Thresholds::RELEASE.window / 2;
 
 #[derive(Default)]
 struct Thread {
@@ -174,7 +175,10 @@ impl Deadlocks {
             self.graph.gave_up.then(|| tangled.to_owned()),
             unproved(
                 too_old,
-                format!("some of their acquires fell outside the window of {WINDOW} synchronisation events"),
+                format!(
+                    "some of their acquires fell outside the window of {} synchronisation events",
+                    thresholds().window
+                ),
             ),
             unproved(over_budget, "the budget for searching was spent".to_owned()),
         ];

@@ -5,14 +5,10 @@ use std::collections::VecDeque;
 use librace_trace::{StackId, ThreadId};
 
 use crate::detectors::clock::Clock;
+use crate::detectors::coverage::{Case, reach};
 use crate::detectors::grown;
+use crate::detectors::thresholds::thresholds;
 use crate::model::{Action, Hold, Position, Turn};
-
-/// The window holds at least this many synchronisation events.
-pub const WINDOW: u64 = 1 << 20;
-const CHECKPOINT: u64 = WINDOW / 8;
-/// A program that reads much and seldom synchronises would otherwise fill memory within one window.
-const MOST_STEPS: u64 = 16 * WINDOW;
 
 /// A position, and below it the place of a turn among those of one event.
 pub type Time = u64;
@@ -52,8 +48,8 @@ pub enum Kind {
     Reads(ThreadId, Time),
     /// Its read raced with that write, and may have seen it whatever order they were recorded in.
     MayRead(ThreadId, Time),
-    /// It overwrites what was used in a critical section then. That use may stand for earlier ones by any
-    /// thread, so it cannot move ahead of anything up to then.
+    /// It overwrites what was used then. That use may stand for earlier ones in any thread's critical
+    /// sections, so it cannot move ahead of anything up to then.
     Overwrites(Time),
     /// Only text traces log every event. A read names the position of its last writer.
     Read(u32, Position),
@@ -240,18 +236,21 @@ impl Log {
 
     /// Moves the horizon up, as far as leaves a whole window.
     pub fn slide(&mut self) {
+        let window = thresholds().window;
         let last = self.checkpoints.back().map_or(Counts::default(), |&(_, counts)| counts);
-        if self.counts.events - last.events >= CHECKPOINT || self.counts.steps - last.steps >= WINDOW {
+        if self.counts.events - last.events >= window / 8 || self.counts.steps - last.steps >= window {
             self.checkpoints.push_back((end_of(position_of(self.now)), self.counts));
         }
+        // A program that reads much and seldom synchronises would otherwise fill memory within one window.
         let is_old = |counts: Counts| {
-            self.counts.events - counts.events >= WINDOW || self.counts.steps - counts.steps >= MOST_STEPS
+            self.counts.events - counts.events >= window || self.counts.steps - counts.steps >= 16 * window
         };
         let Some(&(horizon, _)) = self.checkpoints.front().filter(|&&(_, counts)| is_old(counts)) else {
             return;
         };
         self.checkpoints.pop_front();
         self.horizon = horizon;
+        reach(Case::WindowSlid);
         let old_pairs = self.pairs.partition_point(|&(time, _)| time <= horizon);
         self.pairs.drain(..old_pairs);
         self.forgotten_pairs += old_pairs as u64;

@@ -18,20 +18,16 @@ mod schedule;
 mod story;
 mod text;
 
-pub use log::WINDOW;
 pub use native::{Link, LinkKind, Native};
 pub use prover::{Attempt, Prover};
 pub use text::Text;
 
 use super::deadlock::Deadlocks;
 use super::{Detectors, Evidence, Proof, Side, Warning};
+use crate::detectors::thresholds::thresholds;
 use crate::model::Script;
 use closure::Search;
 use log::{Log, start_of};
-
-/// Searching may look at this many steps, and at this many more for each event.
-const FIRST_BUDGET: u64 = 30_000_000;
-const BUDGET_FOR_AN_EVENT: u64 = 1;
 
 /// The labels for what is to be predicted. What was not chosen has none.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -115,7 +111,10 @@ impl Predictor {
 
     fn note(&self) -> Option<String> {
         let reasons = [
-            (self.outside_window, format!("fell outside the window of {WINDOW} synchronisation events")),
+            (
+                self.outside_window,
+                format!("fell outside the window of {} synchronisation events", thresholds().window),
+            ),
             (self.over_budget, "came after its budget for searching was spent".to_owned()),
         ];
         let parts: Vec<String> = reasons

@@ -6,11 +6,10 @@ use rustc_hash::FxHashMap;
 use super::log::{Kind, Source, end_of, start_of};
 use super::{Goals, Predictor};
 use crate::detectors::clock::Clock;
+use crate::detectors::coverage::{Case, reach};
+use crate::detectors::thresholds::thresholds;
 use crate::detectors::{self, Evidence, Side, Warning, grown};
 use crate::model::{Action, Position, Script};
-
-/// A pair of stacks gets this many searches even when others have spent the budget.
-const SURE_SEARCHES: u32 = 2;
 
 /// An access's dependence on one by another thread that hard order does not put before it.
 #[derive(Clone, Copy, Debug)]
@@ -40,7 +39,7 @@ pub struct Native {
 impl Native {
     pub fn new(goals: Goals) -> Self {
         Self {
-            predictor: Predictor::new(goals, false),
+            predictor: Predictor::new(goals, thresholds().lists_whole_witness),
             derived: Vec::new(),
             searches: FxHashMap::default(),
             suspects: Vec::new(),
@@ -147,19 +146,20 @@ impl Native {
             .unwrap_or(Some(0))
             .filter(|_| !self.is_derived(&earlier, &later))?;
         let predictor = &mut self.predictor;
-        if searches >= SURE_SEARCHES && !predictor.can_afford(&later) {
+        if searches >= thresholds().sure_searches && !predictor.can_afford(&later) {
             predictor.over_budget += 1;
+            reach(Case::OverBudget);
             return None;
         }
         self.searches.insert(stacks, Some(searches + 1));
         // A run is recorded where it starts, so any read of its segment may have come before the racing element.
         let start = start_of(later.position);
-        let reach = if is_run(script, later.position) {
+        let until = if is_run(script, later.position) {
             predictor.log.segment_end(later.thread, start)
         } else {
             start - 1
         };
-        let (from, target) = ((later.thread, reach), (earlier.thread, start_of(earlier.position)));
+        let (from, target) = ((later.thread, until), (earlier.thread, start_of(earlier.position)));
         if let Some(time) = predictor.search(|search| search.depends(from, later.position, target)) {
             self.derived[later.thread.index()].raise(earlier.thread, time);
             return None;
@@ -176,6 +176,7 @@ impl Native {
         }
         if !predictor.is_in_window(&earlier) {
             predictor.outside_window += 1;
+            reach(Case::OutsideWindow);
             return None;
         }
         let warning = predictor.witness(address, earlier, later)?;

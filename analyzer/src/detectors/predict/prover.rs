@@ -3,6 +3,7 @@
 use super::closure::{Point, Search};
 use super::log::{Kind, Log, position_of, start_of};
 use super::{replay, schedule, story};
+use crate::detectors::thresholds::thresholds;
 use crate::detectors::{Cycle, Move, MoveKind, Wait};
 use crate::model::{Position, Script};
 
@@ -24,7 +25,7 @@ pub enum Attempt {
 
 impl Prover<'_> {
     pub fn can_afford(work: u64, events: Position) -> bool {
-        work < super::FIRST_BUDGET + super::BUDGET_FOR_AN_EVENT * events
+        work < thresholds().first_budget + thresholds().budget_for_an_event * events
     }
 
     /// Events up to here cannot be reordered.

@@ -4,6 +4,7 @@ use rustc_hash::FxHashSet;
 
 use super::log::{Kind, Log, Step, position_of, start_of};
 use super::schedule::Schedule;
+use crate::detectors::coverage::{Case, reach_if};
 use crate::detectors::{Move, MoveKind, Reordering, Side};
 
 const MOST_SECTIONS: usize = 2;
@@ -70,6 +71,7 @@ pub fn moves(log: &Log, schedule: &Schedule, earlier: &Side, later: &Side) -> Ve
         overtaking.filter_map(|(thread, step)| as_move(*thread, step)).take(2 * MOST_SECTIONS).collect();
     moved.reverse();
 
+    reach_if(delayed.is_some(), Case::SectionMoved);
     match delayed {
         Some((acquire, lock)) => [
             vec![Move { kind: MoveKind::PauseBefore(lock), ..acquire }],

@@ -3,19 +3,18 @@
 use librace_trace::AccessKind::{AtomicRead, Read, Write};
 use librace_trace::Op;
 
-use super::quick_tests::{Program, X, Y};
-use super::tracks::TRACKS;
-use crate::detectors::Detectors;
+use super::scenario::{Scenario, X, Y};
+use crate::detectors::thresholds::Thresholds;
 
 /// Reads enough shared lines to earn the thread a track and the region its lanes, and then `X`.
-fn read_widely(program: &mut Program, thread: u32) {
+fn read_widely(program: &mut Scenario, thread: u32) {
     let reads: Vec<_> = (0..40).rev().map(|line| (Read, X + line * 64)).collect();
     program.turn(thread, &reads);
 }
 
 /// Threads 0 and 1 have lanes on the line of `X`.
-fn reading_x() -> Program {
-    let mut program = Program::default();
+fn reading_x() -> Scenario {
+    let mut program = Scenario::default();
     [0, 1, 0, 1].into_iter().for_each(|thread| read_widely(&mut program, thread));
     program
 }
@@ -64,7 +63,7 @@ fn the_reads_of_a_thread_that_has_ended_outlive_its_track() {
         let mut program = reading_x();
         program.order(0, WRITER).order(1, WRITER).turn(1, &[(Read, X)]).op(JOINER, Op::Join, 1);
         // None of these follows the ended thread, and there are more of them than tracks.
-        for thread in 10..10 + TRACKS as u32 {
+        for thread in 10..10 + Thresholds::RELEASE.tracks as u32 {
             read_widely(&mut program, thread);
             program.order(thread, WRITER);
         }
@@ -76,16 +75,16 @@ fn the_reads_of_a_thread_that_has_ended_outlive_its_track() {
 #[test]
 fn a_lane_under_a_lock_is_clear_only_under_it() {
     for (last, is_locked) in [(Read, false), (Read, true), (Write, false), (Write, true)] {
-        let mut program = Program::default();
+        let mut program = Scenario::default();
         program.op(2, Op::Lock, 8).turn(2, &[(Write, X)]).op(2, Op::Unlock, 8);
         for thread in [0, 1].repeat(30) {
-            program.op(thread, Op::Lock, 8).turn(thread, &[(Read, X); 1000]).op(thread, Op::Unlock, 8);
+            program.op(thread, Op::Lock, 8).turn(thread, &[(Read, X); 10]).op(thread, Op::Unlock, 8);
         }
         // Only the writer's entry can race with the read, and only the other reader's with the write.
         if last == Write {
             program.order(2, 1);
         }
         program.op(1, Op::Lock, if is_locked { 8 } else { 9 }).turn(1, &[(last, X)]);
-        assert_eq!(program.warnings_at_last_event(Detectors(2)), usize::from(!is_locked), "{last:?}");
+        assert_eq!(program.warnings_at_last_event("hb,lockset"), usize::from(!is_locked), "{last:?}");
     }
 }

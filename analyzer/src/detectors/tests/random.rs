@@ -1,0 +1,117 @@
+//! Random programs under random thresholds. `SEEDS=100..200` runs others than the usual.
+
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use fastrand::Rng;
+
+use super::comparison::Run;
+use super::programs;
+use crate::detectors::coverage::{self, Case};
+use crate::detectors::thresholds::Thresholds;
+
+const DEFAULTS: &str = "hb,lockset,predict";
+
+/// One seed in eight has those of a release. For the rest, each is most often tiny and sometimes as released.
+fn thresholds(seed: u64) -> Thresholds {
+    let (mut random, mut thresholds) = (Rng::with_seed(!seed), Thresholds::RELEASE);
+    macro_rules! shrink {
+        ($($field:ident: $values:expr,)*) => {
+            $(if !seed.is_multiple_of(8) && random.u8(..5) != 0 {
+                thresholds.$field = random.choice($values).unwrap();
+            })*
+        };
+    }
+    shrink! {
+        long_segment: [0, 4, 16],
+        thorough_one_in: [2, 8],
+        short_wait: [0, 2],
+        long_wait: [0, 3],
+        stale_draft: [0, 20],
+        marks_from_position: [0, 0, 200],
+        marks_from_lines: [1024],
+        marks: [40, 80, 128],
+        spare_sheets: [0, 256],
+        events_for_a_sheet: [0],
+        requests_for_lanes: [1, 3],
+        requests_for_a_track: [1, 2],
+        tracks: [3, 6],
+        locked_lane_one_in: [1, 2],
+        recent_write: [0, 20],
+        rivals_for_a_crowd: [2, 3, 12],
+        rivals_to_join_a_crowd: [1, 2],
+        longest_list: [6, 16, 240],
+        locksets_in_a_crowd: [2, 64, 64, 64],
+        fewest_actors_to_collect: [0, 8],
+        most_actors_to_collect: [1 << 15],
+        fewest_places: [2, 16],
+        places_for_an_actor: [0, 1],
+        many_misses: [0, 4],
+        many_cells: [0],
+        many_lanes: [0],
+        enough_warnings: [0, 2, u32::MAX, u32::MAX],
+        window: [8, 1 << 20, 1 << 20, 1 << 20],
+        first_budget: [0, 1 << 20, 1 << 20],
+        budget_for_an_event: [0],
+        sure_searches: [0, 1],
+        uses_avx2: [false, true],
+    }
+    thresholds
+}
+
+/// Runs every seed, and then names those that failed.
+fn for_each_seed(usual: Range<u64>, mut test: impl FnMut(u64)) {
+    let seeds = std::env::var("SEEDS").map_or(usual, |text| {
+        let (start, end) = text.split_once("..").expect("SEEDS is a range");
+        start.parse().unwrap()..end.parse().unwrap()
+    });
+    let failed: Vec<_> =
+        seeds.filter(|&seed| catch_unwind(AssertUnwindSafe(|| test(seed))).is_err()).take(5).collect();
+    assert!(failed.is_empty(), "the first seeds that fail are {failed:?}");
+}
+
+/// A case that is reached only once or twice has hardly been tested.
+fn assert_reached(is_wanted: impl Fn(Case) -> bool) {
+    let mut counts = coverage::counts();
+    counts.retain(|&(case, count)| is_wanted(case) && count < 5);
+    assert!(counts.is_empty(), "seldom or never reached: {counts:?}");
+}
+
+fn is_of_searching(case: Case) -> bool {
+    matches!(case, Case::SectionMoved | Case::WindowSlid | Case::OutsideWindow | Case::OverBudget)
+}
+
+#[test]
+fn hb_and_lockset_agree_with_the_reference_in_every_form() {
+    let (mut warnings, mut accesses) = (0, 0);
+    for_each_seed(0..600, |seed| {
+        let program = programs::any(seed);
+        for detectors in ["hb", "lockset", "hb,lockset", DEFAULTS] {
+            let run = Run::new(&program, detectors, thresholds(seed));
+            run.check_races();
+            warnings += run.warnings.chunk_by(|one, next| one.later == next.later).count();
+            accesses += run.reference.accesses().count();
+        }
+    });
+    assert!((accesses / 20..accesses / 2).contains(&warnings), "{warnings} of {accesses} accesses race");
+    assert_reached(|case| !is_of_searching(case));
+}
+
+#[test]
+fn predict_has_valid_witnesses_and_finds_each_sync_preserving_race() {
+    let mut due = 0;
+    for_each_seed(0..6000, |seed| {
+        let program = programs::without_observed_races(seed);
+        let run = Run::new(&program, DEFAULTS, thresholds(seed));
+        run.check_races();
+        due += run.check_predictions();
+    });
+    assert!(due > 500, "only {due} races had to be predicted");
+    assert_reached(|case| {
+        is_of_searching(case)
+            || matches!(
+                case,
+                Case::HandOffKnown | Case::LinkedInLane | Case::CrowdOfRivals | Case::DraftOfMarks
+            )
+    });
+}

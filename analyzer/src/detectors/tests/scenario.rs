@@ -1,0 +1,75 @@
+//! Builds short programs by hand, for sequences that random ones seldom reach.
+
+use librace_trace::AccessKind::Read;
+use librace_trace::{Access, AccessKind, Batch, Object, Op, StackId, Step, ThreadId};
+
+use super::comparison::{Program, Run};
+use crate::detectors::thresholds::Thresholds;
+use crate::model::Position;
+
+pub const X: u64 = 1 << 20;
+pub const Y: u64 = X + 16;
+pub const Z: u64 = X + 32;
+pub const ELSEWHERE: u64 = 2 << 20;
+
+#[derive(Default)]
+pub struct Scenario {
+    /// One for each step: the quick paths know only of lines that an earlier batch made.
+    pub batches: Vec<Batch>,
+    events: Position,
+}
+
+impl Scenario {
+    /// The accesses are one turn. Those of one kind have one stack.
+    pub fn turn(&mut self, thread: u32, accesses: &[(AccessKind, u64)]) -> &mut Self {
+        let access =
+            |&(kind, address): &(AccessKind, u64)| Access::single(kind, address, 4, StackId(1 + kind as u32));
+        let steps = vec![Step { accesses: accesses.len() as u32, ..Step::new(ThreadId(thread), Op::None) }];
+        self.batches.push(Batch {
+            accesses: accesses.iter().map(access).collect(),
+            steps,
+            ..Batch::default()
+        });
+        self.events += accesses.len() as u64;
+        self
+    }
+
+    pub fn op(&mut self, thread: u32, op: Op, address: u64) -> &mut Self {
+        let (object, value) = match op {
+            Op::Lock | Op::Unlock => (Object::OtherLock, 0),
+            Op::Join => (Object::None, address),
+            Op::Allocate => (Object::None, 4),
+            _ => (Object::Token, 0),
+        };
+        let steps = vec![Step { object, address, value, ..Step::new(ThreadId(thread), op) }];
+        self.batches.push(Batch { steps, ..Batch::default() });
+        self.events += 1;
+        self
+    }
+
+    pub fn order(&mut self, before: u32, after: u32) -> &mut Self {
+        self.op(before, Op::Release, before.into()).op(after, Op::Acquire, before.into())
+    }
+
+    pub fn make_segments_long(&mut self) -> &mut Self {
+        self.turn(9, &[(Read, ELSEWHERE); 200])
+    }
+
+    /// Also checks every warning against the reference.
+    pub fn warnings_at_last_event(&self, detectors: &str) -> usize {
+        let program = Program { batches: self.batches.clone(), records_every_read: Vec::new() };
+        let thresholds = Thresholds {
+            marks_from_position: 0,
+            locked_lane_one_in: 1,
+            recent_write: 16,
+            ..Thresholds::RELEASE
+        };
+        let run = Run::new(&program, detectors, thresholds);
+        run.check_races();
+        run.warnings.iter().filter(|warning| warning.later.position == self.events).count()
+    }
+
+    pub fn ends_in_a_race(&self) -> bool {
+        ["hb", "hb,lockset"].map(|detectors| self.warnings_at_last_event(detectors)) == [1; 2]
+    }
+}

@@ -1,0 +1,113 @@
+//! Sequences in which a short cut could hide a race, or invent one.
+
+use librace_trace::AccessKind::{Read, Write};
+use librace_trace::Op;
+
+use super::scenario::{ELSEWHERE, Scenario, X, Y, Z};
+
+/// Thread 1's read of `X` is vetted.
+fn sharing_x() -> Scenario {
+    let mut program = Scenario::default();
+    program.turn(1, &[(Read, X)]).turn(0, &[(Read, X)]).turn(1, &[(Read, X)]);
+    program
+}
+
+#[test]
+fn a_mark_that_moves_on_does_not_cover_a_rival() {
+    for is_ordered in [false, true] {
+        let mut program = Scenario::default();
+        program
+            .make_segments_long()
+            .turn(0, &[(Write, X)])
+            .turn(1, &[(Write, X)])
+            .turn(0, &[(Write, X + 64)]);
+        program.order(if is_ordered { 1 } else { 2 }, 0).turn(0, &[(Read, X)]);
+        assert_eq!(program.ends_in_a_race(), !is_ordered);
+    }
+}
+
+#[test]
+fn settling_a_line_ends_its_vetting() {
+    for is_ordered in [false, true] {
+        let mut program = sharing_x();
+        program.turn(6, &[(Read, Y)]).turn(7, &[(Read, Y)]).order(6, 2).order(7, 2);
+        program.order(0, 2).order(1, 2).make_segments_long().turn(2, &[(Write, Y), (Write, X)]);
+        program.turn(3, &[(Read, Z)]).turn(4, &[(Read, Z)]);
+        program.order(if is_ordered { 2 } else { 5 }, 1).turn(1, &[(Read, X)]);
+        assert_eq!(program.ends_in_a_race(), !is_ordered);
+    }
+}
+
+#[test]
+fn an_entry_in_reused_memory_is_not_vetted() {
+    for is_ordered in [false, true] {
+        let mut program = sharing_x();
+        program.op(1, Op::Allocate, X).turn(1, &[(Read, X)]).order(1, 2).turn(2, &[(Write, X)]);
+        program.order(if is_ordered { 2 } else { 5 }, 1).turn(1, &[(Read, X)]);
+        assert_eq!(program.ends_in_a_race(), !is_ordered);
+    }
+}
+
+#[test]
+fn a_locked_write_does_not_take_the_place_of_an_unlocked_one() {
+    for was_unlocked in [true, false] {
+        let mut program = Scenario::default();
+        program.turn(0, &[(Write, if was_unlocked { X } else { ELSEWHERE })]);
+        for thread in [0, 0, 1] {
+            program.op(thread, Op::Lock, 8).turn(thread, &[(Write, X + 64), (Write, X)]);
+            if thread == 0 {
+                program.op(thread, Op::Unlock, 8);
+            }
+        }
+        assert_eq!(program.warnings_at_last_event("hb,lockset"), usize::from(was_unlocked));
+    }
+}
+
+#[test]
+fn a_run_is_warned_of_once_for_a_line() {
+    for count in 2..8 {
+        let mut program = Scenario::default();
+        program.turn(0, &[(Write, X)]).turn(1, &[(Read, X)]);
+        program.batches[0].accesses[0].size = 64;
+        let run = &mut program.batches[1].accesses[0];
+        (run.stride, run.count) = (8, count);
+        assert!(program.ends_in_a_race(), "{count} accesses");
+    }
+}
+
+#[test]
+fn a_race_between_stacks_that_often_hand_over_is_predicted() {
+    for last_is_racy in [false, true] {
+        let mut program = Scenario::default();
+        for is_racy in [false; 70].into_iter().chain([last_is_racy]) {
+            // The reader depends on the writer only if it reads `Y`.
+            program.order(1, 0).turn(0, &[(Write, X)]);
+            program.op(0, Op::Lock, 8).turn(0, &[(Write, Y)]).op(0, Op::Unlock, 8);
+            program.op(1, Op::Lock, 8).turn(1, &[(Read, if is_racy { Z } else { Y })]).op(1, Op::Unlock, 8);
+            program.turn(1, &[(Read, X)]);
+        }
+        // A suspect and its prediction.
+        assert_eq!(program.warnings_at_last_event("hb,lockset,predict"), 2 * usize::from(last_is_racy));
+    }
+}
+
+#[test]
+fn a_section_does_not_move_past_a_write_of_what_it_read() {
+    for overwritten in [Y, Z] {
+        let mut program = Scenario::default();
+        // The read outside the section makes the shadow memory forget the one inside.
+        program
+            .op(0, Op::Lock, 8)
+            .turn(0, &[(Read, Y), (Write, X)])
+            .op(0, Op::Unlock, 8)
+            .turn(0, &[(Read, Y)]);
+        program.op(0, Op::Lock, 8).op(0, Op::Unlock, 8);
+        program
+            .op(1, Op::Lock, 8)
+            .turn(1, &[(Write, overwritten)])
+            .op(1, Op::Unlock, 8)
+            .turn(1, &[(Read, X)]);
+        // A suspect, and perhaps its prediction.
+        assert_eq!(program.warnings_at_last_event("hb,lockset,predict"), 1 + usize::from(overwritten != Y));
+    }
+}
