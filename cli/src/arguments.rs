@@ -58,6 +58,9 @@ pub struct RecordingOptions {
     /// Record every access, to test the filter against
     #[arg(long, hide = true)]
     pub no_filter: bool,
+    /// Take the fast paths from a thread's first event, to test them on short programs
+    #[arg(long, hide = true)]
+    pub fast_from_start: bool,
 }
 
 #[derive(Parser)]

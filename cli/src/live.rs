@@ -157,6 +157,7 @@ pub fn recording(options: RecordingOptions) -> Recording {
     Recording {
         exact: options.exact,
         unfiltered: options.no_filter,
+        fast_from_start: options.fast_from_start,
         noise: options.noise.map(|seed| seed.unwrap_or_else(new_seed)),
         ..Recording::default()
     }

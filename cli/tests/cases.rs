@@ -123,6 +123,7 @@ fn check(program: &Path, case: &Case, twin: &str) -> Vec<String> {
     let live = judge(&["run", "--trace", trace], &subject);
     let replayed = judge(&["analyze"], &[trace]);
     judge(&["run", "--no-filter"], &subject);
+    judge(&["run", "--fast-from-start"], &subject);
     if has("deadlock") && twin == "racy" {
         judge(&["run", "--detector", "deadlock"], &subject);
     } else if !has("predicted") {

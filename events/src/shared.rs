@@ -110,6 +110,8 @@ pub mod mode {
     pub const WATCH: u32 = 64;
     /// No one will ask what another schedule would have done.
     pub const OBSERVED_ORDER: u32 = 128;
+    /// Give a thread's first events no global tickets.
+    pub const FAST_FROM_START: u32 = 256;
 }
 
 pub mod verdict {

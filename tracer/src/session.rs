@@ -29,6 +29,8 @@ pub struct Recording {
     pub exact: bool,
     /// Every access, but in no more order than usual.
     pub unfiltered: bool,
+    /// A thread's first events get no more order than its later ones.
+    pub fast_from_start: bool,
     /// The seed of random delays around synchronisation.
     pub noise: Option<u64>,
     /// Accesses come from watchpoints.
@@ -57,10 +59,11 @@ impl Session {
         let shared: &shared::Session = segment.at(0).ok_or(io::ErrorKind::InvalidData)?;
         shm::hold_for_life(&shared.tracer_mutex);
         shared.cookie.store(fastrand::u64(..), Relaxed);
-        let Recording { exact, unfiltered, noise, watched, observed_order } = recording;
+        let Recording { exact, unfiltered, fast_from_start, noise, watched, observed_order } = recording;
         let modes = [
             (exact || unfiltered, mode::NO_FILTER),
             (exact, mode::EXACT),
+            (fast_from_start, mode::FAST_FROM_START),
             (noise.is_some(), mode::NOISE),
             (watched, mode::WATCH),
             (observed_order, mode::OBSERVED_ORDER),

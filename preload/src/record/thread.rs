@@ -116,6 +116,8 @@ impl Thread {
         self.annotated_locks.iter().for_each(|lock| lock.set((0, 0)));
         self.global_tickets_left.set(if process::has_mode(mode::EXACT) {
             u64::MAX
+        } else if process::has_mode(mode::FAST_FROM_START) {
+            0
         } else {
             FIRST_GLOBAL_TICKETS
         });
