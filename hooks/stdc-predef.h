@@ -17,12 +17,14 @@
 #define __LIBRACE_SIZE(from, size) ((size) + (__LIBRACE_IS_WORD(from, size) ? 0 : __LIBRACE_ZERO))
 
 /* A comma in a template's arguments looks like one more of the macro's, and then only the end can be trusted. */
-#define __LIBRACE_BY_COUNT(a, b, c, d, e, f, g, h, i, j, k, l, chosen, ...) chosen
 #define __LIBRACE_THREE(to, from, size) (to, from, __LIBRACE_SIZE(from, size))
 #define __LIBRACE_MORE(...) (__VA_ARGS__ + __LIBRACE_ZERO)
-#define __LIBRACE_COPY(...) \
-    __LIBRACE_BY_COUNT(__VA_ARGS__, __LIBRACE_MORE, __LIBRACE_MORE, __LIBRACE_MORE, __LIBRACE_MORE, __LIBRACE_MORE, \
-                       __LIBRACE_MORE, __LIBRACE_MORE, __LIBRACE_MORE, __LIBRACE_MORE, __LIBRACE_THREE, , , )(__VA_ARGS__)
+#define __LIBRACE_FOURTH(a, b, c, d, ...) d
+#define __LIBRACE_SECOND(...) __LIBRACE_FOURTH(, , __VA_ARGS__)
+/* This is the fourth argument only if there were three, and only then does its comma change which is second. */
+#define __LIBRACE_PROBE() , __LIBRACE_THREE
+#define __LIBRACE_CHOOSE(fourth) __LIBRACE_SECOND(fourth(), __LIBRACE_MORE, )
+#define __LIBRACE_COPY(...) __LIBRACE_CHOOSE(__LIBRACE_FOURTH(__VA_ARGS__, __LIBRACE_PROBE, ))(__VA_ARGS__)
 
 #define __builtin_memcpy(...) __builtin_memcpy __LIBRACE_COPY(__VA_ARGS__)
 #define __builtin_memmove(...) __builtin_memmove __LIBRACE_COPY(__VA_ARGS__)

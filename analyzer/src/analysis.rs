@@ -201,8 +201,8 @@ impl Analysis {
         }
         for option in unread {
             self.note(&format!(
-                "the recorded run had `{option}`, but a file that a trace names is never opened; to use it, name it \
-                 in TSAN_OPTIONS"
+                "the run had `{option}`, but a file that a trace or another user's process names is never opened; to \
+                 use it, name it in the TSAN_OPTIONS of `race`"
             ));
         }
     }

@@ -1,7 +1,8 @@
 //! Works out each process's own ThreadSanitizer options and suppressions, as its runtime would have.
 //!
 //! In a live run, the files that they name are read as the process starts. A trace may come from anyone
-//! and its files may have changed since, so no path in one is ever opened.
+//! and its files may have changed since, so no path in one is ever opened. Nor is one that a process of
+//! another user names, since that would be done with the analyzer's rights.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -98,6 +99,7 @@ fn read_without_waiting(path: &Path) -> io::Result<String> {
 #[derive(Clone, Default)]
 pub(crate) struct Sources {
     pid: u32,
+    is_other_users: bool,
     program: Option<Module>,
     /// Traces of text, and older ones, do not have it.
     variable: Option<String>,
@@ -111,7 +113,7 @@ impl Sources {
     pub fn learn(&mut self, definition: &Definition) -> bool {
         match definition {
             Definition::Process(process) => {
-                self.pid = process.pid;
+                (self.pid, self.is_other_users) = (process.pid, process.other_user);
                 return process.text;
             }
             Definition::Options { text, directory } => {
@@ -175,7 +177,7 @@ impl Resolver {
     /// `started_late` is true of a forked child, among others.
     pub fn resolve(&mut self, sources: &Sources, started_late: bool) -> Resolution {
         let sources = &self.inherit(sources, started_late);
-        let mut resolution = Resolution::default();
+        let (opens_files, mut resolution) = (self.live && !sources.is_other_users, Resolution::default());
         let Resolution { options, problems, unread } = &mut resolution;
         options.directory.clone_from(&sources.directory);
         options.suppressions = self.common.clone();
@@ -185,7 +187,7 @@ impl Resolver {
 
         let variable = sources.variable.as_ref().unwrap_or(&self.own.text);
         let mut includer = |name: &str, is_required| {
-            if self.live {
+            if opens_files {
                 return include(sources.expand(name), is_required, read_without_waiting);
             }
             unread.push(format!("include={name}"));
@@ -193,10 +195,10 @@ impl Resolver {
         };
         let mut errors =
             options.tsan.apply(&sources.default_options, "__tsan_default_options", &mut includer);
-        if self.live || *variable != self.own.text {
+        if opens_files || *variable != self.own.text {
             errors.extend(options.tsan.apply(variable, VARIABLE, &mut includer));
         }
-        if self.live {
+        if opens_files {
             problems.extend(self.add_suppression_file(sources, options).err().map(|error| error.to_string()));
         } else {
             let recorded = options
@@ -209,8 +211,9 @@ impl Resolver {
                 |name: &str, is_required| include(name.into(), is_required, read_without_waiting);
             errors.extend(options.tsan.apply(&self.own.text, VARIABLE, &mut includer));
             self.own.suppressions.iter().for_each(|own| options.suppressions.add_all(own));
-            (options.tsan.log_path, options.tsan.halt_on_error, options.tsan.abort_on_error) =
-                (None, false, false);
+            options.tsan.log_path = None;
+            options.tsan.halt_on_error &= self.live;
+            options.tsan.abort_on_error &= self.live;
         }
         problems.extend(errors.iter().map(ToString::to_string));
         resolution

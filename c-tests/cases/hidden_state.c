@@ -1,8 +1,10 @@
 // State that libc and the kernel keep between calls. Each clean twin makes the same calls under a lock.
+// flags: -lm
 #include "test.h"
 #include <dirent.h>
 #include <fcntl.h>
 #include <locale.h>
+#include <math.h>
 #include <pwd.h>
 #include <sys/eventfd.h>
 #include <sys/syscall.h>
@@ -27,6 +29,8 @@ CONFLICT(users, getpwuid(0), getpwuid(0)) // race(*)
 CONFLICT(environment, getenv("NOT_SET"), setenv("NOW_SET", "1", 1)) // race(*)
 CONFLICT(time_zone, putenv("TZ=UTC"), mktime(&(struct tm){0})) // race(*)
 CONFLICT(locale, setlocale(LC_ALL, "C"), localeconv()) // race(*)
+CONFLICT(gamma_sign, lgamma(when), lgamma(when + 1)) // race(*)
+CONFLICT(closed_stream, fprintf(sink, "%d", 1), fclose(sink)) // race(*)
 CONFLICT(unlocked_stream, fputs_unlocked("one", sink), fwrite_unlocked("two", 1, 3, sink)) // race(*)
 
 static void call_safe_functions(void) {

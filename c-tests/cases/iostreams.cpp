@@ -3,6 +3,7 @@
 #include <fstream>
 #include <iostream>
 #include <mutex>
+#include <random>
 #include <sstream>
 
 static std::mutex mutex;
@@ -34,6 +35,22 @@ struct Discarding : std::streambuf {
 static Discarding discarding;
 static void discard() { std::ostream(&discarding) << 1; }
 CASE(an_unbuffered_stream_may_be_safe) { in_turn(discard, discard); }
+
+struct Locking : std::stringbuf {
+    std::streamsize xsputn(const char *text, std::streamsize size) override {
+        std::lock_guard<std::mutex> lock(mutex);
+        return std::stringbuf::xsputn(text, size);
+    }
+};
+static Locking locking;
+static void write_locking() { std::ostream(&locking).write("one", 3); }
+CASE(a_buffer_may_take_its_own_lock) { in_turn(write_locking, write_locking); }
+
+static void draw() {
+    std::mt19937 engine;
+    KEEP(std::poisson_distribution<>(100)(engine));
+}
+CASE(distributions_are_safe) { in_turn(draw, draw); }
 
 CASE(numbers_pass_through) {
     std::ostringstream out;

@@ -8,8 +8,10 @@
 #include <poll.h>
 #include <pty.h>
 #include <signal.h>
+#include <sys/eventfd.h>
 #include <sys/file.h>
 #include <sys/inotify.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/msg.h>
 #include <sys/sem.h>
@@ -81,12 +83,16 @@ HANDOFF(file_appears, name_file(), CHECK(mkdir(path, 0700) == 0), (await_file(),
 static void watch_file(void) { open_twice(), id = inotify_init(), inotify_add_watch(id, path, IN_MODIFY), unlink(path); }
 HANDOFF(file_watched, watch_file(), send_byte(ends[0]), receive(id))
 
-static void write_and_open(void) { write_payload(), fclose(fopen("/dev/null", "w")); }
-static void open_and_read(void) {
-    fclose(fopen("/dev/null", "w"));
+static void use_files(void) {
+    FILE *own = fopen(own_path, "r"), *log = fopen(path, "a");
+    CHECK(getc(own) != EOF && fputs("line", log) >= 0), fclose(own), fclose(log), close(eventfd(0, 0));
+}
+static void write_and_use_files(void) { write_payload(), use_files(); }
+static void use_files_and_read(void) {
+    use_files();
     if (racy) read_payload();
 }
-CASE(opening_one_file_orders_nothing) { in_turn(write_and_open, open_and_read); } // races on the payload
+CASE(sharing_files_orders_nothing) { name_file(), in_turn(write_and_use_files, use_files_and_read), unlink(path); } // races on the payload
 
 // As in RCU: one side has only a compiler barrier.
 static int flag;
@@ -111,3 +117,26 @@ static void *map_raw(void *at) { return (void *)syscall(SYS_mmap, at, 4096, PROT
 static void write_page(void) { page[100] = 1; } // race(raw_mapping)
 static void remap_and_write(void) { CHECK(racy || map_raw(page) == page), write_page(); }
 CASE(raw_mapping) { page = map_raw(NULL), in_turn(write_page, remap_and_write); }
+
+static void write_until_closed(void) {
+    signal(SIGPIPE, SIG_IGN);
+    while (write(ends[1], "x", 1) == 1) {}
+}
+HANDOFF(broken_pipe, make_pipes(), close(ends[0]), write_until_closed())
+static void await_bytes(void) {
+    for (int waiting = 0; waiting == 0; sched_yield()) CHECK(ioctl(ends[0], FIONREAD, &waiting) == 0);
+}
+HANDOFF(bytes_waiting, make_pipes(), send_byte(ends[1]), await_bytes())
+HANDOFF(fifo_opened, (name_file(), mkfifo(path, 0600)), CHECK(open(path, O_WRONLY) >= 0), (CHECK(open(path, O_RDONLY) >= 0), unlink(path)))
+
+static void select_far_past_the_set(void) {
+    char *pages = mmap(NULL, 8192, PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    fd_set *set = (fd_set *)(pages + 4096) - 1;
+    munmap(pages + 4096, 4096), FD_SET(ends[0], set), CHECK(select(1 << 20, set, NULL, NULL, NULL) == 1);
+}
+HANDOFF(selected, make_pipes(), send_byte(ends[1]), select_far_past_the_set())
+
+CASE(bad_pointers_are_refused) {
+    void *volatile bad = (void *)8;
+    make_pipes(), CHECK(writev(ends[1], bad, 1) < 0 && unlink(bad) < 0 && execv(bad, (char *[]){path, NULL}) < 0 && errno == EFAULT);
+}

@@ -200,3 +200,23 @@ CASE(split_region) { // races on the payload
     if (racy) read_payload();
     GOMP_parallel_end(), read_payload();
 }
+
+CASE(flushes) { // races on the payload
+    int is_done = 0, seen = 0;
+    PARALLEL if (FIRST) {
+        write_payload();
+#pragma omp flush
+#pragma omp atomic write
+        is_done = 1;
+    } else {
+        for (int own = 0; !own; seen = own) {
+#pragma omp atomic read
+            own = is_done;
+        }
+        if (!racy) {
+#pragma omp flush
+        }
+        read_payload();
+    }
+    CHECK(seen);
+}

@@ -1,13 +1,14 @@
 // A plugin, with -DPLUGIN, and a host that opens it by the run path.
 #ifdef PLUGIN
 #include <pthread.h>
+#include <unistd.h>
 
 static long table, calls;
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 __attribute__((constructor)) static void fill(void) { *(volatile long *)&table = 9; }
 
 static long look_up_directly(void) { return table; }
-static void *choose(void) { return ++calls ? look_up_directly : 0; }
+static void *choose(void) { return ++calls && access("/", F_OK) == 0 ? look_up_directly : 0; }
 static long chosen(void) __attribute__((ifunc("choose")));
 long (*look_up)(void) = chosen;
 

@@ -86,9 +86,7 @@ CASE(stops_itself) {
 static void spin(void) {
     for (step();;) sched_yield();
 }
-static void exit_late(void) { await_step(1), usleep(1000), exit(7); }
-static void announce_exit(void *unused) { step(); }
-extern int __cxa_thread_atexit_impl(void (*)(void *), void *, void *);
+static void exit_late(void) { await_step(1), usleep(100000), exit(7); }
 CASE(leaves_a_blocked_thread) { pthread_detach(start(wait_for_ever)), await_step(1); }
 CASE(leaves_a_spinning_thread) { pthread_detach(start(spin)), await_step(1); }
-CASE(leaves_a_thread_that_would_exit) { pthread_detach(start(exit_late)), __cxa_thread_atexit_impl(announce_exit, NULL, &steps_taken); }
+CASE(leaves_a_thread_that_would_exit) { pthread_detach(start(exit_late)), step(); }

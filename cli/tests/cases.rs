@@ -106,7 +106,19 @@ fn check(program: &Path, case: &Case, twin: &str) -> Vec<String> {
             .arg(&report)
             .args(subject));
         let report = read_json(&report);
-        if ran.status != status || report["complete"] != true || found(&report) != expected {
+        // Without the order that a thread's first events get, a use that races with a free may seem to follow it.
+        let blurred = |marks: &BTreeSet<Mark>| -> BTreeSet<Mark> {
+            let is_blurred = |kind: &str| kind == "use-after-free" && way.contains(&"--fast-from-start");
+            marks
+                .iter()
+                .cloned()
+                .map(|(kind, file, line)| (if is_blurred(&kind) { "race".into() } else { kind }, file, line))
+                .collect()
+        };
+        if ran.status != status
+            || report["complete"] != true
+            || blurred(&found(&report)) != blurred(&expected)
+        {
             let found = (report["complete"] == true).then(|| found(&report));
             problems.push(format!(
                 "{} {twin}, {}: status {}, expected {expected:?}, found {found:?}\n{}",
@@ -139,7 +151,8 @@ fn check(program: &Path, case: &Case, twin: &str) -> Vec<String> {
 fn check_file(file: &str, toolchain: Option<Toolchain>, extra_flags: &[&str]) {
     let text = std::fs::read_to_string(repository().join("c-tests/cases").join(file)).unwrap();
     let setting = |name| text.lines().find_map(|line| line.strip_prefix(name));
-    let Some(toolchain) = toolchain.filter(|(cc, _)| setting("// only: ").is_none_or(|only| only == cc))
+    let Some(toolchain) =
+        toolchain.filter(|(cc, _)| setting("// only: ").is_none_or(|only| cc.starts_with(only)))
     else {
         return;
     };
@@ -189,6 +202,7 @@ macro_rules! files {
 files! {
     annotations: "annotations.c",
     atomics: "atomics.c",
+    callbacks: "callbacks.c",
     control: "control.c",
     cxx: "cxx.cpp",
     deadlocks: "deadlocks.c",
@@ -205,6 +219,7 @@ files! {
     kernel: "kernel.c",
     libc: "libc.c",
     lock_lifetimes: "lock_lifetimes.cpp",
+    libcxx: "libcxx.cpp",
     locks: "locks.c",
     memory: "memory.c",
     misuse: "misuse.c",

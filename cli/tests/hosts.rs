@@ -24,7 +24,7 @@ fn an_instrumented_plugin_is_checked_in_a_plain_host() {
 
 #[test]
 fn the_loaders_lock_orders_and_deep_bound_plugins_are_checked() {
-    const PLUGIN: [&str; 3] = ["-DPLUGIN", "-shared", "-fPIC"];
+    const PLUGIN: [&str; 4] = ["-DPLUGIN", "-shared", "-fPIC", "-fno-plt"];
     const IN_PLUGIN: &str = "observed data race on global `calls`";
     let host = Built::instrumented("programs/loaded.c", &["-rdynamic", "-Wl,-rpath,$ORIGIN"]);
     let plugin = host.file("libplugin.so");
@@ -245,7 +245,7 @@ fn symbols(options: &[&str], file: &str) -> BTreeSet<String> {
 #[test]
 fn the_runtime_does_not_use_dynamic_tls() {
     let imports = symbols(&["--undefined-only"], &library());
-    assert!(imports.contains("dl_iterate_phdr") && !imports.contains("__tls_get_addr"), "{imports:?}");
+    assert!(imports.contains("pthread_key_create") && !imports.contains("__tls_get_addr"), "{imports:?}");
 }
 
 #[test]

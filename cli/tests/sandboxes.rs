@@ -48,6 +48,15 @@ fn a_child_is_checked_after_setuid_and_chroot() {
     for case in ["setuid_then_fork", "setuid_then_exec", "chroot_then_fork"] {
         twins(|twin| as_in_docker(case, twin), PAYLOAD_RACE);
     }
+    let private =
+        tempfile::Builder::new().permissions(std::fs::Permissions::from_mode(0o700)).tempdir().unwrap();
+    let several_users = format!(
+        "for user in 61001 61002 61003; do TSAN_OPTIONS=log_path={}/log setpriv --reuid $user {} alone racy & done; wait",
+        private.path().display(),
+        program.path
+    );
+    run(command(&race).args(["run", "--", "sh", "-c", &several_users])).says("3 processes").exits(66);
+    assert_eq!(private.path().read_dir().unwrap().count(), 0, "another user's log is not written as root");
     run(&mut as_in_docker("seteuid_then_exec", "racy")).says("the loader ignores LD_PRELOAD").exits(2);
     std::fs::set_permissions(program.file("librace.so"), std::fs::Permissions::from_mode(0o600)).unwrap();
     run(&mut as_in_docker("setuid_then_exec", "racy")).says("cannot read librace.so").exits(2);

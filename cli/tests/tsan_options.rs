@@ -187,10 +187,7 @@ fn analyze_opens_no_file_that_a_trace_names() {
     let options = "TSAN_OPTIONS='suppressions=known log_path=tests/log exitcode=7'";
     project.shell(&format!("{options} race record -o trace -- ./program alone racy")).exits(0);
     let text = project.shell("race analyze trace").exits(7).stdout;
-    assert!(
-        text.contains(PAYLOAD_RACE) && text.contains("note: the recorded run had `suppressions=known`"),
-        "{text}"
-    );
+    assert!(text.contains(PAYLOAD_RACE) && text.contains("note: the run had `suppressions=known`"), "{text}");
     assert!(project.logs("log").is_empty());
     project.shell("TSAN_OPTIONS=exitcode=3 race analyze trace").exits(3);
     project.shell("TSAN_OPTIONS=suppressions=known race analyze --format json -o report trace").exits(0);

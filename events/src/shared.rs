@@ -5,7 +5,7 @@
 //! process has died or called `exec`. Every field is atomic because either side may change it at any
 //! time; the tracer trusts none of them.
 
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::Ordering::{Acquire, Relaxed};
 use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use crate::plan::Plan;
@@ -45,9 +45,10 @@ pub struct Session {
     pub verdict: AtomicU32,
     /// Set by whoever first tells the user that checking stopped, so that it is said once.
     pub stop_announced: AtomicU32,
-    /// The tracer's effective user and its process, as it sees them.
-    pub tracer_user: AtomicU32,
+    /// The tracer's process, as it sees itself.
     pub tracer_pid: AtomicU32,
+    /// How many processes of other users have joined.
+    pub guests: AtomicU32,
     pub notices: [Notice; 4],
     /// Bit N is set when a process handles signal N, one of those that a launcher passes on.
     pub signals_handled: AtomicU32,
@@ -60,7 +61,7 @@ pub struct Session {
 /// How a process says something that its rings cannot carry. It waits until the tracer has freed the notice.
 #[repr(C)]
 pub struct Notice {
-    /// A futex: a value of [`notice`].
+    /// A futex; see [`notice`].
     pub state: AtomicU32,
     /// A [`Cause`].
     pub cause: AtomicU32,
@@ -70,10 +71,18 @@ pub struct Notice {
     pub program: [AtomicU8; 1024],
 }
 
+impl Notice {
+    pub fn is_posted(&self) -> bool {
+        self.state.load(Acquire) % notice::CYCLE == notice::POSTED
+    }
+}
+
+/// A notice's state only counts up, so that its sender cannot take the next sender's for its own.
 pub mod notice {
     pub const FREE: u32 = 0;
-    pub const CLAIMED: u32 = 1;
     pub const POSTED: u32 = 2;
+    /// The state modulo this is one of the above, or lies between them while the sender writes.
+    pub const CYCLE: u32 = 4;
 }
 
 numbered! {
@@ -83,13 +92,13 @@ numbered! {
         TooManyLibraries = 1,
         OtherIpcNamespace = 2,
         /// The rest are of a program that is about to be started.
-        Static = 3,
-        OtherMachine = 4,
-        Privileged = 5,
-        LibraryOutOfReach = 6,
-        SessionOutOfReach = 7,
-        /// It has another user, and can join once the tracer has given that user the session's segment.
-        OtherUser = 8,
+        Privileged = 3,
+        /// Its file may be static, or for another machine.
+        Unloadable = 4,
+        LibraryOutOfReach = 5,
+        SessionOutOfReach = 6,
+        /// It has another user, and can join while the tracer lends that user the session's segment.
+        OtherUser = 7,
     }
 }
 

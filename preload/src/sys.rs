@@ -79,13 +79,16 @@ pub fn status_of(descriptor: u32) -> Option<libc::stat> {
     }
 }
 
-/// Empty without `/proc`.
-pub fn descriptor_path<const N: usize>(descriptor: u64) -> Text<N> {
-    let (mut link, mut path) = (Text::<48>::new(), Text::new());
-    link.push(b"/proc/thread-self/fd/");
-    link.push_number(u64::from(descriptor as u32));
-    path.push_link(link.as_ptr());
-    path
+/// Of the file with this terminated name, or else the error's number.
+pub fn status_at(directory: u64, path: u64) -> Result<libc::stat, i32> {
+    let mut status = core::mem::MaybeUninit::<libc::stat>::uninit();
+    // SAFETY: the kernel refuses a bad name, and fills the structure when the call succeeds.
+    unsafe {
+        match syscall(libc::SYS_newfstatat, [directory, path, status.as_mut_ptr() as u64, 0]) {
+            0 => Ok(status.assume_init()),
+            error => Err(-error as i32),
+        }
+    }
 }
 
 /// A descriptor that is closed when this is dropped.
@@ -213,6 +216,18 @@ pub struct Text<const N: usize> {
 impl<const N: usize> Text<N> {
     pub const fn new() -> Self {
         Self { buffer: [0; N], length: 0 }
+    }
+
+    pub fn clear(&mut self) {
+        self.buffer[..self.length].iter_mut().for_each(|byte| *byte = 0);
+        self.length = 0;
+    }
+
+    /// Appends nothing without `/proc`.
+    pub fn push_descriptor_path(&mut self, descriptor: u64) {
+        let mut link = Text::<48>::of(&[b"/proc/thread-self/fd/"]);
+        link.push_number(u64::from(descriptor as u32));
+        self.push_link(link.as_ptr());
     }
 
     pub fn of(parts: &[&[u8]]) -> Self {

@@ -65,6 +65,8 @@ pub struct Process {
     pub text: bool,
     /// Its accesses come from hardware watchpoints, not from hooks.
     pub watched: bool,
+    /// It ran as another user than the analyzer, whose rights it must not borrow.
+    pub other_user: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

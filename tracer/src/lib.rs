@@ -1,6 +1,7 @@
 //! Launches and follows programs, drains their rings, and merges them into one stream for each process.
 
 mod follow;
+mod loan;
 mod member;
 mod merge;
 mod program;

@@ -111,6 +111,10 @@ fn check_preloadable(path: &Path) -> Result<(), Problem> {
     {
         return Err(Problem::Privileged);
     }
+    check_contents(path)
+}
+
+fn check_contents(path: &Path) -> Result<(), Problem> {
     // Scripts, and whatever else the kernel may know how to run, are left for it to judge.
     let Some(bytes) = contents(path) else { return Ok(()) };
     let Ok(elf) = Elf::parse(&bytes) else { return Ok(()) };
@@ -134,13 +138,19 @@ fn contents(path: &Path) -> Option<librace_os::MappedFile> {
     path.is_file().then(|| librace_os::map_file(&File::open(path).ok()?).ok())?
 }
 
-fn is_elf_that(path: &Path, test: fn(&Elf) -> bool) -> bool {
-    contents(path).is_some_and(|bytes| Elf::parse(&bytes).is_ok_and(|elf| test(&elf)))
+pub(crate) fn why_unloadable(path: &Path) -> Option<&'static str> {
+    match check_contents(path) {
+        Err(Problem::Static) => Some("it is statically linked, so librace.so cannot be preloaded"),
+        // `ldd` tries every loader that is installed.
+        Err(Problem::OtherMachine) if !is_elf_that(path, |elf| elf.soname.is_some()) => {
+            Some("it is not an x86-64 program")
+        }
+        _ => None,
+    }
 }
 
-/// The loader is one, and has no interpreter either.
-pub(crate) fn is_library(path: &Path) -> bool {
-    is_elf_that(path, |elf| elf.soname.is_some())
+fn is_elf_that(path: &Path, test: fn(&Elf) -> bool) -> bool {
+    contents(path).is_some_and(|bytes| Elf::parse(&bytes).is_ok_and(|elf| test(&elf)))
 }
 
 pub(crate) fn calls_hooks(path: &Path) -> bool {

@@ -10,8 +10,10 @@ use std::time::{Duration, Instant};
 use librace_events::shared::{self, Cause, LAYOUT, PAGE, Slab, mode, notice};
 use librace_trace::{Batch, Definition, ProcessId, Sink};
 use nix::sched::sched_getcpu;
+use nix::unistd::geteuid;
 use rustc_hash::FxHashSet;
 
+use crate::loan::Loan;
 use crate::member::Member;
 use crate::merge::{Depth, Process};
 use crate::shm::{self, Segment};
@@ -48,6 +50,7 @@ pub struct Session {
     started: u32,
     /// What has been said of unchecked processes, so that a loop of them says it once.
     losses: FxHashSet<String>,
+    loan: Option<Loan>,
     last_patrol: Instant,
 }
 
@@ -70,7 +73,6 @@ impl Session {
         ];
         shared.mode.store(modes.iter().filter(|(on, _)| *on).map(|(_, bit)| bit).sum(), Relaxed);
         shared.noise_seed.store(noise.unwrap_or(0), Relaxed);
-        shared.tracer_user.store(nix::unistd::geteuid().as_raw(), Relaxed);
         shared.tracer_pid.store(std::process::id(), Relaxed);
         shared.layout.store(LAYOUT, Release);
         Ok(Self {
@@ -80,6 +82,7 @@ impl Session {
             processes: Vec::new(),
             started: 0,
             losses: FxHashSet::default(),
+            loan: None,
             last_patrol: Instant::now(),
         })
     }
@@ -162,6 +165,7 @@ impl Session {
 
     /// Delivers all that has been recorded, and lets whatever still runs go on unchecked.
     pub(crate) fn close(&mut self, sink: &mut dyn Sink) {
+        self.end_loan(sink);
         self.patrol(sink);
         self.processes.drain(..).for_each(|process| process.finish(sink));
         self.shared.mode.fetch_or(mode::CLOSED, Release);
@@ -171,7 +175,7 @@ impl Session {
         self.shared.tracer_asleep.store(1, SeqCst);
         if !signals::cuts_short(&self.shared.tracer_asleep)
             && self.shared.mailbox.iter().all(|slot| slot.load(Relaxed) == 0)
-            && self.shared.notices.iter().all(|place| place.state.load(Relaxed) != notice::POSTED)
+            && (self.loan.is_some() || self.shared.notices.iter().all(|place| !place.is_posted()))
         {
             shm::wait(&self.shared.tracer_asleep, 1, limit);
         }
@@ -193,22 +197,40 @@ impl Session {
     }
 
     fn read_notices(&mut self, sink: &mut dyn Sink) {
-        for place in self.shared.notices.iter().filter(|place| place.state.load(Acquire) == notice::POSTED) {
+        if self.loan.as_ref().is_some_and(|loan| loan.is_over(self.shared.guests.load(Acquire))) {
+            self.end_loan(sink);
+        }
+        for place in self.shared.notices.iter().filter(|place| place.is_posted()) {
             let program = place.program.iter().map(|byte| byte.load(Relaxed)).take_while(|&byte| byte != 0);
             let program: PathBuf = Path::new(&OsString::from_vec(program.collect())).components().collect();
             match Cause::from_number(place.cause.load(Relaxed) as u8) {
-                Some(Cause::OtherUser) => self.segment.give_to(place.user.load(Relaxed)),
-                cause => cause
-                    .and_then(|cause| unchecked::describe(cause, &program))
-                    .into_iter()
-                    .for_each(|loss| self.tell(loss, sink)),
+                Some(Cause::OtherUser) => {
+                    let (user, guests) = (place.user.load(Relaxed), self.shared.guests.load(Acquire));
+                    let loan = self.loan.get_or_insert_with(|| Loan::new(user, guests));
+                    if loan.user != user {
+                        continue;
+                    }
+                    loan.add(program);
+                    self.segment.give_to(user);
+                }
+                Some(cause) => self.tell(cause, &program, sink),
+                None => {}
             }
-            place.state.store(notice::FREE, Release);
+            place.state.fetch_add(notice::CYCLE - notice::POSTED, Release);
             shm::wake(&place.state);
         }
     }
 
-    fn tell(&mut self, loss: Loss, sink: &mut dyn Sink) {
+    fn end_loan(&mut self, sink: &mut dyn Sink) {
+        if let Some(loan) = self.loan.take() {
+            self.segment.give_to(geteuid().as_raw());
+            let awaited = loan.awaited(self.shared.guests.load(Acquire));
+            awaited.inspect(|program| self.tell(Cause::OtherUser, program, sink));
+        }
+    }
+
+    fn tell(&mut self, cause: Cause, program: &Path, sink: &mut dyn Sink) {
+        let Some(loss) = unchecked::describe(cause, program) else { return };
         match loss {
             Loss::Gap(text) if self.losses.insert(text.clone()) => sink.gap(&text),
             // A note belongs to a process, and this one has nothing else to deliver.

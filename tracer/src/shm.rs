@@ -73,7 +73,11 @@ impl Segment {
         status(self.id).map_or(0, |status| status.shm_cpid as u32)
     }
 
-    /// Lets another user attach it. Its creator keeps every right.
+    pub fn is_another_users(&self) -> bool {
+        status(self.id).is_ok_and(|status| status.shm_perm.cuid != nix::unistd::geteuid().as_raw())
+    }
+
+    /// Makes a user its owner. Its creator keeps every right.
     pub fn give_to(&self, user: u32) {
         if let Ok(mut status) = status(self.id) {
             status.shm_perm.uid = user;

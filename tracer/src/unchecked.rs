@@ -20,9 +20,7 @@ pub fn describe(cause: Cause, program: &Path) -> Option<Loss> {
         Cause::OtherIpcNamespace => {
             ("it is in another IPC namespace, where it can share no memory with the analyzer", true)
         }
-        Cause::Static | Cause::OtherMachine if program::is_library(program) => return None,
-        Cause::Static => ("it is statically linked, so librace.so cannot be preloaded", false),
-        Cause::OtherMachine => ("it is not an x86-64 program", false),
+        Cause::Unloadable => (program::why_unloadable(program)?, false),
         Cause::Privileged => {
             ("it runs with other rights than its real user's, so the loader ignores LD_PRELOAD", true)
         }

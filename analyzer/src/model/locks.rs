@@ -40,6 +40,8 @@ pub(super) struct Held {
     levels: u64,
     /// It was re-entered in the other mode, so an unlock may name either.
     is_mixed: bool,
+    /// Uninstrumented code took it. That code may end in a jump to the unlock, which then seems to be the program's.
+    is_unseen: bool,
     /// The thread's locks before this one.
     outer: LocksetId,
     stack: StackId,
@@ -133,6 +135,7 @@ impl Model {
             hold,
             levels: 1 + step.value,
             is_mixed: false,
+            is_unseen: step.flags.has(Flags::UNSEEN),
             outer,
             stack: step.stack,
             position: self.events,
@@ -220,7 +223,8 @@ impl Model {
         held.levels = held.levels.saturating_sub(1 + step.value);
         if held.levels == 0 {
             let Hold { lock, shared } = hold;
-            self.keep_unseen_order(step, Op::Release);
+            let flags = step.flags.with(Flags::UNSEEN.when(held.is_unseen));
+            self.keep_unseen_order(&Step { flags, ..*step }, Op::Release);
             self.act(step, Action::Unlock { lock, shared });
             self.drop_hold(step.thread, index);
         }

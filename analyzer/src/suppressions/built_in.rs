@@ -8,8 +8,8 @@ use crate::symbols::file_name;
 
 /// Each is asked only about races in which the library made every write. A read may have been inlined
 /// without a trace, so a rule that knows the memory to be the library's does not ask where that was.
-const RULES: [fn(&Finding, &[Inside; 2]) -> bool; 5] =
-    [standard_streams, character_caches, locale_caches, atomic_shared_ptr, empty_string];
+const RULES: [fn(&Finding, &[Inside; 2]) -> bool; 6] =
+    [standard_streams, character_caches, locale_caches, atomic_shared_ptr, empty_string, sign_of_gamma];
 
 pub fn matches(finding: &Finding) -> bool {
     let (Kind::Race, [one, other]) = (finding.kind, &finding.accesses[..]) else { return false };
@@ -128,6 +128,14 @@ fn standard_streams(finding: &Finding, sides: &[Inside; 2]) -> bool {
     finding.location.kind == Storage::Global
         && stream.is_some_and(|stream| STREAMS.contains(&stream))
         && sides.iter().all(is_promised)
+}
+
+/// Distributions of random numbers call `lgamma`, and never read the sign that it leaves behind.
+fn sign_of_gamma(finding: &Finding, sides: &[Inside; 2]) -> bool {
+    finding.accesses.iter().all(|access| access.call.as_ref().is_some_and(|call| call.starts_with("lgamma")))
+        && sides.iter().all(|side| {
+            side.calls.iter().any(|call| call.file.contains("random") || call.file.contains("distribution"))
+        })
 }
 
 /// libstdc++'s `ctype<char>` remembers its answers in tables, and every thread stores the same ones. The

@@ -18,7 +18,8 @@ macro_rules! export_with_caller {
                 let [$($argument,)* ..] = [a, b, c, d, e];
                 $crate::hooks::Returned::word($body)
             }
-            $(librace_hooks::export_assembly!(stringify!($name), ["mov r9, [rsp]", "jmp {hook}"], hook = sym hook);)+
+            $(librace_hooks::export_assembly!(stringify!($name), [$crate::unless_relocated!(), "mov r9, [rsp]", "jmp {hook}"],
+                hook = sym hook, ready = sym $crate::record::local::IS_RELOCATED, early = sym $crate::loader::early::pass_on);)+
         };
     )*};
 }

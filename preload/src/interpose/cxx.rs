@@ -2,7 +2,7 @@
 
 use librace_hooks::guard;
 
-use super::shim::{Call, Hooks, Then, after, around, before, interpose, interpose_linked, shim};
+use super::shim::{Call, Hooks, Then, after, around, before, callback, interpose, interpose_linked, shim};
 use super::{acquire, jumps, peek, release};
 use crate::real;
 use crate::record::local::local;
@@ -37,7 +37,48 @@ interpose_linked! {
 
 interpose! {
     _ZNSt15__exception_ptr13exception_ptrD1Ev => dropping(|call| drop_reference(peek(call.arguments[0]), call));
+    // libc++'s `mutex` and `recursive_mutex` are locked by its own code, which does nothing else under them.
+    _ZNSt3__15mutex4lockEv _ZNSt3__15mutex8try_lockEv _ZNSt3__115recursive_mutex4lockEv _ZNSt3__115recursive_mutex8try_lockEv
+        => around(
+            |call| {
+                local().locking_for.set((call.arguments[0], call.caller()));
+                Then::Wrap
+            },
+            |_| local().locking_for.set((0, 0)),
+        ).even_if_unwound();
+    // libc++'s `call_once(flag, argument, function)`, whose inline check is an acquire load of the flag
+    _ZNSt3__111__call_onceERVmPvPFvS2_E => around(
+        |call| {
+            call.scratch[..3].copy_from_slice(&call.arguments[..3]);
+            call.arguments[1..3].copy_from_slice(&[call.scratch.as_ptr() as u64, once_function as *const () as u64]);
+            Then::Wrap
+        },
+        |call| acquire(call.arguments[0], call.caller()),
+    );
+    // libc++'s `barrier`: the last thread to arrive follows the others, and its inline code does the rest.
+    _ZNSt3__131__arrive_barrier_algorithm_baseEPNS_24__barrier_algorithm_baseEh => around(
+        |call| {
+            release(call.arguments[0], call.caller());
+            Then::Wrap
+        },
+        |call| {
+            if call.result as u8 != 0 {
+                acquire(call.arguments[0], call.caller());
+            }
+        },
+    );
     __cxa_decrement_exception_refcount => dropping(|call| drop_reference(call.arguments[0], call));
+}
+
+callback! {
+    once_function => around(
+        |call| {
+            [call.scratch[0], call.arguments[0], call.target] = peek::<[u64; 3]>(call.arguments[0]);
+            acquire(call.scratch[0], 0);
+            Then::Wrap
+        },
+        |call| release(call.scratch[0], 0),
+    ).even_if_unwound();
 }
 
 fn leaving_guard(call: &mut Call) -> Then {

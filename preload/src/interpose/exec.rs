@@ -1,25 +1,28 @@
-//! Starting other programs, and exiting.
+//! Starting other programs.
 
-use super::shim::{Call, Then, before, interpose_system_calls};
-use crate::process::child::{self, Path};
+use super::shim::{Call, Then, around, before, interpose_system_calls};
+use super::{hidden_state, is_plausible};
+use crate::process::child;
 use crate::process::environment::{self, Strings};
-use crate::process::{linger, verdict};
 use crate::{real, sys};
 
 interpose_system_calls! {
     execve [SYS_execve] => before(|call| keep_session(at_path(call, 0), 2));
     execvpe [] => before(|call| keep_session(on_path(call, 0), 2));
     fexecve [] => before(|call| {
-        child::inspect(&sys::descriptor_path(call.arguments[0]));
+        child::inspect(|path| path.push_descriptor_path(call.arguments[0]));
         keep_session(call, 2)
     });
     execveat [SYS_execveat] => before(|call| {
         let name = text(call.arguments[1]);
         let is_whole = name.starts_with(b"/") || call.arguments[0] as i32 == libc::AT_FDCWD;
-        let mut path = if is_whole { Path::new() } else { sys::descriptor_path(call.arguments[0]) };
-        path.push(if is_whole || name.is_empty() { b"" } else { b"/" });
-        path.push(name);
-        child::inspect(&path);
+        child::inspect(|path| {
+            if !is_whole {
+                path.push_descriptor_path(call.arguments[0]);
+                path.push(if name.is_empty() { b"" } else { b"/" });
+            }
+            path.push(name);
+        });
         keep_session(call, 3)
     });
     posix_spawn [] => before(|call| keep_session(at_path(call, 1), 5));
@@ -36,37 +39,40 @@ interpose_system_calls! {
     // These start their shell from inside libc, with the environment as it is.
     system popen [] => before(|call| {
         if call.arguments[0] != 0 {
-            child::inspect(&Path::of(&[b"/bin/sh"]));
+            hidden_state::reads_environment(call);
+            child::inspect(|path| path.push(b"/bin/sh"));
             call.arguments[0] = environment::repaired_command(text(call.arguments[0])).map_or(call.arguments[0], |command| command as u64);
         }
         Then::Leave
     });
-
-    exit [] => before(|_| {
-        linger::stop_if_exiting();
-        Then::Leave
-    });
-    _exit _Exit quick_exit [SYS_exit_group] => before(|call| {
-        linger::stop_if_exiting();
-        call.arguments[0] = verdict::replacement_status().map_or(call.arguments[0], u64::from);
-        Then::Leave
-    });
+    // So does this, for a command substitution. It may not be used while another thread reads the environment.
+    wordexp [] => around(
+        |call| {
+            call.scratch[0] = environment::current() as u64;
+            // SAFETY: libc's own array.
+            let Some(repaired) = (unsafe { environment::repaired(environment::current()) }) else { return Then::Leave };
+            call.scratch[1] = repaired as u64;
+            environment::replace(call.scratch[0] as Strings, repaired);
+            Then::Wrap
+        },
+        |call| environment::replace(call.scratch[1] as Strings, call.scratch[0] as Strings),
+    ).even_if_unwound();
 }
 
 fn text(address: u64) -> &'static [u8] {
     // SAFETY: null, or a C string that the call is about to read.
-    unsafe { sys::c_text(address as _) }
+    if is_plausible(address) { unsafe { sys::c_text(address as _) } } else { &[] }
 }
 
 /// Looks at the program whose path is this argument.
 fn at_path(call: &mut Call, argument: usize) -> &mut Call {
-    child::inspect(&Path::of(&[text(call.arguments[argument])]));
+    child::inspect(|path| path.push(text(call.arguments[argument])));
     call
 }
 
 /// The same for a name that is searched for.
 fn on_path(call: &mut Call, argument: usize) -> &mut Call {
-    child::inspect(&child::search(text(call.arguments[argument])));
+    child::inspect(|path| child::search(text(call.arguments[argument]), path));
     call
 }
 

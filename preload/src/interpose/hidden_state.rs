@@ -127,7 +127,16 @@ unsafe_functions! {
 interpose! {
     // The time zone and the resolver's options come from the environment, at every call.
     getenv secure_getenv tzset mktime getaddrinfo => before(|call| ENVIRONMENT.access(Read, call));
-    setenv putenv unsetenv clearenv => before(|call| ENVIRONMENT.access(Write, call));
+    setenv putenv unsetenv clearenv => before(|call| {
+        ENVIRONMENT.access(Write, call);
+        // The program may walk the array itself.
+        if call.is_checked() {
+            call.writes(process::environment::address(), 8);
+        }
+        Then::Leave
+    });
+
+    lgamma lgammaf lgammal => before(|call| state!("signgam, which lgamma sets").access(Write, call));
 
     setlocale => before(|call| LOCALE.access(if call.arguments[1] == 0 { Read } else { Write }, call));
     localeconv => before(|call| {
@@ -139,6 +148,10 @@ interpose! {
     localtime => around(|call| writing_local_time(call, &[&BROKEN_DOWN_TIME]), |call| returned(call, size_of::<libc::tm>()));
     asctime => around(|call| writing(call, &[&TIME_TEXT]), |call| returned(call, TEXT));
     ctime => around(|call| writing_local_time(call, &[&BROKEN_DOWN_TIME, &TIME_TEXT]), |call| returned(call, TEXT));
+}
+
+pub fn reads_environment(call: &Call) {
+    ENVIRONMENT.access(Read, call);
 }
 
 fn writing(call: &mut Call, states: &[&State]) -> Then {

@@ -1,8 +1,9 @@
 //! C++ streams of `char`, whose code is in the library. Output writes the buffer's put pointer, and input its
 //! get pointer, as the inline members of `streambuf` are seen to do.
 //!
-//! A buffer counts if it is a file's or a string's, or has such a pointer in use. That leaves out the standard
-//! streams while they are synchronised with stdio, and the program's own unbuffered ones, which may be safe.
+//! A stream counts if its buffer is the library's own for a file or a string. That leaves out the standard streams
+//! while they are synchronised with stdio, and the program's own buffers, which may take a lock before they call
+//! their base class.
 
 use super::peek;
 use super::shim::{Call, Then, before, interpose};
@@ -54,15 +55,17 @@ interpose! {
         _ZStrsIcSt11char_traitsIcESaIcEERSt13basic_istreamIT_T0_ES7_RNSt7__cxx1112basic_stringIS4_S5_T1_EE
         _ZStrsIcSt11char_traitsIcEERSt13basic_istreamIT_T0_ES6_RS3_
         => before(|call| uses_stream(call, &LIBSTDCXX, LIBSTDCXX.get));
-    // filebuf and streambuf
+    // streambuf's members that call a virtual one
+    _ZNSt15basic_streambufIcSt11char_traitsIcEE5sputnEPKcl _ZNSt15basic_streambufIcSt11char_traitsIcEE5sputcEc
+        _ZNSt15basic_streambufIcSt11char_traitsIcEE7pubsyncEv => before(|call| uses_any_buffer(call, call.arguments[0], LIBSTDCXX.put));
+    _ZNSt15basic_streambufIcSt11char_traitsIcEE5sgetnEPcl _ZNSt15basic_streambufIcSt11char_traitsIcEE6sbumpcEv
+        => before(|call| uses_any_buffer(call, call.arguments[0], LIBSTDCXX.get));
+    // The virtual ones that do the work
     _ZNSt13basic_filebufIcSt11char_traitsIcEE6xsputnEPKcl _ZNSt13basic_filebufIcSt11char_traitsIcEE8overflowEi
-        _ZNSt13basic_filebufIcSt11char_traitsIcEE4syncEv _ZNSt15basic_streambufIcSt11char_traitsIcEE6xsputnEPKcl
-        _ZNSt15basic_streambufIcSt11char_traitsIcEE5sputnEPKcl _ZNSt15basic_streambufIcSt11char_traitsIcEE5sputcEc
-        _ZNSt15basic_streambufIcSt11char_traitsIcEE7pubsyncEv
-        => before(|call| uses_buffer(call, call.arguments[0], LIBSTDCXX.put));
-    _ZNSt13basic_filebufIcSt11char_traitsIcEE6xsgetnEPcl _ZNSt15basic_streambufIcSt11char_traitsIcEE6xsgetnEPcl
-        _ZNSt15basic_streambufIcSt11char_traitsIcEE5sgetnEPcl _ZNSt15basic_streambufIcSt11char_traitsIcEE6sbumpcEv
-        => before(|call| uses_buffer(call, call.arguments[0], LIBSTDCXX.get));
+        _ZNSt13basic_filebufIcSt11char_traitsIcEE4syncEv => before(|call| uses_buffer(call, call.arguments[0], LIBSTDCXX.put));
+    _ZNSt13basic_filebufIcSt11char_traitsIcEE6xsgetnEPcl => before(|call| uses_buffer(call, call.arguments[0], LIBSTDCXX.get));
+    _ZNSt15basic_streambufIcSt11char_traitsIcEE6xsputnEPKcl => before(|call| uses_if_buffered(call, LIBSTDCXX.put));
+    _ZNSt15basic_streambufIcSt11char_traitsIcEE6xsgetnEPcl => before(|call| uses_if_buffered(call, LIBSTDCXX.get));
     _ZNSt13basic_filebufIcSt11char_traitsIcEE5closeEv => before(|call| {
         uses_buffer(call, call.arguments[0], LIBSTDCXX.get);
         uses_buffer(call, call.arguments[0], LIBSTDCXX.put)
@@ -107,19 +110,37 @@ fn uses_stream(call: &Call, layout: &Layout, pointer: u64) -> Then {
     // `basic_ios` is a virtual base, whose offset the Itanium ABI keeps three words before the table.
     let stream = call.arguments[0];
     let base = stream.wrapping_add(peek(peek::<u64>(stream) - 24));
-    uses_buffer(call, peek(base + layout.buffer), pointer)
+    uses_any_buffer(call, peek(base + layout.buffer), pointer)
+}
+
+fn uses_any_buffer(call: &Call, buffer: u64, pointer: u64) -> Then {
+    if buffer != 0 && call.is_checked() && is_file_or_string(buffer) {
+        uses_buffer(call, buffer, pointer)
+    } else {
+        Then::Leave
+    }
+}
+
+fn uses_if_buffered(call: &mut Call, pointer: u64) -> Then {
+    let buffer = call.arguments[0];
+    if peek::<u64>(buffer + pointer) != 0 || is_file_or_string(buffer) {
+        uses_buffer(call, buffer, pointer)
+    } else {
+        Then::Leave
+    }
 }
 
 fn uses_buffer(call: &Call, buffer: u64, pointer: u64) -> Then {
-    if buffer != 0 && call.is_checked() && (peek::<u64>(buffer + pointer) != 0 || is_file_or_string(buffer)) {
+    if call.is_checked() {
         call.writes(buffer + pointer, 8);
     }
     Then::Leave
 }
 
 fn is_file_or_string(buffer: u64) -> bool {
-    const TYPES: [&[u8]; 4] = [
+    const TYPES: [&[u8]; 5] = [
         b"St13basic_filebuf",
+        b"N9__gnu_cxx13stdio_filebuf",
         b"NSt7__cxx1115basic_stringbuf",
         b"NSt3__113basic_filebuf",
         b"NSt3__115basic_stringbuf",

@@ -47,7 +47,8 @@ interpose! {
         },
         |call| {
             process::notice_modules();
-            unlock(call.scratch[0] != 0, call);
+            publish(call);
+            unlock(call.scratch[0] != 0);
         },
     ).even_if_unwound();
     dlsym dlvsym => around(looking_up, |call| {
@@ -84,10 +85,13 @@ fn lock(call: &Call) -> bool {
     is_taken
 }
 
-fn unlock(was_taken: bool, call: &Call) {
+fn publish(call: &Call) {
     if process::is_recording() {
         release(token(), call.caller());
     }
+}
+
+fn unlock(was_taken: bool) {
     local().in_loader.set(local().in_loader.get() - 1);
     if was_taken {
         process::loading().lock.store(0, Release);
@@ -96,6 +100,7 @@ fn unlock(was_taken: bool, call: &Call) {
 }
 
 fn opening(call: &mut Call, flags: u64) -> Then {
+    process::notice_modules();
     if keep_caller(call) == Then::Leave {
         return Then::Leave;
     }
@@ -107,12 +112,14 @@ fn opening(call: &mut Call, flags: u64) -> Then {
 }
 
 fn opened(call: &mut Call) {
-    if call.result != 0 {
+    // Opening a library that is loaded already runs no constructor, and so passes nothing on.
+    if call.result != 0 && loader::last_module() != call.scratch[1] {
         binding::hide_absent_functions(call.scratch[1]);
         notice_loaded();
+        publish(call);
     }
     process::loading().deep_after.store(call.scratch[2], Relaxed);
-    unlock(call.scratch[0] != 0, call);
+    unlock(call.scratch[0] != 0);
 }
 
 /// Called by each instrumented module's first constructor, and when `dlopen` returns.
@@ -127,7 +134,9 @@ pub fn notice_loaded() {
 fn looking_up(call: &mut Call) -> Then {
     // SAFETY: the function takes a C string.
     let name = (call.arguments[1] != 0).then(|| unsafe { core::ffi::CStr::from_ptr(call.arguments[1] as _) });
-    if name.is_some_and(binding::is_absent) {
+    let sees_interposers = [libc::RTLD_DEFAULT as u64, libc::RTLD_NEXT as u64, loader::first_module()]
+        .contains(&call.arguments[0]);
+    if sees_interposers && name.is_some_and(binding::is_absent) {
         // Asked from here for the next definition, the loader fails just as it would have without this library.
         call.arguments[0] = libc::RTLD_NEXT as u64;
         return Then::Wrap;
@@ -142,7 +151,7 @@ fn keep_caller(call: &mut Call) -> Then {
     unsafe extern "C" fn call_from() {
         naked_asm!("lea rax, [rip + 2f]", "push rax", "push r8", "jmp r9", "2: ret")
     }
-    let Some(instruction) = loader::return_instruction_near(call.caller()) else { return Then::Leave };
+    let Some(instruction) = modules::return_instruction_near(call.caller()) else { return Then::Leave };
     call.arguments[4..].copy_from_slice(&[instruction, call.target]);
     call.target = call_from as *const () as u64;
     Then::Wrap

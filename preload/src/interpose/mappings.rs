@@ -1,10 +1,11 @@
-//! Mappings, whose memory starts with no history.
+//! Mappings and pools, whose memory starts with no history.
 
 use librace_events::{Object, Op};
 
 use super::heap::is_watching;
 use super::kernel;
 use super::shim::{Call, Then, after, around, before, interpose_system_calls};
+use crate::loader::modules;
 use crate::record::{Event, record};
 use crate::sys;
 
@@ -23,6 +24,14 @@ interpose_system_calls! {
         }
     });
     munmap [SYS_munmap] => before(|call| unmapping(call, call.arguments[1], Then::Leave));
+    // libomp keeps these blocks in pools of its own.
+    omp_alloc [] => after(|call| pooled(call, call.arguments[0]));
+    omp_aligned_alloc omp_realloc __kmpc_alloc [] => after(|call| pooled(call, call.arguments[1]));
+    __kmpc_aligned_alloc [] => after(|call| pooled(call, call.arguments[2]));
+    omp_calloc [] => after(|call| pooled(call, call.arguments[0].wrapping_mul(call.arguments[1])));
+    omp_aligned_calloc [] => after(|call| pooled(call, call.arguments[1].wrapping_mul(call.arguments[2])));
+    omp_free [] => before(|call| unpooling(call.arguments[0]));
+    __kmpc_free [] => before(|call| unpooling(call.arguments[1]));
     sbrk [] => after(|call| mapped(call, (call.arguments[0] as i64).max(0) as u64));
     shmat [SYS_shmat] => after(|call| {
         mapped(call, sys::segment_status(call.arguments[0]).map_or(0, |status| status.shm_segsz as u64));
@@ -46,6 +55,17 @@ fn mapped(call: &Call, size: u64) {
         let is_paged = call.result.is_multiple_of(4096);
         fresh(call.result, if is_paged { size.next_multiple_of(4096) } else { size });
     }
+}
+
+fn pooled(call: &Call, size: u64) {
+    if call.result != 0 && modules::is_in_libomp(call.target) {
+        fresh(call.result, size);
+    }
+}
+
+fn unpooling(block: u64) -> Then {
+    order_before_reuse(block, 0);
+    Then::Leave
 }
 
 fn replacing(call: &mut Call) -> Then {

@@ -1,10 +1,12 @@
 //! The library functions that this library stands in front of. A release or a free is recorded before
 //! the real call, and an acquire after it has succeeded, so the recorded order is one that could be true.
 
+mod callbacks;
 mod containers;
 mod contexts;
 mod cxx;
 mod exec;
+mod exit;
 mod format;
 mod handlers;
 mod heap;
@@ -27,7 +29,7 @@ use librace_events::record::Message;
 use librace_events::{AccessKind, Flags, Object, Op};
 
 pub use heap::check_allocator;
-pub use kernel::{Lifetimes, hook_stdio};
+pub use kernel::{Lifetimes, hook_stdio, locks_files};
 pub use loading::{Loading, notice_loaded};
 use shim::{Call, Then};
 pub use threads::name_thread;
@@ -67,6 +69,8 @@ impl Call {
     fn emit(&self, op: Op, object: Object, argument: usize, flags: Flags) -> Then {
         #[inline(never)]
         fn emit_carefully(op: Op, object: Object, address: u64, flags: Flags, caller: u64) {
+            let (lent_for, lent) = local().locking_for.get();
+            let caller = if lent_for == address { lent } else { caller };
             // libomp tells of the order that OpenMP gives. The locks that its threads sleep on give more, by chance.
             if !modules::is_in_libomp(caller) {
                 Event::new(op, object, address).flags(flags.with(unseen(caller))).emit(caller);
@@ -105,6 +109,12 @@ fn if_checked(call: &mut Call) -> Then {
 fn peek<T: Copy>(address: u64) -> T {
     // SAFETY: see above.
     unsafe { (address as *const T).read_unaligned() }
+}
+
+/// Whether a pointer may be followed before the kernel has looked at it. The kernel refuses a bad one where
+/// [`peek`] would crash, so the usual ones are left alone.
+fn is_plausible(address: u64) -> bool {
+    (4096..1 << 47).contains(&address)
 }
 
 /// Writes where a library function would; the same holds as for [`peek`].

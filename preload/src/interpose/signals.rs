@@ -37,6 +37,7 @@ interpose_system_calls! {
             arrived(peek::<u32>(call.arguments[1]).into(), call.caller());
         }
     });
+    sigpending [SYS_rt_sigpending] => after(|call| kernel::follow_events(call.caller()));
     sigwaitinfo sigtimedwait [SYS_rt_sigtimedwait] => after(|call| arrived(call.result, call.caller()));
 }
 

@@ -1,6 +1,8 @@
 //! The program's buffers that stdio reads and fills. A stream's own lock orders nothing here: two
 //! threads that both print are no more synchronised for it.
 
+use librace_events::AccessKind;
+
 use super::shim::{Call, Then, around, before, interpose};
 use super::{handlers, if_checked, peek, size_of_text};
 
@@ -14,13 +16,14 @@ unsafe extern "C" {
 }
 
 interpose! {
-    fread => around(using_stdio, |call| read_items(call, 1));
-    __fread_chk => around(using_stdio, |call| read_items(call, 2));
+    fread => around(|call| using_stream(call, 3), |call| read_items(call, 1));
+    __fread_chk => around(|call| using_stream(call, 4), |call| read_items(call, 2));
     fread_unlocked => around(|call| unlocked(call, 3, READ_POINTER), |call| read_items(call, 1));
     __fread_unlocked_chk => around(|call| unlocked(call, 4, READ_POINTER), |call| read_items(call, 2));
-    fwrite => around(using_stdio, wrote_items);
+    fwrite => around(|call| using_stream(call, 3), wrote_items);
     fwrite_unlocked => around(|call| unlocked(call, 3, WRITE_POINTER), wrote_items);
-    fgets __fgets_chk => around(using_stdio, read_line);
+    fgets => around(|call| using_stream(call, 2), read_line);
+    __fgets_chk => around(|call| using_stream(call, 3), read_line);
     fgets_unlocked => around(|call| unlocked(call, 2, READ_POINTER), read_line);
     __fgets_unlocked_chk => around(|call| unlocked(call, 3, READ_POINTER), read_line);
     getline getdelim __getdelim => around(using_stdio, |call| {
@@ -28,7 +31,11 @@ interpose! {
             call.writes(peek(call.arguments[0]), call.result + 1);
         }
     });
-    puts fputs => before(|call| {
+    fputs => before(|call| {
+        using_stream(call, 1);
+        reads_first_argument(call)
+    });
+    puts => before(|call| {
         using_stdio(call);
         reads_first_argument(call)
     });
@@ -36,7 +43,11 @@ interpose! {
         unlocked(call, 1, WRITE_POINTER);
         reads_first_argument(call)
     });
-    fflush perror putchar => before(|call| {
+    fflush => before(|call| {
+        using_stream(call, 0);
+        Then::Leave
+    });
+    perror putchar => before(|call| {
         using_stdio(call);
         Then::Leave
     });
@@ -52,6 +63,11 @@ interpose! {
 fn using_stdio(call: &mut Call) -> Then {
     handlers::unsafe_call(|| call.caller());
     if_checked(call)
+}
+
+fn using_stream(call: &mut Call, argument: usize) -> Then {
+    call.uses_stream(AccessKind::Read, argument);
+    using_stdio(call)
 }
 
 /// For a function that leaves the locking of the stream at this index to its caller.

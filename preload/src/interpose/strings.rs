@@ -11,6 +11,8 @@ use crate::loader::{Symbol, modules};
 use crate::real;
 use crate::record::{is_filtered_out, touch};
 
+const WIDE: u64 = size_of::<libc::wchar_t>() as u64;
+
 /// Hooks for a function whose accesses follow from its first three arguments.
 macro_rules! touches {
     (|$call:ident, $arguments:pat_param| $body:expr) => {
@@ -53,7 +55,8 @@ macro_rules! touches_directly {
                 // SAFETY: the program's own call.
                 unsafe { target().call([a, b, c]) }
             }
-            $(export_assembly!(stringify!($name), ["mov rcx, [rsp]", "jmp {hook}"], hook = sym hook);)+
+            $(export_assembly!(stringify!($name), [$crate::unless_relocated!(), "mov rcx, [rsp]", "jmp {hook}"], hook = sym hook,
+                ready = sym $crate::record::local::IS_RELOCATED, early = sym $crate::loader::early::pass_on);)+
         };
     )*};
 }
@@ -69,6 +72,9 @@ touches_directly! {
 interpose! {
     mempcpy __memcpy_chk __memmove_chk __mempcpy_chk => touches!(|call, [to, from, size]| call.copies(to, from, size));
     __memset_chk => touches!(|call, [to, _, size]| call.writes(to, size));
+    wmemcpy wmemmove __wmemcpy_chk __wmemmove_chk => touches!(|call, [to, from, count]| call.copies(to, from, count.wrapping_mul(WIDE)));
+    wmemset __wmemset_chk => touches!(|call, [to, _, count]| call.writes(to, count.wrapping_mul(WIDE)));
+    qsort qsort_r => touches!(|call, [items, count, size]| call.writes(items, if count > 1 { count.wrapping_mul(size) } else { 0 }));
     bcopy => touches!(|call, [from, to, size]| call.copies(to, from, size));
     bzero explicit_bzero __explicit_bzero_chk => touches!(|call, [to, size, _]| call.writes(to, size));
     __memcmpeq => touches!(|call, [left, right, size]| call.reads_both(left, right, size));
@@ -115,6 +121,12 @@ interpose! {
         call.reads_text(call.arguments[1]);
         call.reads(call.arguments[0], call.result + 1);
     });
+    strtok_r __strtok_r => touches!(|call, [_, _, position]| call.writes(position, 8));
+    strftime => around(if_checked, |call| {
+        call.reads(call.arguments[3], size_of::<libc::tm>() as u64);
+        call.writes(call.arguments[0], call.result + u64::from(call.result != 0));
+    });
+    gmtime_r localtime_r => touches!(|call, [_, result, _]| call.writes(result, size_of::<libc::tm>() as u64));
     strdup => around(if_checked, |call| call.duplicated(u64::MAX));
     strndup => around(if_checked, |call| call.duplicated(call.arguments[1]));
 }

@@ -6,7 +6,7 @@ use librace_events::record::Message;
 use librace_events::{Flags, Object, Op};
 
 use super::shim::{Call, Then, around, before, callback, interpose};
-use crate::process::{self, lifetime, linger, pool};
+use crate::process::{self, lifetime, pool};
 use crate::record::local::{local, local_of};
 use crate::record::{Event, Thread, record};
 use crate::{real, steer, sys};
@@ -45,7 +45,6 @@ fn start_creating(call: &mut Call, attributes: u64, routine: usize) -> Then {
         return Then::Leave;
     }
     process::notice_modules_unless_forked();
-    linger::prepare();
     // The child inherits this mask, so no handler runs on it before it has its state.
     let mask = sys::block_signals();
     let Some(child) = pool::take() else {

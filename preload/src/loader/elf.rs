@@ -36,7 +36,7 @@ pub struct Symbols {
 ///
 /// # Safety
 /// `dynamic` is a dynamic section.
-unsafe fn value_of(dynamic: *const [u64; 2], tag: u64) -> u64 {
+pub unsafe fn value_of(dynamic: *const [u64; 2], tag: u64) -> u64 {
     // SAFETY: the section ends with a zero tag.
     let entries = (0..).map(|index| unsafe { *dynamic.add(index) }).take_while(|entry| entry[0] != 0);
     { entries }.find(|entry| entry[0] == tag).map_or(0, |entry| entry[1])
@@ -69,7 +69,17 @@ impl Symbols {
         unsafe { value_of(self.dynamic, tag) }
     }
 
-    pub fn fini_or_init(&self) -> Option<u64> {
+    /// The `ret` instruction that ends `_fini` or `_init`. They have no unwind information, so a backtrace stops
+    /// there and is not misled.
+    pub fn return_instruction(&self) -> Option<u64> {
+        const RETURN: u8 = 0xc3;
+        const LONGEST: u64 = 32;
+        let start = self.fini_or_init()?;
+        // SAFETY: the search ends with the function at the latest.
+        (start..start + LONGEST).find(|&address| unsafe { *(address as *const u8) } == RETURN)
+    }
+
+    fn fini_or_init(&self) -> Option<u64> {
         [FINI, INIT]
             .into_iter()
             .map(|tag| relocated(self.value(tag), self.bias))
@@ -92,6 +102,18 @@ impl Symbols {
         relocations
             .filter(|&[_, info, addend]| STORES_ADDRESS.contains(&(info as u32)) && addend == 0)
             .map(|[place, info, _]| (self.bias + place, self.entry((info >> 32) as u32)))
+    }
+
+    /// Counts by hand, for when libc cannot be called.
+    pub fn name_with_terminator(&self, symbol: &Elf64_Sym) -> &[u8] {
+        // SAFETY: the symbol is from this module's table, whose names are terminated.
+        unsafe {
+            let start = self.names.add(symbol.st_name as usize);
+            core::slice::from_raw_parts(
+                start,
+                (0..).take_while(|&at| start.add(at).read_volatile() != 0).count() + 1,
+            )
+        }
     }
 
     pub fn name(&self, symbol: &Elf64_Sym) -> &CStr {

@@ -12,9 +12,9 @@ pub struct LinkMap {
 }
 
 #[repr(C)]
-struct Debug {
+pub struct Debug {
     version: i32,
-    first: *const LinkMap,
+    pub first: *const LinkMap,
 }
 
 unsafe extern "C" {
@@ -22,8 +22,13 @@ unsafe extern "C" {
 }
 
 pub fn loaded() -> impl Iterator<Item = &'static LinkMap> {
-    // SAFETY: the loader keeps this list for debuggers. Searches end at a module that is in use.
-    unsafe { core::iter::successors(_r_debug.first.as_ref(), |module| module.next.as_ref()) }
+    // SAFETY: the loader keeps this list for debuggers.
+    unsafe { _r_debug.first.as_ref() }.into_iter().flat_map(LinkMap::and_later)
+}
+
+/// The address of the program's record, which is also its handle.
+pub fn first_module() -> u64 {
+    loaded().next().map_or(0, |module| core::ptr::from_ref(module) as u64)
 }
 
 /// Those whose definitions this library's come before.
@@ -50,19 +55,12 @@ pub fn find_anywhere(name: &core::ffi::CStr) -> Option<(u64, bool)> {
     loaded().find_map(|module| Some((module.symbols().find(name.to_bytes_with_nul())?, module.is_runtime())))
 }
 
-/// A `ret` instruction in the module that has this code. It is the one that ends `_fini` or `_init`, which have
-/// no unwind information, so a backtrace stops there and is not misled.
-pub fn return_instruction_near(code: u64) -> Option<u64> {
-    const RETURN: u8 = 0xc3;
-    const LONGEST: u64 = 32;
-    // Code lies between a module's start and its dynamic section.
-    let module = loaded().filter(|module| (module.bias..module.dynamic as u64).contains(&code)).last()?;
-    let start = module.symbols().fini_or_init()?;
-    // SAFETY: the search ends with the function at the latest.
-    (start..start + LONGEST).find(|&address| unsafe { *(address as *const u8) } == RETURN)
-}
-
 impl LinkMap {
+    pub fn and_later(&'static self) -> impl Iterator<Item = &'static Self> {
+        // SAFETY: searches end at a module that is in use.
+        core::iter::successors(Some(self), |module| unsafe { module.next.as_ref() })
+    }
+
     pub fn is_runtime(&self) -> bool {
         let own: *const [u64; 2];
         // SAFETY: only computes an address.

@@ -44,6 +44,8 @@ struct Module {
     span: Span,
     bias: AtomicU64,
     path: AtomicU64,
+    /// The address of a `ret` instruction, or zero.
+    return_instruction: AtomicU64,
     role: AtomicU8,
     present: AtomicBool,
     announced: AtomicBool,
@@ -54,6 +56,7 @@ static MODULES: [Module; MAX_MODULES] = [const {
         span: Span::new(),
         bias: AtomicU64::new(0),
         path: AtomicU64::new(0),
+        return_instruction: AtomicU64::new(0),
         role: AtomicU8::new(0),
         present: AtomicBool::new(false),
         announced: AtomicBool::new(false),
@@ -133,6 +136,12 @@ pub fn is_in_libomp(code: u64) -> bool {
 /// The code's address in its module's file.
 pub fn offset_of(code: u64) -> Option<u64> {
     modules().find(|module| module.span.get().contains(&code)).map(|module| code - module.bias.load(Relaxed))
+}
+
+/// A `ret` instruction in the module that has this code.
+pub fn return_instruction_near(code: u64) -> Option<u64> {
+    let module = modules().find(|module| module.span.get().contains(&code))?;
+    Some(module.return_instruction.load(Relaxed)).filter(|&address| address != 0)
 }
 
 /// Brings the table up to date, and says whether anything changed.
@@ -216,6 +225,7 @@ fn note(info: &libc::dl_phdr_info) {
     };
     module.bias.store(info.dlpi_addr, Relaxed);
     module.path.store(path, Relaxed);
+    module.return_instruction.store(symbols.return_instruction().unwrap_or(0), Relaxed);
     module.role.store(role as u8, Relaxed);
     module.present.store(true, Relaxed);
     module.announced.store(false, Relaxed);

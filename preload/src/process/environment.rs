@@ -30,6 +30,19 @@ pub fn current() -> Strings {
     unsafe { environ }
 }
 
+/// Does nothing if the program has changed its environment since it was `old`.
+pub fn replace(old: Strings, new: Strings) {
+    if current() == old {
+        // SAFETY: the callers' functions may not run beside another thread's use of the environment.
+        unsafe { environ = new };
+    }
+}
+
+/// The address of `environ` itself.
+pub fn address() -> u64 {
+    &raw const environ as u64
+}
+
 /// libc has not started yet when a program's pre-initialisers run.
 pub fn is_ready() -> bool {
     !current().is_null()

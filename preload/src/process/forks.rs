@@ -14,11 +14,6 @@ const BY_HAND: u8 = 2;
 static WIPING: AtomicU8 = AtomicU8::new(UNDECIDED);
 
 interpose_system_calls! {
-    // A child's handlers run in the order given, and none may record before ours has run.
-    __register_atfork [] => before(|_| {
-        prepare();
-        Then::Leave
-    });
     _Fork [SYS_fork] => around(|_| if_by_hand(true), forked);
     // A child with a stack of its own does not return to the shim.
     [SYS_clone] => around(|call| if_by_hand(copies_memory(call.arguments[0]) && call.arguments[1] == 0), forked);

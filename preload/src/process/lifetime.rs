@@ -68,7 +68,7 @@ fn own_stack() -> Option<(u64, u64)> {
     blocks.filter(fits).max().filter(|&(low, _)| low > MOST_ABOVE_DESCRIPTOR)
 }
 
-fn main_stack() -> (u64, u64) {
+pub fn main_stack() -> (u64, u64) {
     const LARGEST: u64 = 1 << 30;
     if sys::tid() != sys::pid() {
         return (0, 0);

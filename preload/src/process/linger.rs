@@ -1,20 +1,18 @@
-//! When the main thread exits the process, threads that can still run get a bounded time to do so. Otherwise a
+//! When a thread exits the process, threads that can still run get a bounded time to do so. Otherwise a
 //! short program could end before they had made their side of a race.
 //!
 //! This comes before the exit handlers and destructors, so the threads find the program as they left it.
 
-use core::ffi::c_void;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::loader::modules;
-use crate::real;
 use crate::record::local::local;
 use crate::sys::{self, File, Text};
 
 static LIMIT_MICROS: AtomicU64 = AtomicU64::new(1_000_000);
-/// The process whose main thread has begun to exit. A forked child is another.
-static EXITING: AtomicU32 = AtomicU32::new(0);
+/// The process and the thread that are waiting, or zeros. A forked child is another process.
+static WAITING: [AtomicU32; 2] = [AtomicU32::new(0), AtomicU32::new(0)];
 
 /// Takes `atexit_sleep_ms` from a text in the form of `TSAN_OPTIONS`.
 pub fn configure(options: &[u8]) {
@@ -27,33 +25,23 @@ pub fn configure(options: &[u8]) {
     }
 }
 
-/// For a thread that is creating another. `exit` runs the caller's thread-local destructors before all else.
-pub fn prepare() {
-    if !local().lingers.get() && sys::tid() == sys::pid() {
-        local().lingers.set(true);
-        // SAFETY: the destructor lasts as long as the process, and the last address only names this library.
-        unsafe {
-            real!(__cxa_thread_atexit_impl).call([linger as *const () as u64, 0, &raw const EXITING as u64])
-        };
-    }
-}
-
 /// A thread that would end the process only because it was given more time must not replace the exit status.
 pub fn stop_if_exiting() {
     /// A destructor may be waiting to join this thread, so it goes on in the end.
     const PATIENCE_MICROS: u64 = 2_000_000;
-    if EXITING.load(Acquire) == sys::pid() && sys::tid() != sys::pid() {
+    if WAITING[0].load(Acquire) == sys::pid() && WAITING[1].load(Relaxed) != sys::tid() {
         sys::without_signals(|| sys::sleep_micros(LIMIT_MICROS.load(Relaxed) + PATIENCE_MICROS));
     }
 }
 
-extern "C" fn linger(_: *mut c_void) {
+pub fn wait_for_threads() {
     if !modules::any_instrumented() || !super::is_session_open() || local().in_vfork_child.get() != 0 {
         return;
     }
     let end = sys::now_micros(libc::CLOCK_MONOTONIC) + LIMIT_MICROS.load(Relaxed);
     let (mut quiet_looks, mut pause) = (0, 50);
-    EXITING.store(sys::pid(), Release);
+    WAITING[1].store(sys::tid(), Relaxed);
+    WAITING[0].store(sys::pid(), Release);
     // One look is not enough: a thread may wake one that has been looked at, and then block.
     while quiet_looks < 2 && super::live_threads().load(Acquire) > 1 {
         let Some(left) = end.checked_sub(sys::now_micros(libc::CLOCK_MONOTONIC)) else { break };
@@ -65,7 +53,7 @@ extern "C" fn linger(_: *mut c_void) {
             quiet_looks += 1;
         }
     }
-    EXITING.store(0, Release);
+    WAITING[0].store(0, Release);
 }
 
 fn any_can_run_within(micros: u64) -> Option<bool> {

@@ -68,6 +68,7 @@ static STARTED: AtomicBool = AtomicBool::new(false);
 static SESSION: AtomicPtr<Session> = AtomicPtr::new(null_mut());
 /// The session's mode, out of the program's reach.
 static MODE: AtomicU32 = AtomicU32::new(0);
+static TRACER_USER: AtomicU32 = AtomicU32::new(0);
 
 #[used]
 #[unsafe(link_section = ".init_array")]
@@ -120,6 +121,9 @@ fn join((segment, cookie): (u64, u64)) -> Option<&'static Session> {
     let session = unsafe { &*memory.cast::<Session>() };
     let is_ours = session.layout.load(Acquire) == LAYOUT && session.cookie.load(Relaxed) == cookie;
     if is_ours && session.tracer_is_alive() && session.mode.load(Relaxed) & mode::CLOSED == 0 {
+        TRACER_USER
+            .store(sys::segment_status(segment).map_or(sys::user(), |status| status.shm_perm.cuid), Relaxed);
+        session.guests.fetch_add((TRACER_USER.load(Relaxed) != sys::user()).into(), Release);
         return Some(session);
     }
     // SAFETY: nothing refers to the segment any more.

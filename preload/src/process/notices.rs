@@ -10,20 +10,21 @@ use crate::sys;
 pub fn post(cause: Cause, program: &[u8]) -> Option<()> {
     let (notices, mut claimed) = (&super::session()?.notices, None);
     sys::wait_until(|| {
-        claimed = notices.iter().find(|place| {
-            place.state.compare_exchange(notice::FREE, notice::CLAIMED, Acquire, Relaxed).is_ok()
+        claimed = notices.iter().find_map(|place| {
+            let claim = |state: u32| (state % notice::CYCLE == notice::FREE).then_some(state + 1);
+            Some((place, place.state.fetch_update(Acquire, Relaxed, claim).ok()? + notice::POSTED))
         });
         claimed.is_some() || !super::is_session_open()
     });
-    let place = claimed?;
+    let (place, posted) = claimed?;
     place.cause.store(cause as u32, Relaxed);
     place.user.store(sys::user(), Relaxed);
     let text = program.iter().take(place.program.len() - 1).chain(&[0]);
     place.program.iter().zip(text).for_each(|(to, &byte)| to.store(byte, Relaxed));
-    place.state.store(notice::POSTED, Release);
-    while place.state.load(Acquire) == notice::POSTED && super::is_session_open() {
+    place.state.store(posted, Release);
+    while place.state.load(Acquire) == posted && super::is_session_open() {
         super::wake_tracer();
-        sys::wait_briefly(&place.state, notice::POSTED);
+        sys::wait_briefly(&place.state, posted);
     }
     Some(())
 }

@@ -159,7 +159,7 @@ fn new_slab((rings, capacity): (usize, usize)) -> Option<&'static Slab> {
 /// After `setuid` the segment would be another user's, which even root cannot attach without `CAP_IPC_OWNER`.
 /// Its creator keeps every right to it.
 fn share_with_tracer(segment: u64) -> Option<()> {
-    let user = Some(super::session()?.tracer_user.load(Relaxed)).filter(|&user| user != sys::user())?;
+    let user = Some(super::TRACER_USER.load(Relaxed)).filter(|&user| user != sys::user())?;
     let mut status = sys::segment_status(segment)?;
     status.shm_perm.uid = user;
     // SAFETY: the structure outlives the call.

@@ -23,7 +23,7 @@ pub fn prepare(session: &Session) {
     extern "C" fn last_handler(_: c_int, _: *mut c_void) {
         if let Some(status) = replacement_status() {
             // SAFETY: glibc lets a handler call `exit`; it goes on with the rest and flushes stdio.
-            unsafe { libc::exit(status as c_int) };
+            unsafe { real!(exit).call([status.into()]) };
         }
     }
     extern "C" fn halt(_: c_int) {

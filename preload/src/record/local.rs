@@ -49,8 +49,8 @@ pub struct Local {
     pub in_vfork_child: Cell<u64>,
     /// How many calls into the loader the thread is inside.
     pub in_loader: Cell<u64>,
-    /// The thread will wait for the others when it exits the process.
-    pub lingers: Cell<bool>,
+    /// The mutex that libc++ is locking, and the program's call that asked it to.
+    pub locking_for: Cell<(u64, u64)>,
     /// The thread's number plus one. Other threads read this and set `cancelled`.
     pub number: Cell<u64>,
     pub cancelled: Cell<u64>,

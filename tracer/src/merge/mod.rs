@@ -65,6 +65,7 @@ impl Process {
                 pid,
                 exact: recording.exact,
                 text: false,
+                other_user: first_slab.is_another_users(),
                 watched: recording.watched && id.0 == 0,
             },
         );

@@ -114,10 +114,16 @@ pub fn mapped(call: &Call) {
     let is_ring = tail != 0
         && flags as i32 & libc::MAP_ANONYMOUS == 0
         && matches!(offset, SUBMISSION_RING | COMPLETION_RING)
-        && crate::sys::descriptor_path::<32>(descriptor).bytes() == b"anon_inode:[io_uring]";
+        && is_ring_descriptor(descriptor);
     if is_ring {
         add_tail(call.result + u64::from(tail), call.caller());
     }
+}
+
+fn is_ring_descriptor(descriptor: u64) -> bool {
+    let mut path = crate::sys::Text::<32>::new();
+    path.push_descriptor_path(descriptor);
+    path.bytes() == b"anon_inode:[io_uring]"
 }
 
 fn add_tail(tail: u64, caller: u64) {

@@ -77,7 +77,7 @@ impl Descriptor {
     pub fn send(&self, caller: u64) {
         let Some([key, _]) = self.keys() else { return };
         // Logging must not order a thread before every event loop, or every reader of a socket.
-        let is_log = matches!(self.number as i32, libc::STDOUT_FILENO | libc::STDERR_FILENO);
+        let is_log = LOGS.iter().any(|log| Some(log.load(Relaxed)) == self.key_in(Space::Inode));
         if !(is_log && key == ANY_SOCKET) {
             emit(Op::Release, key, caller);
         }
@@ -121,6 +121,12 @@ impl Descriptor {
         Some(())
     }
 
+    pub(super) fn note_logs() {
+        let keys = [libc::STDOUT_FILENO, libc::STDERR_FILENO]
+            .map(|number| Self::new(number as u64).key_in(Space::Inode));
+        LOGS.iter().zip(keys).for_each(|(log, key)| log.store(key.unwrap_or(0), Relaxed));
+    }
+
     /// The descriptor is one of the kind that [`ANY_EVENT`] stands for.
     pub(super) fn note_event_inode(number: u64) {
         if event_key().is_none() {
@@ -129,6 +135,8 @@ impl Descriptor {
     }
 }
 
+/// The files that standard output and error were when checking began.
+static LOGS: [AtomicU64; 2] = [AtomicU64::new(0), AtomicU64::new(0)];
 static EVENT_KEY: AtomicU64 = AtomicU64::new(0);
 
 fn event_key() -> Option<u64> {

@@ -99,8 +99,12 @@ fn changed_lock(call: &mut Call) {
     }
 }
 
+pub fn locks_files() -> bool {
+    LOCKS_FILES.load(SeqCst)
+}
+
 pub fn unlocking_file(descriptor: &Descriptor, caller: u64) {
-    if let Some(key) = descriptor.key_in(Space::FileLock).filter(|_| LOCKS_FILES.load(SeqCst)) {
+    if let Some(key) = descriptor.key_in(Space::FileLock).filter(|_| locks_files()) {
         emit(Op::Release, key, caller);
     }
 }

@@ -6,8 +6,9 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use librace_events::{AccessKind, Object, Op};
 
-use super::super::shim::{Call, Then, after, before, interpose_system_calls};
+use super::super::shim::{Call, Then, after, around, before, interpose_system_calls};
 use super::super::{name_state, peek};
+use super::streams::number_of_stream;
 use super::{Descriptor, Space, names};
 use crate::record::local::local;
 use crate::record::{Event, record, touch};
@@ -39,8 +40,10 @@ interpose_system_calls! {
         Descriptor::new(call.arguments[1]).closing(call.caller());
         Then::Leave
     });
-    close_range [SYS_close_range] => before(|call| ending_range(call.arguments[0], call.arguments[1]));
-    closefrom [] => before(|call| ending_range(call.arguments[0], u64::MAX));
+    // The stream's own hook does the rest.
+    fclose [] => before(|call| call.uses_stream(AccessKind::Write, 0));
+    close_range [SYS_close_range] => before(|call| closing_range(call, call.arguments[1]));
+    closefrom [] => before(|call| closing_range(call, u64::MAX));
     closedir [] => before(|call| {
         if call.arguments[0] != 0 {
             // SAFETY: the directory that the program is about to close.
@@ -49,7 +52,14 @@ interpose_system_calls! {
         Then::Leave
     });
 
-    dup socket memfd_create [SYS_dup SYS_socket SYS_memfd_create] => after(|call| end(call.result));
+    dup [SYS_dup] => around(
+        |call| {
+            Descriptor::used_by(call, 0);
+            Then::Wrap
+        },
+        |call| end(call.result),
+    );
+    socket memfd_create [SYS_socket SYS_memfd_create] => after(|call| end(call.result));
     eventfd epoll_create epoll_create1 timerfd_create
         [SYS_eventfd SYS_eventfd2 SYS_epoll_create SYS_epoll_create1 SYS_timerfd_create] => after(|call| {
         end(call.result);
@@ -81,12 +91,36 @@ pub fn end(number: u64) {
     }
 }
 
-fn ending_range(first: u64, last: u64) -> Then {
+fn closing_range(call: &Call, last: u64) -> Then {
+    /// Asking what each descriptor is takes a system call, and the range often has no end.
+    const MOST_ASKED: usize = 256;
     if process::is_recording() {
-        let numbers = (first as u32..=last as u32).take_while(|&number| lifetime(number).is_some());
-        numbers.for_each(|number| end(number.into()));
+        let numbers =
+            (call.arguments[0] as u32..=last as u32).take_while(|&number| lifetime(number).is_some());
+        numbers
+            .clone()
+            .take(MOST_ASKED)
+            .for_each(|number| Descriptor::new(number.into()).closing(call.caller()));
+        numbers.skip(MOST_ASKED).for_each(|number| end(number.into()));
     }
     Then::Leave
+}
+
+impl Call {
+    /// Using a stream uses its descriptor. The standard ones outlast their closing, so they are left out.
+    pub fn uses_stream(&self, kind: AccessKind, argument: usize) -> Then {
+        let stream = Some(self.arguments[argument]).filter(|&stream| stream != 0 && self.is_checked());
+        if let Some(number) =
+            stream.map(number_of_stream).filter(|&number| number as i32 > libc::STDERR_FILENO)
+        {
+            let is_recorded =
+                |lifetime: &AtomicU32| local().hot.has_range(lifetime.as_ptr() as u64, 1, kind.writes());
+            if !lifetime(number as u32).is_none_or(is_recorded) {
+                Descriptor::new(number).access(kind, self);
+            }
+        }
+        Then::Leave
+    }
 }
 
 impl Descriptor {
@@ -97,9 +131,13 @@ impl Descriptor {
         descriptor
     }
 
-    /// Closing sends an end of file, and gives up the file's locks.
+    /// Closing gives up the file's locks, and tells whoever is at the other end, if it has one.
     pub(super) fn closing(&self, caller: u64) {
-        self.send(caller);
+        if self.is_file() {
+            names::file_changed(caller);
+        } else if self.source() != super::ANY_EVENT {
+            self.send(caller);
+        }
         super::ipc::unlocking_file(self, caller);
         end(self.number.into());
     }

@@ -15,6 +15,7 @@ use librace_events::{Object, Op};
 
 pub use asynchronous::{forget_rings_in, mapped as note_if_ring};
 pub use descriptor::Descriptor;
+pub use ipc::locks_files;
 pub use lifetimes::Lifetimes;
 pub use streams::hook_stdio;
 
@@ -61,6 +62,11 @@ pub fn emit(op: Op, key: u64, caller: u64) {
 pub fn raise_event(caller: u64) {
     emit(Op::Release, ANY_EVENT, caller);
     asynchronous::sent(caller);
+}
+
+/// For a thread that has learnt of such a thing in another way.
+pub fn follow_events(caller: u64) {
+    emit(Op::Acquire, ANY_EVENT, caller);
 }
 
 impl Call {

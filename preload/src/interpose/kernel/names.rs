@@ -4,7 +4,7 @@
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::SeqCst;
 
-use super::super::peek;
+use super::super::is_plausible;
 use super::super::shim::{Call, Then, after, around, interpose_system_calls};
 use super::{Space, key, lifetimes, raise_event};
 use crate::loader::modules;
@@ -12,23 +12,25 @@ use crate::sys;
 
 /// The analyzer keeps a clock for each key, so there must not be one for each file.
 const KEYS: u64 = 4096;
+const WORKING_DIRECTORY: u64 = libc::AT_FDCWD as u64;
 /// The process has an inotify descriptor, which may report any change to a file.
 static IS_WATCHING: AtomicBool = AtomicBool::new(false);
 
 interpose_system_calls! {
     open open64 __open __open64 __open_2 __open64_2 [SYS_open]
-        => around(|call| opening(call, libc::AT_FDCWD as u64, 0, creates(call.arguments[1])), |call| opened(call, 0));
+        => around(|call| opening(call, WORKING_DIRECTORY, 0, call.arguments[1] as i32), opened);
     openat openat64 __openat_2 __openat64_2 [SYS_openat]
-        => around(|call| opening(call, call.arguments[0], 1, creates(call.arguments[2])), |call| opened(call, 1));
-    creat creat64 [SYS_creat] => around(|call| opening(call, libc::AT_FDCWD as u64, 0, true), |call| opened(call, 0));
-    fopen fopen64 [] => around(
-        |call| opening(call, libc::AT_FDCWD as u64, 0, call.arguments[1] != 0 && peek::<u8>(call.arguments[1]) != b'r'),
-        |call| looked(call, 0),
-    );
+        => around(|call| opening(call, call.arguments[0], 1, call.arguments[2] as i32), opened);
+    creat creat64 [SYS_creat] => around(|call| opening(call, WORKING_DIRECTORY, 0, libc::O_CREAT), opened);
+    fopen fopen64 [] => around(|call| opening(call, WORKING_DIRECTORY, 0, flags_of_mode(call.arguments[1])), looked_if_telling);
 
     access stat stat64 lstat lstat64 opendir [SYS_access SYS_stat SYS_lstat] => after(|call| looked(call, 0));
     faccessat fstatat fstatat64 statx __xstat __xstat64 __lxstat __lxstat64
         [SYS_faccessat SYS_faccessat2 SYS_newfstatat SYS_statx] => after(|call| looked(call, 1));
+    readdir readdir64 [] => after(|call| {
+        let name = (call.result != 0).then(|| call.result + core::mem::offset_of!(libc::dirent64, d_name) as u64);
+        name.and_then(key_of).inspect(|&key| call.acquires(key));
+    });
 
     mkdir rmdir unlink remove mkfifo [SYS_mkdir SYS_rmdir SYS_unlink]
         => around(|call| changing(call, &[0]), |call| looked(call, 0));
@@ -50,9 +52,8 @@ pub fn file_changed(caller: u64) {
     }
 }
 
-/// The kernel refuses a bad pointer where this would crash, so the usual ones are left alone.
 fn key_of(path: u64) -> Option<u64> {
-    let is_readable = (4096..1 << 47).contains(&path) && modules::any_instrumented();
+    let is_readable = is_plausible(path) && modules::any_instrumented();
     // SAFETY: the function reads the same string.
     let path = is_readable.then(|| unsafe { sys::c_text(path as _) })?;
     let name = path.rsplit(|&byte| byte == b'/').find(|part| !part.is_empty())?;
@@ -62,26 +63,37 @@ fn key_of(path: u64) -> Option<u64> {
     ))
 }
 
-fn creates(flags: u64) -> bool {
-    flags as i32 & libc::O_CREAT != 0
+fn flags_of_mode(mode: u64) -> i32 {
+    // SAFETY: the function reads the same string.
+    match unsafe { sys::c_text(mode as _) } {
+        [] | [b'r', ..] => 0,
+        mode if mode.contains(&b'x') => libc::O_CREAT | libc::O_EXCL,
+        _ => libc::O_CREAT,
+    }
 }
 
-/// Two threads that open a file which is already there learn nothing of each other.
-fn opening(call: &Call, directory: u64, argument: usize, may_create: bool) -> Then {
-    // SAFETY: the kernel only reads the path, and refuses a bad pointer.
-    let is_missing = || unsafe {
-        sys::syscall(libc::SYS_faccessat, [directory, call.arguments[argument], libc::F_OK as u64])
-            == -i64::from(libc::ENOENT)
-    };
-    if may_create && modules::any_instrumented() && is_missing() {
+/// Opening changes something only if it creates the file, and tells something only if it could fail because of
+/// whether the file is there. Both ends of a FIFO wait for each other.
+fn opening(call: &mut Call, directory: u64, argument: usize, flags: i32) -> Then {
+    let status = modules::any_instrumented().then(|| sys::status_at(directory, call.arguments[argument]));
+    let is_fifo = matches!(status, Some(Ok(status)) if status.st_mode & libc::S_IFMT == libc::S_IFIFO);
+    if is_fifo || flags & libc::O_CREAT != 0 && matches!(status, Some(Err(libc::ENOENT))) {
         changing(call, &[argument]);
     }
+    let is_telling = is_fifo || flags & (libc::O_CREAT | libc::O_EXCL) != libc::O_CREAT;
+    call.scratch[..2].copy_from_slice(&[is_telling.into(), argument as u64]);
     Then::Wrap
 }
 
-fn opened(call: &Call, argument: usize) {
+fn opened(call: &mut Call) {
     lifetimes::end(call.result);
-    looked(call, argument);
+    looked_if_telling(call);
+}
+
+fn looked_if_telling(call: &mut Call) {
+    if call.scratch[0] != 0 {
+        looked(call, call.scratch[1] as usize);
+    }
 }
 
 fn changing(call: &Call, arguments: &[usize]) -> Then {

@@ -4,7 +4,7 @@
 use librace_hooks::export_assembly;
 
 use super::super::shim::{Call, Hooks, Then, around, interpose};
-use super::super::{exec, mappings, signals};
+use super::super::{exec, exit, mappings, signals};
 use super::{asynchronous, ipc, lifetimes, names, transfers};
 use crate::process::forks;
 
@@ -26,6 +26,7 @@ fn hooks_of(number: u64) -> Option<Hooks> {
         asynchronous::hooks_of_system_call,
         signals::hooks_of_system_call,
         exec::hooks_of_system_call,
+        exit::hooks_of_system_call,
         forks::hooks_of_system_call,
     ];
     tables.iter().find_map(|table| table(number as i64))

@@ -30,9 +30,13 @@ shim!(fn closing, real!(_IO_file_close).address(), before(|call| {
 }));
 
 fn descriptor_of(call: &Call) -> Descriptor {
+    Descriptor::new(number_of_stream(call.arguments[0]))
+}
+
+pub fn number_of_stream(stream: u64) -> u64 {
     /// Of `_fileno`, which is part of glibc's ABI.
     const FIELD: u64 = 112;
-    Descriptor::new(peek::<u32>(call.arguments[0] + FIELD).into())
+    peek::<u32>(stream + FIELD).into()
 }
 
 pub fn hook_stdio() {
@@ -42,6 +46,7 @@ pub fn hook_stdio() {
     if IS_HOOKED.swap(true, Relaxed) {
         return;
     }
+    Descriptor::note_logs();
     let hooks: [(_, unsafe extern "C" fn()); 3] =
         [(real!(_IO_file_read), reading), (real!(_IO_file_write), writing), (real!(_IO_file_close), closing)];
     let replace = |table: u64, function: u64, hook: u64| {

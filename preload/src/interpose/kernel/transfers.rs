@@ -2,25 +2,26 @@
 
 use librace_events::AccessKind;
 
-use super::super::peek;
 use super::super::shim::{Call, Then, after, around, before, interpose_system_calls};
+use super::super::{is_plausible, peek};
 use super::{ANY_SENT, ANY_SOCKET, Descriptor, asynchronous, lifetimes};
 use crate::record::touch;
+use crate::{process, sys};
 
 interpose_system_calls! {
     // The buffer comes before the release: the receiver may reuse it as soon as the data arrives.
-    write __write pwrite pwrite64 __pwrite64 send __send sendto [SYS_write SYS_pwrite64 SYS_sendto] => before(|call| {
+    write __write pwrite pwrite64 __pwrite64 send __send sendto [SYS_write SYS_pwrite64 SYS_sendto] => around(|call| {
         Transfer::out_of(call).buffer(call.arguments[1], call.arguments[2]);
-        sending(call)
-    });
-    writev pwritev pwritev64 pwritev2 pwritev64v2 [SYS_writev SYS_pwritev SYS_pwritev2] => before(|call| {
+        sending_data(call)
+    }, sent_data);
+    writev pwritev pwritev64 pwritev2 pwritev64v2 [SYS_writev SYS_pwritev SYS_pwritev2] => around(|call| {
         Transfer::out_of(call).vector(call.arguments[1], call.arguments[2]);
-        sending(call)
-    });
-    sendmsg [SYS_sendmsg] => before(|call| {
+        sending_data(call)
+    }, sent_data);
+    sendmsg [SYS_sendmsg] => around(|call| {
         Transfer::out_of(call).message(call.arguments[1]);
-        sending(call)
-    });
+        sending_data(call)
+    }, sent_data);
     eventfd_write sendmmsg shutdown listen timerfd_settime ftruncate ftruncate64
         [SYS_sendmmsg SYS_shutdown SYS_listen SYS_timerfd_settime SYS_ftruncate] => before(sending);
     // A message queue looks like a file, but can be polled.
@@ -54,6 +55,17 @@ interpose_system_calls! {
         lifetimes::end(call.result);
     });
 
+    // These tell how much has been written.
+    fstat fstat64 [SYS_fstat] => around(receiving, |call| _ = received(call));
+    ioctl [SYS_ioctl] => around(
+        |call| if call.arguments[1] as u32 == libc::FIONREAD as u32 { receiving(call) } else { Then::Leave },
+        |call| _ = received(call),
+    );
+    lseek lseek64 fsync fdatasync [SYS_lseek SYS_fsync SYS_fdatasync] => before(|call| {
+        Descriptor::used_by(call, 0);
+        Then::Leave
+    });
+
     sendfile sendfile64 [SYS_sendfile] => around(|call| forwarding(call, 1, 0), |call| _ = received(call));
     tee [SYS_tee] => around(|call| forwarding(call, 0, 1), |call| _ = received(call));
     splice copy_file_range [SYS_splice SYS_copy_file_range] => around(|call| forwarding(call, 0, 2), |call| _ = received(call));
@@ -72,7 +84,7 @@ interpose_system_calls! {
         asynchronous::sent(call.caller());
         Then::Leave
     });
-    epoll_wait epoll_pwait epoll_pwait2 [SYS_epoll_wait SYS_epoll_pwait SYS_epoll_pwait2] => after(|call| {
+    epoll_wait epoll_pwait epoll_pwait2 [SYS_epoll_wait SYS_epoll_pwait SYS_epoll_pwait2] => around(receiving, |call| {
         if call.status() > 0 {
             call.acquires(ANY_SENT);
         }
@@ -82,18 +94,26 @@ interpose_system_calls! {
         let polled = (0..count).map(|index| peek::<libc::pollfd>(call.arguments[0] + index * 8));
         polled.filter(|entry| entry.revents & !libc::POLLOUT != 0).for_each(|entry| is_ready(entry.fd as u64, call));
     });
-    select __select pselect [SYS_select SYS_pselect6] => after(|call| {
-        let count = if call.status() > 0 { call.arguments[0] as u32 } else { 0 };
-        let [_, readable, _, exceptional, ..] = call.arguments;
-        let is_in = |set: u64, number: u64| set != 0 && peek::<u8>(set + number / 8) >> (number % 8) & 1 != 0;
-        let ready = (0..count.into()).filter(|&number| is_in(readable, number) || is_in(exceptional, number));
-        ready.for_each(|number| is_ready(number, call));
-    });
+    select __select pselect [SYS_select SYS_pselect6] => after(selected);
 }
 
 fn sending(call: &mut Call) -> Then {
     Descriptor::used_by(call, 0).send(call.caller());
     Then::Leave
+}
+
+fn sending_data(call: &mut Call) -> Then {
+    let descriptor = Descriptor::used_by(call, 0);
+    descriptor.send(call.caller());
+    call.scratch[0] = descriptor.source();
+    Then::Wrap
+}
+
+/// A failure may be how the thread learns that the other end has been closed.
+fn sent_data(call: &mut Call) {
+    if !call.has_succeeded() && matches!(sys::errno(), libc::EPIPE | libc::ECONNRESET) {
+        Descriptor::received(call.scratch[0], call.caller());
+    }
 }
 
 fn receiving(call: &mut Call) -> Then {
@@ -106,6 +126,21 @@ fn received(call: &Call) -> Transfer {
         Descriptor::received(call.scratch[0], call.caller());
     }
     Transfer::new(call, AccessKind::Write, call.status().max(0) as u64)
+}
+
+/// A program may give a limit far past its sets, so they are read only until the result's count has been found.
+fn selected(call: &mut Call) {
+    let ([limit, readable, writable, exceptional, ..], mut left) = (call.arguments, call.status());
+    for number in (0..u64::from(limit as u32)).take_while(|_| process::is_recording()) {
+        if left <= 0 {
+            return;
+        }
+        let is_in = |set: u64| set != 0 && peek::<u8>(set + number / 8) >> (number % 8) & 1 != 0;
+        if is_in(readable) || is_in(exceptional) {
+            is_ready(number, call);
+        }
+        left -= [readable, writable, exceptional].into_iter().filter(|&set| is_in(set)).count() as i32;
+    }
 }
 
 /// The descriptor may be an epoll's, which is ready when any of its own is.
@@ -150,7 +185,7 @@ impl Transfer {
     }
 
     fn vector(&mut self, vector: u64, count: u64) {
-        let count = if self.left == 0 || vector == 0 || count as u32 > libc::UIO_MAXIOV as u32 {
+        let count = if self.left == 0 || !is_plausible(vector) || count as u32 > libc::UIO_MAXIOV as u32 {
             0
         } else {
             count as u32
@@ -161,7 +196,7 @@ impl Transfer {
     }
 
     fn message(&mut self, message: u64) {
-        if self.left != 0 && message != 0 {
+        if self.left != 0 && is_plausible(message) {
             let message = peek::<libc::msghdr>(message);
             self.vector(message.msg_iov as u64, message.msg_iovlen as u64);
         }

@@ -6,13 +6,14 @@ use core::ffi::c_char;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use librace_events::{Object, Op};
+use librace_events::{Flags, Object, Op};
 
 use super::super::shim::{Call, Then, before, interpose};
 use super::super::{acquire, peek, poke, release};
 use super::{BARRIERS, END, ORDERED, READS, START, Task, TeamTokens, acquire_dependences, allocate, free};
 use crate::loader::modules;
 use crate::process::{self, environment};
+use crate::record::local::thread_pointer;
 use crate::record::{Event, record};
 use crate::{real, sys};
 
@@ -87,6 +88,7 @@ extern "C" fn initialize(look_up: extern "C" fn(*const c_char) -> u64) -> i32 {
         (18, dependences as _),
         (23, sync_region as _),
         (27, mutex_acquired as _),
+        (29, flush as _),
         (31, reduction as _),
     ];
     callbacks.into_iter().for_each(|(number, callback)| _ = set_callback(number, callback));
@@ -187,6 +189,12 @@ extern "C" fn sync_region_wait(kind: u32, endpoint: u32, _: Word, task: Word) {
     if let Some(record) = Record::of(task).filter(|_| (kind, endpoint) == (TASK_GROUP, ENDS)) {
         acquire(record.task.group.get(), 0);
     }
+}
+
+extern "C" fn flush(_: Word, caller: u64) {
+    Event::new(Op::Fence, Object::None, thread_pointer())
+        .flags(Flags::ACQUIRE.with(Flags::RELEASE))
+        .emit(caller);
 }
 
 /// The runtime combines the threads' private values itself, under locks and barriers that it does not tell of.
