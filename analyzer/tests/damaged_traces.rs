@@ -5,7 +5,8 @@ use librace_analyzer::{Analysis, Settings};
 use librace_trace::file::Reader;
 
 /// `c-tests/demo.c`, in each version of the format.
-const FIXTURES: [&[u8]; 1] = [include_bytes!("fixtures/version-1.trace")];
+const FIXTURES: [&[u8]; 2] =
+    [include_bytes!("fixtures/version-1.trace"), include_bytes!("fixtures/version-2.trace")];
 const FILE_HEADER: usize = 12;
 const BLOCK_HEADER: usize = 25;
 
