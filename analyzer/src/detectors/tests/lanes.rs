@@ -3,7 +3,7 @@
 use librace_trace::AccessKind::{AtomicRead, Read, Write};
 use librace_trace::Op;
 
-use super::scenario::{Scenario, X, Y};
+use super::scenario::{ELSEWHERE, Scenario, X, Y};
 use crate::detectors::thresholds::Thresholds;
 
 /// Reads enough shared lines to earn the thread a track and the region its lanes, and then `X`.
@@ -86,5 +86,20 @@ fn a_lane_under_a_lock_is_clear_only_under_it() {
         }
         program.op(1, Op::Lock, if is_locked { 8 } else { 9 }).turn(1, &[(last, X)]);
         assert_eq!(program.warnings_at_last_event("hb,lockset"), usize::from(!is_locked), "{last:?}");
+    }
+}
+
+#[test]
+fn a_relaxed_update_in_a_lane_depends_on_the_one_before() {
+    for hands_over in [false, true] {
+        let mut program = Scenario::default();
+        for thread in [0, 1].repeat(100) {
+            program.op(thread, Op::AtomicUpdate, ELSEWHERE);
+        }
+        program.turn(0, &[(Write, X)]).op(0, Op::AtomicUpdate, if hands_over { ELSEWHERE } else { Y });
+        program.op(0, Op::Lock, 8).op(0, Op::Unlock, 8).op(1, Op::Lock, 8).op(1, Op::Unlock, 8);
+        program.op(1, Op::AtomicUpdate, ELSEWHERE).turn(1, &[(Read, X)]);
+        // A suspect, and perhaps its prediction.
+        assert_eq!(program.warnings_at_last_event("hb,lockset,predict"), 1 + usize::from(!hands_over));
     }
 }

@@ -39,6 +39,7 @@ impl Scenario {
             Op::Lock | Op::Unlock => (Object::OtherLock, 0),
             Op::Join => (Object::None, address),
             Op::Allocate => (Object::None, 4),
+            Op::AtomicLoad | Op::AtomicUpdate => (Object::Token, 4),
             _ => (Object::Token, 0),
         };
         let steps = vec![Step { object, address, value, ..Step::new(ThreadId(thread), op) }];
