@@ -111,3 +111,13 @@ fn a_section_does_not_move_past_a_write_of_what_it_read() {
         assert_eq!(program.warnings_at_last_event("hb,lockset,predict"), 1 + usize::from(overwritten != Y));
     }
 }
+
+#[test]
+#[ignore = "a known false prediction: an atomic write leaves no link to an atomic read under no lock"]
+fn a_section_does_not_move_past_an_atomic_write_of_what_it_read() {
+    let mut program = Scenario::default();
+    program.op(0, Op::Lock, 8).op(0, Op::AtomicLoad, Y).turn(0, &[(Write, X)]).op(0, Op::Unlock, 8);
+    program.op(0, Op::AtomicLoad, Y);
+    program.op(1, Op::Lock, 8).op(1, Op::AtomicUpdate, Y).op(1, Op::Unlock, 8).turn(1, &[(Read, X)]);
+    assert_eq!(program.warnings_at_last_event("hb,lockset,predict"), 1);
+}
