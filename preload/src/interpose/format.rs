@@ -42,7 +42,7 @@ impl Arguments {
 /// Where a function puts its text.
 #[derive(Clone, Copy)]
 enum Output {
-    StandardOutput,
+    Stdout,
     /// The first argument is a `FILE`.
     Stream,
     /// The first argument is a descriptor.
@@ -93,13 +93,13 @@ macro_rules! formatters {
 const STUB_FRAME: usize = SAVED_REGISTERS as usize + size_of::<Arguments>();
 
 formatters! {
-    printf vprintf: StandardOutput, format 0, list "rsi";
+    printf vprintf: Stdout, format 0, list "rsi";
     fprintf vfprintf: Stream, format 1, list "rdx";
     dprintf vdprintf: Descriptor, format 1, list "rdx";
     sprintf vsprintf: Buffer, format 1, list "rdx";
     snprintf vsnprintf: Limited, format 2, list "rcx";
     asprintf vasprintf: Allocated, format 1, list "rdx";
-    __printf_chk __vprintf_chk: StandardOutput, format 1, list "rdx";
+    __printf_chk __vprintf_chk: Stdout, format 1, list "rdx";
     __fprintf_chk __vfprintf_chk: Stream, format 2, list "rcx";
     __dprintf_chk __vdprintf_chk: Descriptor, format 2, list "rcx";
     __sprintf_chk __vsprintf_chk: Buffer, format 3, list "r8";
@@ -116,7 +116,7 @@ fn start(call: &mut Call, format: usize, output: Output) -> Then {
         read_strings(call, text, peek(call.arguments[format + 1]));
     }
     match output {
-        Output::StandardOutput => handlers::unsafe_call(|| call.caller()),
+        Output::Stdout => handlers::unsafe_call(|| call.caller()),
         Output::Stream => {
             call.uses_stream(librace_events::AccessKind::Read, 0);
             handlers::unsafe_call(|| call.caller());
@@ -171,7 +171,7 @@ fn read_strings(call: &Call, format: &[u8], mut arguments: Arguments) -> Option<
 fn finish(call: &Call, output: Output) {
     let ([buffer, limit, ..], Ok(length)) = (call.arguments, u64::try_from(call.status())) else { return };
     match output {
-        Output::StandardOutput | Output::Stream | Output::Descriptor => {}
+        Output::Stdout | Output::Stream | Output::Descriptor => {}
         Output::Buffer => call.writes(buffer, length + 1),
         Output::Limited => call.writes(buffer, limit.min(length + 1)),
         Output::Allocated => {
