@@ -83,11 +83,10 @@ impl Links {
         }
     }
 
-    /// An access under no lock counts if it conflicts, since it may have covered one in a critical section.
+    /// An access under no lock counts too, since it may have covered one in a critical section.
     #[inline(always)]
     fn overwrites_anew(&self, new: Actor, earlier: &Entry) -> bool {
         new.writes()
-            && !(earlier.actor.locks().is_empty() && new.is_atomic() && earlier.actor.is_atomic())
             && self.overwrites.get(new.thread().index()).is_none_or(|&known| known < earlier.position)
     }
 

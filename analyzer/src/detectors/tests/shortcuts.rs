@@ -113,7 +113,6 @@ fn a_section_does_not_move_past_a_write_of_what_it_read() {
 }
 
 #[test]
-#[ignore = "a known false prediction: an atomic write leaves no link to an atomic read under no lock"]
 fn a_section_does_not_move_past_an_atomic_write_of_what_it_read() {
     let mut program = Scenario::default();
     program.op(0, Op::Lock, 8).op(0, Op::AtomicLoad, Y).turn(0, &[(Write, X)]).op(0, Op::Unlock, 8);
