@@ -51,7 +51,7 @@ fn obstacle_in_surroundings(program: &Path) -> Option<Cause> {
     if !super::is_session_visible() {
         return Some(Cause::SessionOutOfReach);
     }
-    let owners = || sys::segment_status(environment::joined_session()?.0).map(|status| status.shm_perm);
+    let owners = || super::session_status().map(|status| status.shm_perm);
     if owners().is_some_and(|owners| owners.cuid == sys::user()) || gains_privileges(program) {
         return None;
     }

@@ -131,6 +131,11 @@ fn join((segment, cookie): (u64, u64)) -> Option<&'static Session> {
     None
 }
 
+/// Who made the session's segment, and who owns it now.
+fn session_status() -> Option<libc::shmid_ds> {
+    sys::segment_status(environment::joined_session()?.0)
+}
+
 /// A segment's number means nothing, or something else, in another IPC namespace.
 fn is_session_visible() -> bool {
     let Some((segment, cookie)) = environment::joined_session() else { return false };

@@ -32,7 +32,7 @@ pub fn prepare(session: &Session) {
         }
     }
     // In a PID namespace another process can have the root's number, but there the tracer has none.
-    let tracer = super::environment::joined_session().and_then(|(segment, _)| sys::segment_status(segment));
+    let tracer = super::session_status();
     let sees_tracer = tracer.is_some_and(|status| status.shm_cpid as u32 == session.tracer_pid.load(Relaxed));
     IS_ROOT.store(sees_tracer && session.root.load(Relaxed) == sys::pid(), Relaxed);
     // SAFETY: both handlers are valid for the life of the process.

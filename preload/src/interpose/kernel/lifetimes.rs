@@ -36,7 +36,7 @@ interpose_system_calls! {
     });
     // These replace the target in one step, so its users come to no harm.
     dup2 dup3 [SYS_dup2 SYS_dup3] => before(|call| {
-        Descriptor::new(call.arguments[0]).access(AccessKind::Read, call);
+        Descriptor::used_by(call, 0);
         Descriptor::new(call.arguments[1]).closing(call.caller());
         Then::Leave
     });
