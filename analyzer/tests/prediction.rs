@@ -2,7 +2,7 @@
 
 mod support;
 
-use librace_analyzer::detectors::{Evidence, Kind, Proof, Warning};
+use librace_analyzer::warning::{Evidence, Kind, Proof, Warning};
 use support::reorderings::{can_deadlock, is_deadlock_witness, is_witness, predictable_pairs};
 use support::trace::{Op, Trace};
 use support::{analyze, analyze_as_native, race_positions, random, warns_at};

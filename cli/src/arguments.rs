@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{anyhow, bail};
 use clap::{Args, CommandFactory, Parser, Subcommand};
-use librace_analyzer::tsan_options::parse_switch;
+use librace_report::tsan_options::parse_switch;
 
 use crate::report_options::ReportOptions;
 use crate::{confirm, setup, traces, watch};

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::Context;
 use librace_analyzer::detectors::Choice;
-use librace_analyzer::report::NOTHING_INSTRUMENTED;
+use librace_report::formats::NOTHING_INSTRUMENTED;
 use librace_trace::{Batch, Op, ProcessId, Sink};
 use librace_tracer::{Consumer, Ending, Launch, Program, Recording, Session, Wish};
 

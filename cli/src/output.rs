@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
-use librace_analyzer::report::printable;
+use librace_report::formats::printable;
 
 /// Tells the user one thing, on one line of standard error.
 pub fn say(message: &str) {

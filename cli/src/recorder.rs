@@ -6,7 +6,7 @@ use std::io::{self, BufWriter};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use librace_analyzer::symbols::{Binaries, Symbols};
+use librace_report::symbols::{Binaries, Symbols};
 use librace_trace::file::Writer;
 use librace_trace::{Batch, Definition, ProcessId, Sink};
 

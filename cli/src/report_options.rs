@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use anyhow::{Context, ensure};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use librace_analyzer::detectors::{Choice, Evidence};
-use librace_analyzer::report::{FORMATS, Format};
+use librace_analyzer::detectors::Choice;
+use librace_analyzer::warning::Evidence;
+use librace_report::formats::{FORMATS, Format};
 
 #[derive(Args, Clone)]
 pub struct ReportOptions {

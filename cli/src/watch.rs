@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 
 use clap::Args;
-use librace_analyzer::symbols::{Binaries, Symbols};
+use librace_report::symbols::{Binaries, Symbols};
 use librace_trace::{Definition, Module};
 use librace_tracer::{Consumer, Launch, Recording, Session, Watch};
 

@@ -5,7 +5,8 @@ use std::str::FromStr;
 use librace_trace::Process;
 
 use super::predict::Goals;
-use super::{Detector, Detectors, adaptive, family, predict};
+use super::{Detector, adaptive, family, predict};
+use crate::warning::Detectors;
 
 const MOST: usize = u64::BITS as usize;
 

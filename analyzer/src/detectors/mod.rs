@@ -9,21 +9,18 @@ pub mod family;
 mod lines;
 mod order;
 mod predict;
-mod proof;
 #[cfg(test)]
 mod reference;
 #[cfg(test)]
 mod tests;
 mod thresholds;
-mod warning;
 
 pub use choice::{Choice, ChoiceError, Listing, catalogue};
-pub use proof::{Cycle, Move, MoveKind, Proof, Reordering, Wait};
-pub use warning::{Detectors, Evidence, Kind, Side, Warning};
 
 use librace_trace::ThreadId;
 
 use crate::model::{LockId, Script};
+use crate::warning::Warning;
 
 /// Analyses one process.
 pub trait Detector {

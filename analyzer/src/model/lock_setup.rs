@@ -3,7 +3,7 @@
 use librace_trace::{Flags, Op, Step};
 
 use super::{Action, LockId, Model};
-use crate::detectors::Kind;
+use crate::warning::Kind;
 
 impl Model {
     pub(super) fn is_locked_at_destruction(&mut self, step: &Step) -> bool {

@@ -5,7 +5,7 @@ use librace_trace::{AccessKind, Flags, Object, Op, StackId, Step, ThreadId};
 use super::misuse::is_annotated;
 use super::objects::Family;
 use super::{Action, Hold, LockId, LocksetId, Model, Position};
-use crate::detectors::{Kind, Side};
+use crate::warning::{Kind, Side};
 
 pub(super) const RECENT_LOCKS: usize = 256;
 

@@ -3,7 +3,7 @@
 use librace_trace::{AccessKind, Flags, Step};
 
 use super::{Action, Block, Model};
-use crate::detectors::{Detectors, Evidence, Side, Warning};
+use crate::warning::{Detectors, Evidence, Side, Warning};
 
 /// A larger block is a reservation, and marking it as written would cost more than the program pays.
 const LARGEST_MARKED: u64 = 1 << 36;

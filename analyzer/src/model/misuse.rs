@@ -4,7 +4,7 @@ use librace_events::Misuse;
 use librace_trace::{AccessKind, Flags, Object, Step, ThreadId};
 
 use super::{LockId, LocksetId, Model};
-use crate::detectors::{Detectors, Evidence, Kind, Side, Warning};
+use crate::warning::{Detectors, Evidence, Kind, Side, Warning};
 
 /// Only the program's own annotations can take a lock that is taken, or name the mode of an unlock.
 #[inline(always)]

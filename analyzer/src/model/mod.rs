@@ -26,8 +26,7 @@ pub use threads::Thread;
 
 use rustc_hash::FxHashMap;
 
-use crate::detectors::{Side, Warning};
-use crate::symbols::Symbols;
+use crate::warning::{Side, Warning};
 
 /// Shadow memory keeps a position in this many bits.
 pub const POSITION_BITS: u32 = 40;
@@ -79,10 +78,9 @@ impl Model {
         }
     }
 
-    /// The symbols must have learnt the batch. Without this, any write may hide a read.
-    pub fn learn_stacks(&mut self, batch: &Batch, symbols: &Symbols) {
-        self.records_every_read
-            .extend(batch.stacks.iter().map(|&(_, code)| symbols.records_every_read(code)));
+    /// Says of each new stack whether its code calls a hook for every read. Without this, any write may hide one.
+    pub fn learn_stacks(&mut self, records_every_read: impl Iterator<Item = bool>) {
+        self.records_every_read.extend(records_every_read);
     }
 
     /// Takes in a batch. [`Model::script`] then gives its meaning.

@@ -9,8 +9,9 @@ pub mod trace;
 
 use std::collections::BTreeSet;
 
-use librace_analyzer::detectors::{Choice, Detector, Kind, Warning};
+use librace_analyzer::detectors::{Choice, Detector};
 use librace_analyzer::model::Model;
+use librace_analyzer::warning::{Kind, Warning};
 use librace_trace::{Batch, Process, ProcessId, Sink, text};
 
 pub type Positions = BTreeSet<u64>;

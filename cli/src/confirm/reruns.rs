@@ -8,8 +8,8 @@ use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use indicatif::ProgressBar;
-use librace_analyzer::findings::{Evidence, Outcome};
-use librace_analyzer::{Analysis, Settings};
+use librace_pipeline::{Analysis, Settings};
+use librace_report::findings::{Evidence, Outcome};
 use librace_trace::{Batch, ProcessId, Sink};
 use librace_tracer::{Consumer, Ending, Launch, Program, Recording, Session, Wish};
 

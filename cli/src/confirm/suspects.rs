@@ -1,7 +1,7 @@
 //! The suspects, and what to try next for each.
 
-use librace_analyzer::findings::{Access, Evidence, Finding, Kind, Operation, Outcome, Storage};
-use librace_analyzer::symbols::own_frame;
+use librace_report::findings::{Access, Evidence, Finding, Kind, Operation, Outcome, Storage};
+use librace_report::symbols::own_frame;
 use librace_tracer::{MOST_SUSPECTS, Target, strategy};
 
 /// Threads held for one suspect can get in the way of another's, so those that resist in company are

@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use librace_analyzer::detectors::Evidence;
-use librace_analyzer::report::{Format, Invocation, Policy, Style};
+use librace_analyzer::warning::Evidence;
+use librace_report::formats::{Format, Invocation, Policy, Style};
 
 use crate::report_options::ReportOptions;
 

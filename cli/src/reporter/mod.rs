@@ -5,14 +5,15 @@ mod outlets;
 
 use std::path::Path;
 
-use librace_analyzer::baseline::Baseline;
-use librace_analyzer::detectors::Evidence;
-use librace_analyzer::findings::{Finding, Kind, Outcome, Process};
-use librace_analyzer::process_options::{self, OwnOptions};
-use librace_analyzer::report;
-use librace_analyzer::suppressions::Suppressions;
-use librace_analyzer::tsan_options::{TsanOptions, parse_switch};
-use librace_analyzer::{Analysis, News, Settings};
+use librace_analyzer::warning::Evidence;
+use librace_pipeline::{Analysis, Settings};
+use librace_report::baseline::Baseline;
+use librace_report::findings::News;
+use librace_report::findings::{Finding, Kind, Outcome, Process};
+use librace_report::formats;
+use librace_report::process_options::{self, OwnOptions};
+use librace_report::suppressions::Suppressions;
+use librace_report::tsan_options::{TsanOptions, parse_switch};
 use librace_trace::{Batch, ProcessId, Sink};
 use librace_tracer::Ending;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -274,7 +275,7 @@ impl Reporter {
             _ => return,
         };
         let outlet = elsewhere.as_mut().unwrap_or(&mut self.outlets.all[Outlets::MAIN]);
-        outlet.print(|out, _| report::suppressions(out, outcome, self.layout.style(false)));
+        outlet.print(|out, _| formats::suppressions(out, outcome, self.layout.style(false)));
         self.cannot_write |= outlet.has_failed;
     }
 }

@@ -4,9 +4,9 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use librace_analyzer::News;
-use librace_analyzer::findings::Evidence;
-use librace_analyzer::report::Transcript;
+use librace_report::findings::Evidence;
+use librace_report::findings::News;
+use librace_report::formats::Transcript;
 use rustc_hash::FxHashMap;
 
 use crate::output::{self, Destination, say};

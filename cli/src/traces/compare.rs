@@ -5,10 +5,11 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use clap::{Args, ValueEnum};
-use librace_analyzer::detectors::{Choice, Detector, Kind, Warning, catalogue};
-use librace_analyzer::findings::Storage;
+use librace_analyzer::detectors::{Choice, Detector, catalogue};
 use librace_analyzer::model::Position;
-use librace_analyzer::report::{NOTHING_INSTRUMENTED, printable};
+use librace_analyzer::warning::{Kind, Warning};
+use librace_report::findings::Storage;
+use librace_report::formats::{NOTHING_INSTRUMENTED, printable};
 use librace_trace::{Batch, ProcessId, Sink, StackId};
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::Serialize;

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use librace_analyzer::report::printable;
+use librace_report::formats::printable;
 
 /// One long cell must not push every other row off the screen.
 const WIDEST: usize = 60;

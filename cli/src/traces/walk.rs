@@ -1,9 +1,9 @@
 //! Goes through a trace one event at a time, for the commands that print events.
 
 use librace_analyzer::detectors::Names;
-use librace_analyzer::findings::Describer;
 use librace_analyzer::model::{LockId, LocksetId, Model, Position, Script};
-use librace_analyzer::symbols::{Symbols, is_library};
+use librace_report::findings::Describer;
+use librace_report::symbols::{Symbols, is_library};
 use librace_trace::{Access, Batch, Definition, Op, Process, ProcessId, Sink, StackId, Step, ThreadId};
 use rustc_hash::FxHashMap;
 
@@ -30,7 +30,7 @@ impl World {
             }
         }
         self.symbols.learn(batch, None);
-        self.model.learn_stacks(batch, &self.symbols);
+        self.model.learn_stacks(batch.stacks.iter().map(|&(_, code)| self.symbols.records_every_read(code)));
     }
 
     pub fn describer(&self) -> Describer<'_> {
@@ -105,7 +105,7 @@ pub fn walk(source: Source, visitor: &mut dyn Visitor) -> anyhow::Result<Vec<Str
     let mut walker = Walker { visitor, worlds, single, gaps, result: Ok(()), saw_instrumented: false };
     source.replay(&mut walker)?;
     if !walker.saw_instrumented && walker.gaps.is_empty() {
-        walker.gaps.push(librace_analyzer::report::NOTHING_INSTRUMENTED.to_owned());
+        walker.gaps.push(librace_report::formats::NOTHING_INSTRUMENTED.to_owned());
     }
     walker.result.map(|()| walker.gaps)
 }

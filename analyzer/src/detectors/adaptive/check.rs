@@ -15,11 +15,11 @@ use super::shadow::{LineId, Shadow};
 use super::shortcut::Shape;
 use super::tag;
 use super::tracks::Track;
-use crate::detectors::Warning;
 use crate::detectors::coverage::{Case, reach};
 use crate::detectors::lines::LINE;
 use crate::detectors::thresholds::thresholds;
 use crate::model::{LocksetId, Locksets, Position};
+use crate::warning::Warning;
 
 #[derive(Default)]
 pub struct State {

@@ -5,8 +5,8 @@ use librace_trace::ThreadId;
 
 use super::actor::{Actor, Actors, NUMBER_BITS};
 use super::tag;
-use crate::detectors::Side;
 use crate::model::Position;
+use crate::warning::Side;
 
 /// A position, and below it the number of an actor or a thread.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Zeroable)]

@@ -10,8 +10,8 @@ use super::entry::Entry;
 use super::linker::Linker;
 use crate::detectors::clock::Clock;
 use crate::detectors::lines::LINE;
-use crate::detectors::{Detectors, Evidence, Kind, Warning};
 use crate::model::Locksets;
+use crate::warning::{Detectors, Evidence, Kind, Warning};
 
 /// For each kind's number, a bit for each kind that stands in the relation to it.
 const fn relation(conflicts: bool) -> [u16; 16] {

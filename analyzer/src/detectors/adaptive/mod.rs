@@ -45,10 +45,11 @@ mod turns;
 
 use librace_os::{Avx2, Portable, Scanner};
 
+use super::Detector;
 use super::predict::{Goals, Native};
-use super::{Detector, Detectors, Evidence, Warning};
 use crate::detectors::thresholds::thresholds;
 use crate::model::Script;
+use crate::warning::{Detectors, Evidence, Warning};
 use check::{Checker, Current, State};
 pub use drafting::Marking;
 use judge::Labels;

@@ -11,11 +11,12 @@ mod suspects;
 use librace_trace::{AccessKind, StackId, ThreadId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::grown;
 use super::order::HardOrder;
 use super::predict::Prover;
-use super::{Detectors, Evidence, Side, Warning, grown};
 use crate::detectors::thresholds::{Thresholds, thresholds};
 use crate::model::{Action, Hold, Position, Script, Turn};
+use crate::warning::{Detectors, Evidence, Side, Warning};
 use graph::Graph;
 use request::Request;
 use suspects::{Suspects, Trial};

@@ -3,8 +3,8 @@
 use librace_trace::StackId;
 
 use crate::detectors::clock::Clock;
-use crate::detectors::{Cycle, Detectors, Evidence, Kind, Proof, Side, Wait, Warning};
 use crate::model::{Hold, Lock, Locksets};
+use crate::warning::{Cycle, Detectors, Evidence, Kind, Proof, Side, Wait, Warning};
 
 #[derive(Clone)]
 pub struct Request {

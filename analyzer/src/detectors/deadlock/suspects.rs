@@ -9,8 +9,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::graph::{Edge, EdgeId, Judge};
 use super::request::{self, Request};
 use crate::detectors::predict::{Attempt, Prover};
-use crate::detectors::{Cycle, Detectors, Evidence, Side, Wait, Warning};
 use crate::model::{Position, Script};
+use crate::warning::{Cycle, Detectors, Evidence, Side, Wait, Warning};
 
 /// The cycles with one set of stacks get this many searches even when others have spent the budget.
 const SURE_SEARCHES: u32 = 4;

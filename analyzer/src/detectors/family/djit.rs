@@ -5,10 +5,11 @@
 use super::memory::Cell;
 use super::pairwise::{exceeded_list, precedes};
 use super::rule::{Check, Rule, conflict, describe_sides};
+use crate::detectors::Names;
 use crate::detectors::clock::Clock;
 use crate::detectors::order::HappensBefore;
-use crate::detectors::{Names, Side};
 use crate::model::Turn;
+use crate::warning::Side;
 
 /// A vector clock whose entries remember the accesses that set them, sorted by thread.
 #[derive(Clone, Default, PartialEq)]

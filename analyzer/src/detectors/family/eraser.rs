@@ -13,8 +13,9 @@ use super::djit::{Clocks, Djit};
 use super::guard::{Visitors, protecting};
 use super::memory::Cell;
 use super::rule::{Check, Rule};
-use crate::detectors::{Names, Side, grown};
+use crate::detectors::{Names, grown};
 use crate::model::{Action, LocksetId, Locksets, Position, Relay, Turn};
+use crate::warning::Side;
 
 #[derive(Clone, PartialEq)]
 pub struct State {

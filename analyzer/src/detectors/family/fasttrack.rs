@@ -8,9 +8,10 @@ use super::djit::{AccessClock, warn_of_unordered};
 use super::memory::Cell;
 use super::pairwise::{exceeded_list, precedes};
 use super::rule::{Check, Rule, describe_sides};
+use crate::detectors::Names;
 use crate::detectors::order::HappensBefore;
-use crate::detectors::{Names, Side};
 use crate::model::Turn;
+use crate::warning::Side;
 
 #[derive(Clone, Default, PartialEq)]
 enum Reads {

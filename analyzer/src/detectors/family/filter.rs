@@ -5,8 +5,9 @@
 use librace_trace::{Access, AccessKind, ThreadId};
 
 use super::memory::{Cell, Memory};
-use crate::detectors::{Detector, Detectors, Evidence, Listing, Names, Warning, lines};
+use crate::detectors::{Detector, Listing, Names, lines};
 use crate::model::{Action, Script, Turn};
+use crate::warning::{Detectors, Evidence, Warning};
 
 pub const FILTERS: [Listing; 2] = [
     Listing {
@@ -117,7 +118,7 @@ impl Filter {
         for warning in warnings {
             warning.detectors = self.label;
             // The writes that were held back are missing from any schedule.
-            if warning.evidence == Evidence::Predicted && warning.kind == crate::detectors::Kind::Race {
+            if warning.evidence == Evidence::Predicted && warning.kind == crate::warning::Kind::Race {
                 (warning.evidence, warning.proof) = (Evidence::Possible, None);
             }
         }

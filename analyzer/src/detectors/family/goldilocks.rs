@@ -16,8 +16,9 @@ use smallvec::SmallVec;
 use super::edges::{Edge, Node, edges};
 use super::memory::Cell;
 use super::rule::{Check, Rule, conflict, epoch};
-use crate::detectors::{Names, Side, grown};
+use crate::detectors::{Names, grown};
 use crate::model::{Position, Turn};
+use crate::warning::Side;
 
 #[derive(Clone)]
 pub struct Followers {

@@ -7,8 +7,9 @@
 
 use super::memory::Cell;
 use super::rule::{Check, Rule};
-use crate::detectors::{Names, Side};
+use crate::detectors::Names;
 use crate::model::{Hold, LocksetId, Locksets};
+use crate::warning::Side;
 
 #[derive(Clone, Copy)]
 enum Next {

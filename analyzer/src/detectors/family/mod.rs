@@ -20,8 +20,9 @@ mod wcp;
 
 use librace_trace::Process;
 
-use super::Evidence::{Observed, Possible, Predicted};
-use super::{Choice, Detector, Detectors, Listing, catalogue};
+use super::{Choice, Detector, Listing, catalogue};
+use crate::warning::Detectors;
+use crate::warning::Evidence::{Observed, Possible, Predicted};
 pub use edges::{Edge, Node, edges};
 use eraser::{Eraser, MultiRace};
 pub use filter::FILTERS;

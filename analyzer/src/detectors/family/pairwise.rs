@@ -9,10 +9,11 @@
 //!   intersect the locksets of concurrent writes, so each of its warnings is a pair that `lockset` has.
 
 use super::rule::{Check, Rule, Sides, conflict, describe_sides};
+use crate::detectors::Names;
 use crate::detectors::clock::Clock;
 use crate::detectors::order::Order;
-use crate::detectors::{Names, Side};
 use crate::model::{Locksets, Turn};
+use crate::warning::Side;
 
 pub trait Policy: 'static {
     /// Whether a common lock excuses a pair.

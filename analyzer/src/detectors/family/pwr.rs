@@ -12,9 +12,10 @@ use super::pairwise::{Complete, exceeded_list, sweep};
 use super::rule::{Check, Rule};
 use super::sections::Sections;
 use super::shb::{History, ReadsFrom};
+use crate::detectors::Names;
 use crate::detectors::order::HardOrder;
-use crate::detectors::{Names, Side};
 use crate::model::{Action, Turn};
+use crate::warning::Side;
 
 #[derive(Default)]
 pub struct Pwr {

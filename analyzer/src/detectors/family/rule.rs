@@ -7,8 +7,9 @@ use librace_trace::{Access, AccessKind};
 use smallvec::SmallVec;
 
 use super::memory::{Cell, Memory};
-use crate::detectors::{Detector, Detectors, Evidence, Names, Side, Warning, lines};
+use crate::detectors::{Detector, Names, lines};
 use crate::model::{Action, Locksets, Position, Script, Turn};
+use crate::warning::{Detectors, Evidence, Side, Warning};
 
 const MOST_GIBIBYTES: usize = 2;
 

@@ -8,10 +8,11 @@ use super::memory::Cell;
 use super::pairwise::{Epochs, sweep};
 use super::rule::{Check, Rule, Sides, describe_sides};
 use super::snapshots::Snapshot;
+use crate::detectors::Names;
 use crate::detectors::clock::Clock;
 use crate::detectors::order::HappensBefore;
-use crate::detectors::{Names, Side};
 use crate::model::Turn;
+use crate::warning::Side;
 
 /// The edges from last writes to the current access, which wait until all its bytes have been checked.
 #[derive(Default)]

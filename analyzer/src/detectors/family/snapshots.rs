@@ -8,10 +8,11 @@ use librace_trace::ThreadId;
 
 use super::memory::Cell;
 use super::rule::{Check, Rule, conflict};
+use crate::detectors::Names;
 use crate::detectors::clock::Clock;
 use crate::detectors::order::HappensBefore;
-use crate::detectors::{Names, Side};
 use crate::model::{Position, Turn};
+use crate::warning::Side;
 
 /// An access and its thread's clock just then.
 #[derive(Clone, Default)]

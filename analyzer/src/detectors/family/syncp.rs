@@ -17,8 +17,9 @@ use super::shb::ReadsFrom;
 use super::snapshots::Snapshot;
 use crate::detectors::clock::Clock;
 use crate::detectors::order::HardOrder;
-use crate::detectors::{Names, Side, grown};
+use crate::detectors::{Names, grown};
 use crate::model::{Action, Position, Turn};
+use crate::warning::Side;
 
 /// One thread's accesses of one kind, each with what must precede it. Never empty.
 #[derive(Clone)]

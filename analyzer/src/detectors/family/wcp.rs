@@ -14,10 +14,11 @@ use super::memory::Cell;
 use super::pairwise::{Epochs, sweep};
 use super::rule::{Check, Rule, Sides, describe_sides};
 use super::sections::{SectionId, Sections};
+use crate::detectors::Names;
 use crate::detectors::clock::Clock;
 use crate::detectors::order::HappensBefore;
-use crate::detectors::{Names, Side};
 use crate::model::{Action, Hold, Turn};
+use crate::warning::Side;
 
 #[derive(Clone, Default, PartialEq)]
 pub struct History {

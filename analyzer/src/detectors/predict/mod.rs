@@ -23,9 +23,9 @@ pub use prover::{Attempt, Prover};
 pub use text::Text;
 
 use super::deadlock::Deadlocks;
-use super::{Detectors, Evidence, Proof, Side, Warning};
 use crate::detectors::thresholds::thresholds;
 use crate::model::Script;
+use crate::warning::{Detectors, Evidence, Proof, Side, Warning};
 use closure::Search;
 use log::{Log, start_of};
 

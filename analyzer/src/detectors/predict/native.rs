@@ -7,9 +7,10 @@ use super::log::{Kind, Source, end_of, start_of};
 use super::{Goals, Predictor};
 use crate::detectors::clock::Clock;
 use crate::detectors::coverage::{Case, reach};
+use crate::detectors::grown;
 use crate::detectors::thresholds::thresholds;
-use crate::detectors::{self, Evidence, Side, Warning, grown};
 use crate::model::{Action, Position, Script};
+use crate::warning::{Evidence, Side, Warning};
 
 /// An access's dependence on one by another thread that hard order does not put before it.
 #[derive(Clone, Copy, Debug)]
@@ -111,7 +112,8 @@ impl Native {
     /// afterwards. That takes one comparison to see.
     #[inline]
     fn screen(&mut self, warning: &Warning) {
-        let (Some(earlier), later, detectors::Kind::Race) = (warning.earlier, warning.later, warning.kind)
+        let (Some(earlier), later, crate::warning::Kind::Race) =
+            (warning.earlier, warning.later, warning.kind)
         else {
             return;
         };

@@ -4,8 +4,8 @@ use super::closure::{Point, Search};
 use super::log::{Kind, Log, position_of, start_of};
 use super::{replay, schedule, story};
 use crate::detectors::thresholds::thresholds;
-use crate::detectors::{Cycle, Move, MoveKind, Wait};
 use crate::model::{Position, Script};
+use crate::warning::{Cycle, Move, MoveKind, Wait};
 
 #[derive(Clone, Copy)]
 pub struct Prover<'a> {

@@ -5,7 +5,7 @@ use rustc_hash::FxHashSet;
 use super::log::{Kind, Log, Step, position_of, start_of};
 use super::schedule::Schedule;
 use crate::detectors::coverage::{Case, reach_if};
-use crate::detectors::{Move, MoveKind, Reordering, Side};
+use crate::warning::{Move, MoveKind, Reordering, Side};
 
 const MOST_SECTIONS: usize = 2;
 

@@ -7,8 +7,9 @@ use rustc_hash::FxHashMap;
 
 use super::log::{Kind, Log, Source, end_of, start_of};
 use super::{Goals, Predictor};
-use crate::detectors::{Detector, Side, Warning};
+use crate::detectors::Detector;
 use crate::model::{Action, Locksets, Position, Script, Turn};
+use crate::warning::{Side, Warning};
 
 #[derive(Default)]
 struct Variable {

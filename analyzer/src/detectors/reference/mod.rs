@@ -13,8 +13,8 @@ use std::fmt;
 use librace_trace::{AccessKind, ThreadId};
 use rustc_hash::FxHashMap;
 
-use super::Side;
 use crate::model::{Action, Position, Script, Turn};
+use crate::warning::Side;
 pub use order::Order;
 use order::{Clock, Clocks};
 

@@ -3,8 +3,8 @@
 use librace_trace::AccessKind;
 
 use super::{EventId, Order, Reference};
-use crate::detectors::{Evidence, Kind, Side, Warning};
 use crate::model::{LocksetId, Locksets};
+use crate::warning::{Evidence, Kind, Side, Warning};
 
 /// An access is warned of separately for each aligned block of this many bytes.
 const CACHE_LINE: u64 = 64;

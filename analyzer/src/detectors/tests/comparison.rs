@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 
 use librace_trace::{Batch, Process};
 
+use crate::detectors::Choice;
 use crate::detectors::reference::Reference;
 use crate::detectors::reference::prediction::Prediction;
 use crate::detectors::reference::races::{Races, Verdict};
 use crate::detectors::thresholds::{self, Thresholds};
-use crate::detectors::{Choice, Evidence, Kind, Proof, Warning};
 use crate::model::{Model, Script};
+use crate::warning::{Evidence, Kind, Proof, Warning};
 
 pub struct Program {
     pub batches: Vec<Batch>,

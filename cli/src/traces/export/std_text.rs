@@ -11,7 +11,7 @@ use std::rc::Rc;
 use librace_analyzer::detectors::Names;
 use librace_analyzer::detectors::family::{Edge, Node, edges};
 use librace_analyzer::model::{Action, LockId, Position, Turn};
-use librace_analyzer::report::printable;
+use librace_report::formats::printable;
 use librace_trace::{AccessKind, Object, Op, ProcessId, StackId, ThreadId};
 use rustc_hash::{FxHashMap, FxHashSet};
 

@@ -9,8 +9,9 @@ use std::path::PathBuf;
 
 use anyhow::{bail, ensure};
 use clap::Args;
-use librace_analyzer::detectors::{Choice, Detector, Kind, Names, Warning, family};
+use librace_analyzer::detectors::{Choice, Detector, Names, family};
 use librace_analyzer::model::{Action, Position, Script};
+use librace_analyzer::warning::{Kind, Warning};
 use librace_trace::{AccessKind, ProcessId, ThreadId};
 
 use super::source::Source;
@@ -253,7 +254,7 @@ impl Table<'_> {
             column == 0
         })?;
         if self.clocks.is_some() && columns.len() != self.threads.len() {
-            writeln!(out, "Clocks are [{}].", librace_analyzer::report::printable(&self.threads.join(",")))?;
+            writeln!(out, "Clocks are [{}].", librace_report::formats::printable(&self.threads.join(",")))?;
         }
         self.notes.iter().try_for_each(|note| writeln!(out, "Note: {note}."))?;
         Ok(out.flush()?)

@@ -1,7 +1,7 @@
 //! Old, cut, altered and forged trace files.
 
-use librace_analyzer::findings::Outcome;
-use librace_analyzer::{Analysis, Settings};
+use librace_pipeline::{Analysis, Settings};
+use librace_report::findings::Outcome;
 use librace_trace::file::Reader;
 
 /// `c-tests/demo.c`, in each version of the format.

@@ -7,7 +7,7 @@ use std::path::Path;
 use librace_trace::Frame;
 
 use crate::findings::{Access, Finding, Kind, Storage};
-use crate::report::printable;
+use crate::formats::printable;
 use crate::settings_file;
 
 #[derive(Debug, thiserror::Error)]

@@ -6,13 +6,14 @@ use librace_events::record::ModuleRole;
 use librace_trace::{Batch, Definition, Flags, Op, ProcessId, Sink};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::detectors::{Choice, Detector, Evidence, Kind, Warning};
-use crate::findings::{Collector, Describer, Finding, Memo, News, Outcome, Reason, Window};
-use crate::model::Model;
-use crate::process_options::{OwnOptions, Resolution, Resolver, Sources};
-use crate::report::NOTHING_INSTRUMENTED;
-use crate::suppressions::Suppressions;
-use crate::symbols::{Binaries, Symbols};
+use librace_analyzer::detectors::{Choice, Detector};
+use librace_analyzer::model::Model;
+use librace_analyzer::warning::{Evidence, Kind, Warning};
+use librace_report::findings::{Collector, Describer, Finding, Memo, News, Outcome, Reason, Window};
+use librace_report::formats::NOTHING_INSTRUMENTED;
+use librace_report::process_options::{OwnOptions, Resolution, Resolver, Sources};
+use librace_report::suppressions::Suppressions;
+use librace_report::symbols::{Binaries, Symbols};
 
 #[derive(Clone)]
 pub struct Settings {
@@ -245,7 +246,9 @@ impl Sink for Analysis {
             return;
         };
         process.symbols.learn(batch, self.binaries.as_mut());
-        process.model.learn_stacks(batch, &process.symbols);
+        process
+            .model
+            .learn_stacks(batch.stacks.iter().map(|&(_, code)| process.symbols.records_every_read(code)));
         process.model.lower(batch);
         if let Some(limit) = process.model.exceeded_limit() {
             process.detectors.clear();

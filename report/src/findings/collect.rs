@@ -8,10 +8,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::guard::guard;
 use super::{Describer, Evidence, Finding, Guard, Kind, Window};
-use crate::detectors::{Detectors, Proof, Warning};
-use crate::model::{Block, Heap};
 use crate::process_options::ProcessOptions;
 use crate::suppressions::built_in;
+use librace_analyzer::model::{Block, Heap};
+use librace_analyzer::warning::{Detectors, Proof, Warning};
 
 /// The kind and the code locations, in sorted order.
 type Identity = (Kind, Vec<String>);

@@ -3,9 +3,9 @@
 use librace_trace::{AccessKind, Batch, Object, Op, StackId, Step, ThreadId};
 
 use super::*;
-use crate::detectors::{Detectors, Proof, Side, Wait, Warning};
-use crate::model::{LockId, LocksetId, Model};
 use crate::symbols::Symbols;
+use librace_analyzer::model::{LockId, LocksetId, Model};
+use librace_analyzer::warning::{Detectors, Proof, Side, Wait, Warning};
 
 const MUTEX: (Object, u64) = (Object::Mutex, 0x1000);
 const SEMAPHORE: (Object, u64) = (Object::Semaphore, 0x2000);

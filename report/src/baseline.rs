@@ -59,7 +59,7 @@ fn site(stack: &[Frame], position: u64, location: &Location) -> String {
 fn digest(kind: Kind, sites: impl Iterator<Item = String>) -> String {
     let mut sites: Vec<String> = sites.collect();
     sites.sort();
-    let text = format!("{}\0{}", crate::report::names(kind).rule, sites.join("\0"));
+    let text = format!("{}\0{}", crate::formats::names(kind).rule, sites.join("\0"));
     let hash = text
         .bytes()
         .fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));

@@ -1,9 +1,12 @@
 //! What a detector returns.
 
+mod proof;
+
 use librace_trace::{AccessKind, StackId, ThreadId};
 use serde::{Deserialize, Serialize};
 
-use super::Proof;
+pub use proof::{Cycle, Move, MoveKind, Proof, Reordering, Wait};
+
 use crate::model::{LocksetId, Position};
 
 /// How a finding is known, weakest first.

@@ -5,9 +5,9 @@ use std::collections::{BTreeSet, VecDeque};
 use librace_trace::{Frame, StackId, ThreadId};
 
 use super::{Describer, Evidence, Finding};
-use crate::detectors::{Proof, Side, Warning};
-use crate::model::{Action, LockId, Position, Turn};
 use crate::symbols::is_library;
+use librace_analyzer::model::{Action, LockId, Position, Turn};
+use librace_analyzer::warning::{Proof, Side, Warning};
 
 /// How many of a process's latest synchronisation events are remembered.
 const REMEMBERED: usize = 1 << 16;

@@ -1,8 +1,8 @@
 //! Puts a warning's proof into its finding.
 
 use super::{Describer, Finding, Operation, ScheduleAction, ScheduleStep};
-use crate::detectors::{Move, MoveKind, Proof, Reordering, Wait};
 use crate::symbols::is_library;
+use librace_analyzer::warning::{Move, MoveKind, Proof, Reordering, Wait};
 
 impl Describer<'_> {
     pub(super) fn add_proof(&self, proof: &Proof, finding: &mut Finding) {

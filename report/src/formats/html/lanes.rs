@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::escaped;
 use crate::findings::{Event, Finding, Moment, ScheduleAction, Timeline};
-use crate::report::words;
+use crate::formats::words;
 use crate::symbols::file_name;
 
 const LANE: usize = 200;

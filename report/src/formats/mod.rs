@@ -25,8 +25,8 @@ pub use summary::{NOTHING_INSTRUMENTED, summary};
 pub use transcript::{Repeat, Transcript};
 pub use words::printable;
 
-use crate::detectors::{Evidence, Kind};
 use crate::findings::{Finding, Outcome};
+use librace_analyzer::warning::{Evidence, Kind};
 
 /// Which findings matter to this user.
 #[derive(Clone, Copy, Debug)]

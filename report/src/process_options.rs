@@ -97,7 +97,7 @@ fn read_without_waiting(path: &Path) -> io::Result<String> {
 
 /// What a process has said about its options.
 #[derive(Clone, Default)]
-pub(crate) struct Sources {
+pub struct Sources {
     pid: u32,
     is_other_users: bool,
     program: Option<Module>,
@@ -153,14 +153,14 @@ impl Sources {
 
 /// A process's options, and what the user must be told about them.
 #[derive(Default)]
-pub(crate) struct Resolution {
+pub struct Resolution {
     pub options: ProcessOptions,
     pub problems: Vec<String>,
     /// Files that a trace names.
     pub unread: Vec<String>,
 }
 
-pub(crate) struct Resolver {
+pub struct Resolver {
     own: OwnOptions,
     /// Those of `--suppressions`.
     common: Suppressions,

@@ -13,12 +13,12 @@ use librace_trace::Frame;
 use serde::{Deserialize, Serialize};
 
 pub use collect::News;
-pub(crate) use collect::{Collector, Memo, Reason};
+pub use collect::{Collector, Memo, Reason};
 pub use describe::Describer;
-pub(crate) use timeline::Window;
+pub use timeline::Window;
 pub use timeline::{Event, Moment, Timeline};
 
-pub use crate::detectors::{Evidence, Kind};
+pub use librace_analyzer::warning::{Evidence, Kind};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Finding {

@@ -1,0 +1,12 @@
+//! Warnings in, reports out: [`symbols`] names code and data, [`findings`] merges and describes warnings, and
+//! [`formats`] prints them.
+#![forbid(unsafe_code)]
+
+pub mod baseline;
+pub mod findings;
+pub mod formats;
+pub mod process_options;
+mod settings_file;
+pub mod suppressions;
+pub mod symbols;
+pub mod tsan_options;
