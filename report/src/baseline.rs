@@ -7,6 +7,7 @@ use librace_trace::Frame;
 use rustc_hash::FxHashMap;
 use serde::Deserialize;
 
+use crate::findings::kinds::names;
 use crate::findings::{Finding, Kind, Location};
 use crate::symbols::{file_name, own_frame};
 
@@ -59,7 +60,7 @@ fn site(stack: &[Frame], position: u64, location: &Location) -> String {
 fn digest(kind: Kind, sites: impl Iterator<Item = String>) -> String {
     let mut sites: Vec<String> = sites.collect();
     sites.sort();
-    let text = format!("{}\0{}", crate::formats::names(kind).rule, sites.join("\0"));
+    let text = format!("{}\0{}", names(kind).rule, sites.join("\0"));
     let hash = text
         .bytes()
         .fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));

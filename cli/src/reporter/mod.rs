@@ -8,7 +8,7 @@ use std::path::Path;
 use librace_analyzer::warning::Evidence;
 use librace_pipeline::{Analysis, Settings};
 use librace_report::baseline::Baseline;
-use librace_report::findings::News;
+use librace_report::collect::News;
 use librace_report::findings::{Finding, Kind, Outcome, Process};
 use librace_report::formats;
 use librace_report::process_options::{self, OwnOptions};

@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
+use librace_report::collect::News;
 use librace_report::findings::Evidence;
-use librace_report::findings::News;
 use librace_report::formats::Transcript;
 use rustc_hash::FxHashMap;
 

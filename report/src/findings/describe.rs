@@ -2,10 +2,10 @@
 
 use librace_trace::{AccessKind, Frame, Object, StackId, ThreadId};
 
-use super::{Access, Finding, HeldLock, Kind, Location, Operation, Process, Storage, Thread, Timeline};
+use super::types::{Access, Finding, HeldLock, Location, Operation, Process, Storage, Thread, Timeline};
 use crate::symbols::{Symbols, is_library};
 use librace_analyzer::model::{LockId, LocksetId, Model, Position};
-use librace_analyzer::warning::{Side, Warning};
+use librace_analyzer::warning::{Kind, Side, Warning};
 
 /// How many creators of creators are listed.
 const ANCESTORS: usize = 4;

@@ -1,6 +1,7 @@
 //! Puts a warning's proof into its finding.
 
-use super::{Describer, Finding, Operation, ScheduleAction, ScheduleStep};
+use super::describe::Describer;
+use super::types::{Access, Finding, Operation, ScheduleAction, ScheduleStep};
 use crate::symbols::is_library;
 use librace_analyzer::warning::{Move, MoveKind, Proof, Reordering, Wait};
 
@@ -38,7 +39,7 @@ impl Describer<'_> {
         }
     }
 
-    fn wait(&self, wait: &Wait) -> super::Access {
+    fn wait(&self, wait: &Wait) -> Access {
         let mut access = self.access(&wait.acquire);
         (access.operation, access.wants) = (Operation::Lock, Some(self.lock_name(wait.wants)));
         let holds = self.model.locksets.holds(wait.acquire.locks);

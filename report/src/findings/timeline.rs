@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use librace_trace::{Frame, StackId, ThreadId};
+use librace_trace::{StackId, ThreadId};
 
-use super::{Describer, Evidence, Finding};
+use super::describe::Describer;
+use super::types::{Event, Finding, Moment, Timeline};
 use crate::symbols::is_library;
 use librace_analyzer::model::{Action, LockId, Position, Turn};
-use librace_analyzer::warning::{Proof, Side, Warning};
+use librace_analyzer::warning::{Evidence, Proof, Side, Warning};
 
 /// How many of a process's latest synchronisation events are remembered.
 const REMEMBERED: usize = 1 << 16;
@@ -16,41 +17,6 @@ const BEFORE: usize = 3;
 const AFTER: usize = 2;
 /// A timeline waits for this many more events, so that it can show what followed.
 const PATIENCE: Position = 4096;
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Timeline {
-    /// In the order in which they happened.
-    pub moments: Vec<Moment>,
-    /// Pairs of indices into `moments`: the first is ordered before the second.
-    pub edges: Vec<(usize, usize)>,
-    /// An access is older than anything that was still remembered.
-    pub truncated: bool,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Moment {
-    pub thread: String,
-    pub event: Event,
-    pub frame: Option<Frame>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Event {
-    /// By its index among the finding's.
-    Access(usize),
-    Lock(String),
-    Unlock(String),
-    /// Held back before it takes this lock.
-    Pause(String),
-    Create(String),
-    Start,
-    End,
-    Join(String),
-    Release,
-    Acquire,
-    Signal,
-    Wake,
-}
 
 struct Request {
     finding: usize,

@@ -4,7 +4,6 @@ mod explain;
 mod fold;
 mod html;
 mod json;
-mod kinds;
 mod next;
 mod sarif;
 mod summary;
@@ -18,13 +17,12 @@ mod words;
 use std::io::{self, Write};
 use std::path::{Component, Path, PathBuf};
 
-pub(crate) use kinds::names;
 use librace_trace::Frame;
 pub use next::Invocation;
 pub use summary::{NOTHING_INSTRUMENTED, summary};
 pub use transcript::{Repeat, Transcript};
-pub use words::printable;
 
+pub use crate::escape::printable;
 use crate::findings::{Finding, Outcome};
 use librace_analyzer::warning::{Evidence, Kind};
 

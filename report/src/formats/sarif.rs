@@ -7,10 +7,11 @@ use rustc_hash::FxHashMap;
 use serde_json::{Value, json};
 
 use super::fold::readers_frame;
-use super::kinds::KINDS;
-use super::words::{self, printable};
-use super::{Style, explain, names};
+use super::words;
+use super::{Style, explain};
 use crate::baseline::{fingerprint, places};
+use crate::escape::printable;
+use crate::findings::kinds::{KINDS, names};
 use crate::findings::{Finding, Outcome};
 use crate::suppressions::rule_for;
 

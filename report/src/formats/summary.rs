@@ -3,8 +3,8 @@
 use rustc_hash::FxHashSet;
 
 use super::Policy;
-use super::kinds::{KINDS, names};
 use super::words::counted;
+use crate::findings::kinds::{KINDS, names};
 use crate::findings::{Evidence, Finding, Kind, Outcome};
 
 pub const NOTHING_INSTRUMENTED: &str =

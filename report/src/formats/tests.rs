@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::baseline::Baseline;
+use crate::findings::kinds::names;
 use crate::suppressions::{Suppressions, rule_for};
 
 fn frame(function: &str, line: u32) -> Value {

@@ -6,8 +6,9 @@ use librace_trace::Frame;
 
 use super::fold::{self, Row, is_foreign, readers_frame};
 use super::transcript::Repeat;
-use super::words::{self, counted, printable};
+use super::words::{self, counted};
 use super::{Style, explain};
+use crate::escape::printable;
 use crate::findings::{Evidence, Finding, Kind, Outcome};
 
 struct Page<'a> {

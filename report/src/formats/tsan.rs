@@ -4,8 +4,10 @@ use std::io::{self, Write};
 
 use librace_trace::Frame;
 
-use super::words::{self, printable};
-use super::{Style, explain, names};
+use super::words;
+use super::{Style, explain};
+use crate::escape::printable;
+use crate::findings::kinds::names;
 use crate::findings::{Access, Evidence, Finding, Kind, Operation, Outcome, Storage};
 use crate::symbols::file_name;
 

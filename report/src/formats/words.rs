@@ -4,23 +4,8 @@ use std::fmt::Write;
 
 use librace_trace::Frame;
 
-use super::names;
+use crate::findings::kinds::names;
 use crate::findings::{Access, Finding, Kind, Operation, Storage};
-
-/// Escapes whatever a terminal would act on instead of showing, and what would reorder the line.
-pub fn printable(text: &str) -> String {
-    let is_active = |letter: char| {
-        letter.is_control() || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-    };
-    text.chars().fold(String::new(), |mut shown, letter| {
-        if is_active(letter) {
-            shown.extend(letter.escape_default())
-        } else {
-            shown.push(letter)
-        }
-        shown
-    })
-}
 
 pub fn counted(count: u64, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })

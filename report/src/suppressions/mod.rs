@@ -6,8 +6,8 @@ use std::path::Path;
 
 use librace_trace::Frame;
 
+use crate::escape::printable;
 use crate::findings::{Access, Finding, Kind, Storage};
-use crate::formats::printable;
 use crate::settings_file;
 
 #[derive(Debug, thiserror::Error)]

@@ -3,6 +3,7 @@
 use librace_trace::{AccessKind, Batch, Object, Op, StackId, Step, ThreadId};
 
 use super::*;
+use crate::findings::{Event, Operation, Timeline};
 use crate::symbols::Symbols;
 use librace_analyzer::model::{LockId, LocksetId, Model};
 use librace_analyzer::warning::{Detectors, Proof, Side, Wait, Warning};

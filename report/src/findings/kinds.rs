@@ -1,6 +1,6 @@
 //! What each kind of finding is called.
 
-use crate::findings::Kind;
+use librace_analyzer::warning::Kind;
 
 pub struct Names {
     pub kind: Kind,

@@ -1,13 +1,17 @@
 //! Merges warnings into findings. A warning that repeats a known pair of stacks costs one look-up, so a
 //! program with a million racy addresses is not slowed by its own reports.
 
+mod guard;
+#[cfg(test)]
+mod tests;
+
 use std::rc::Rc;
 
 use librace_trace::{ProcessId, StackId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::guard::guard;
-use super::{Describer, Evidence, Finding, Guard, Kind, Window};
+use self::guard::guard;
+use crate::findings::{Describer, Evidence, Finding, Guard, Kind, Window};
 use crate::process_options::ProcessOptions;
 use crate::suppressions::built_in;
 use librace_analyzer::model::{Block, Heap};

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Access, Finding, Guard, Kind};
+use crate::findings::{Access, Finding, Guard, Kind};
 
 /// A write under a lock that is held for reading excludes no reader.
 fn is_protected(access: &Access, lock: &str) -> bool {

@@ -1,0 +1,268 @@
+//! What a finding holds. These types are the JSON report.
+
+use librace_analyzer::warning::{Evidence, Kind};
+use librace_trace::Frame;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Finding {
+    pub kind: Kind,
+    pub evidence: Evidence,
+    pub detectors: Vec<String>,
+    pub location: Location,
+    /// The last is the one at which the detector warned. A deadlock has one for each thread of its cycle.
+    pub accesses: Vec<Access>,
+    /// The threads named above, and those that created them.
+    pub threads: Vec<Thread>,
+    /// How many warnings were merged into this.
+    pub count: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub process: Option<Process>,
+    /// For a predicted race, positions in their new order, ending with the pair. For a text trace, the whole prefix.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub witness: Vec<u64>,
+    /// For a predicted race, the steps that bring the two accesses together, in their new order.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub schedule: Vec<ScheduleStep>,
+    /// `race confirm` tried this suspect and failed, which does not make it safe.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub not_confirmed: bool,
+    /// `race confirm` finished no rerun for this suspect.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub not_tried: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub guard: Option<Guard>,
+    /// The report given to `--baseline` has it too.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub in_baseline: bool,
+    /// Empty unless the format draws it.
+    #[serde(skip)]
+    pub timeline: Timeline,
+    /// The report that it was printed in, if the format gathers findings that are one bug.
+    #[serde(skip)]
+    pub report: Option<usize>,
+    /// The weaker evidence that it has already been printed with.
+    #[serde(skip)]
+    pub printed_as: Option<Evidence>,
+}
+
+/// The lock that other accesses to the same memory hold.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Guard {
+    pub lock: String,
+    /// The indices of the finding's accesses that lack it.
+    pub lacking: Vec<usize>,
+    /// An access that holds it.
+    pub held_at: Option<Frame>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ScheduleAction {
+    /// The thread is held back before it takes the lock.
+    Pause,
+    Lock,
+    Unlock,
+    /// The thread arrives at its racing access.
+    Arrive,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ScheduleStep {
+    pub thread: String,
+    pub action: ScheduleAction,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lock: Option<String>,
+    /// Where the event was in the observed run.
+    pub position: u64,
+    /// The user's own frame.
+    pub frame: Option<Frame>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Process {
+    pub pid: u32,
+    pub program: String,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Storage {
+    Global,
+    Heap,
+    Stack,
+    Tls,
+    /// A text trace's variable or lock, or state that the C library hides, such as the environment.
+    Named,
+    /// A leaked thread.
+    Thread,
+    /// The signal whose handler is at fault.
+    Signal,
+    #[default]
+    Unknown,
+}
+
+/// What some memory is.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Location {
+    pub name: String,
+    /// The variable down to field and index, such as `cache.entries[3].count`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub path: Option<String>,
+    pub kind: Storage,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub address: Option<u64>,
+    /// The size of the variable or block, and how far into it the address is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub size: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub offset: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub module: Option<String>,
+    /// The owner of a stack or of TLS, or the thread that allocated a block.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub thread: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub allocation_stack: Vec<Frame>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Operation {
+    Read,
+    Write,
+    AtomicRead,
+    AtomicWrite,
+    Allocate,
+    Free,
+    InitOrDestroy,
+    Use,
+    Lock,
+    Unlock,
+    Destroy,
+    /// The creation of the access's thread, by another.
+    Create,
+    /// A call from a signal handler.
+    Call,
+    /// A signal handler's return.
+    Return,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Access {
+    pub thread: String,
+    pub write: bool,
+    pub operation: Operation,
+    pub size: u64,
+    pub position: u64,
+    /// Outermost first.
+    pub locks: Vec<HeldLock>,
+    /// In a deadlock, the lock that the thread wants.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub wants: Option<String>,
+    /// The C library's function that made the access, such as `memcpy`. `stack` starts at its caller.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub call: Option<String>,
+    /// Innermost first.
+    pub stack: Vec<Frame>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct HeldLock {
+    pub name: String,
+    /// Held for reading.
+    pub shared: bool,
+    /// In a deadlock, where the lock of the cycle was taken.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stack: Vec<Frame>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Thread {
+    pub thread: String,
+    /// What the program called it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    pub created_by: Option<String>,
+    /// Where it was created.
+    pub stack: Vec<Frame>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Timeline {
+    /// In the order in which they happened.
+    pub moments: Vec<Moment>,
+    /// Pairs of indices into `moments`: the first is ordered before the second.
+    pub edges: Vec<(usize, usize)>,
+    /// An access is older than anything that was still remembered.
+    pub truncated: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Moment {
+    pub thread: String,
+    pub event: Event,
+    pub frame: Option<Frame>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Event {
+    /// By its index among the finding's.
+    Access(usize),
+    Lock(String),
+    Unlock(String),
+    /// Held back before it takes this lock.
+    Pause(String),
+    Create(String),
+    Start,
+    End,
+    Join(String),
+    Release,
+    Acquire,
+    Signal,
+    Wake,
+}
+
+/// Everything that an analysis has to say.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Outcome {
+    /// Whether the whole run was checked. If not, `gaps` says why.
+    pub complete: bool,
+    pub findings: Vec<Finding>,
+    pub gaps: Vec<String>,
+    /// Limits on what the findings can be trusted for.
+    pub notes: Vec<String>,
+    pub instrumented: bool,
+    pub detectors: Vec<String>,
+    /// Pairs of code locations that suppressions matched.
+    pub suppressed: u64,
+    /// Those inside the standard library, on state that the standard promises is safe.
+    pub suppressed_built_in: u64,
+    /// Those of a kind that their process's options turned off.
+    pub turned_off: u64,
+    /// Warnings left out because their memory location had its share of findings.
+    pub omitted: u64,
+    pub events: u64,
+    pub threads: u64,
+    pub processes: u64,
+}
+
+impl Access {
+    /// Where the reader's own code made it.
+    pub fn own_frame(&self) -> Option<&Frame> {
+        crate::symbols::own_frame(&self.stack)
+    }
+}
+
+impl Finding {
+    /// A race that this run did not show, and that a rerun might. A text trace has no process to rerun.
+    pub fn is_suspect(&self) -> bool {
+        self.kind == Kind::Race && self.evidence < Evidence::Observed && self.process.is_some()
+    }
+
+    /// Whether it is on state that the C library keeps out of sight, whose name is a phrase.
+    pub fn is_on_hidden_state(&self) -> bool {
+        self.location.kind == Storage::Named && self.process.is_some()
+    }
+}
