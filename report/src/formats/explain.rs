@@ -2,8 +2,8 @@
 
 use librace_trace::Frame;
 
-use super::Style;
 use super::fold::readers_frame;
+use super::style::Style;
 use super::words::{self, counted};
 use crate::findings::{Access, Evidence, Finding, Kind, ScheduleAction};
 use crate::symbols::file_name;

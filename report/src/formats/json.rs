@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::Style;
+use super::style::Style;
 use crate::baseline::fingerprint;
 use crate::findings::{Finding, Outcome};
 use crate::suppressions::rule_for;

@@ -1,6 +1,6 @@
 //! The command that is most useful after a report.
 
-use super::Policy;
+use super::policy::Policy;
 use crate::findings::{Evidence, Finding, Outcome};
 
 /// What the user ran. Its words are quoted for a shell.

@@ -7,8 +7,8 @@ use rustc_hash::FxHashMap;
 use serde_json::{Value, json};
 
 use super::fold::readers_frame;
-use super::words;
-use super::{Style, explain};
+use super::style::Style;
+use super::{explain, words};
 use crate::baseline::{fingerprint, places};
 use crate::escape::printable;
 use crate::findings::kinds::{KINDS, names};

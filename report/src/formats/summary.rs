@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashSet;
 
-use super::Policy;
+use super::policy::Policy;
 use super::words::counted;
 use crate::findings::kinds::{KINDS, names};
 use crate::findings::{Evidence, Finding, Kind, Outcome};

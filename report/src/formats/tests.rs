@@ -1,10 +1,13 @@
 //! Every format on findings that need prediction or a rerun to produce.
 
+use std::path::Path;
+
 use serde_json::{Value, json};
 
 use super::*;
 use crate::baseline::Baseline;
 use crate::findings::kinds::names;
+use crate::findings::{Evidence, Finding, Kind, Outcome};
 use crate::suppressions::{Suppressions, rule_for};
 
 fn frame(function: &str, line: u32) -> Value {

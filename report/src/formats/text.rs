@@ -4,10 +4,11 @@ use std::io::{self, Write};
 
 use librace_trace::Frame;
 
+use super::explain;
 use super::fold::{self, Row, is_foreign, readers_frame};
-use super::transcript::Repeat;
+use super::format::Repeat;
+use super::style::Style;
 use super::words::{self, counted};
-use super::{Style, explain};
 use crate::escape::printable;
 use crate::findings::{Evidence, Finding, Kind, Outcome};
 

@@ -7,7 +7,9 @@ use librace_trace::Frame;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::fold::readers_frame;
-use super::{Format, Style, words};
+use super::format::{Format, Repeat};
+use super::style::Style;
+use super::words;
 use crate::findings::{Access, Evidence, Finding, Kind, Storage};
 
 /// A write, and the variable or kind of block that it races on. Other evidence gets a report of its own,
@@ -41,15 +43,6 @@ impl Bug {
             write: frame,
         })
     }
-}
-
-/// A finding whose write has been printed in full with another.
-pub struct Repeat<'a> {
-    pub finding: &'a Finding,
-    pub write: &'a Access,
-    pub other: &'a Access,
-    /// That report is just above, and names the same field or element.
-    pub continues: bool,
 }
 
 /// What has been printed in one place.

@@ -4,8 +4,8 @@ use std::io::{self, Write};
 
 use librace_trace::Frame;
 
-use super::words;
-use super::{Style, explain};
+use super::style::Style;
+use super::{explain, words};
 use crate::escape::printable;
 use crate::findings::kinds::names;
 use crate::findings::{Access, Evidence, Finding, Kind, Operation, Outcome, Storage};

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::escaped;
+use super::markup::escaped;
 use crate::findings::{Event, Finding, Moment, ScheduleAction, Timeline};
 use crate::formats::words;
 use crate::symbols::file_name;

@@ -1,41 +1,23 @@
 //! One page that needs no network. It is complete without its script, which only filters the list.
 
 mod lanes;
+mod markup;
 
 use std::io::{self, Write};
 
 use librace_trace::Frame;
 
-use super::Style;
+use self::markup::{escaped, sentence};
 use super::explain::{self, Passage};
 use super::fold::{is_foreign, readers_frame};
+use super::style::Style;
 use super::words;
-use crate::escape::printable;
 use crate::findings::{Evidence, Finding, Outcome};
 use crate::suppressions::rule_for;
 use crate::symbols::Sources;
 
 /// Lines of source on each side of an access.
 const CONTEXT: u32 = 3;
-
-/// Everything that came from the user's program passes through this.
-fn escaped(text: &str) -> String {
-    let entities = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")];
-    entities.iter().fold(printable(text), |text, &(letter, entity)| text.replace(letter, entity))
-}
-
-/// A sentence of ours, with its `names` set as code.
-fn sentence(text: &str) -> String {
-    let part = |(index, part): (usize, &str)| match index % 2 {
-        0 => escaped(part),
-        _ => format!("<code>{}</code>", escaped(part)),
-    };
-    if text.matches('`').count().is_multiple_of(2) {
-        text.split('`').enumerate().map(part).collect()
-    } else {
-        escaped(text)
-    }
-}
 
 struct Page<'a> {
     out: &'a mut dyn Write,
