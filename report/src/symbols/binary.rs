@@ -1,6 +1,5 @@
 //! The symbols and debug information of one file. Nothing is parsed until it is needed.
 
-use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::fs::File;
 use std::ops::Range;
@@ -11,16 +10,14 @@ use std::rc::{Rc, Weak};
 use gimli::{EndianRcSlice, LittleEndian};
 use librace_os::MappedFile;
 use librace_trace::{Frame, Global, Layouts, Module};
-use object::elf::PT_TLS;
-use object::read::elf::{ElfFile64, ProgramHeader};
-use object::{Object, ObjectSection, ObjectSymbol, SymbolKind};
+use object::{Object, ObjectSymbol, SymbolKind};
 use rustc_hash::FxHashMap;
 
+use super::elf::{Elf, section, tls_size};
 use super::imports::Imports;
 use super::source::Sources;
 use super::{debug_file, layouts, producers};
 
-pub type Elf<'a> = ElfFile64<'a, object::LittleEndian>;
 type Dwarf = addr2line::Context<EndianRcSlice<LittleEndian>>;
 
 /// The files that running processes have loaded, each opened once.
@@ -199,18 +196,6 @@ impl Binary {
         globals.dedup_by_key(|global| (global.offset, global.thread_local));
         globals
     }
-}
-
-/// Empty if the file lacks it.
-pub(super) fn section<'a>(elf: &Elf<'a>, id: gimli::SectionId) -> Cow<'a, [u8]> {
-    elf.section_by_name(id.name()).and_then(|section| section.uncompressed_data().ok()).unwrap_or_default()
-}
-
-/// How far below the thread pointer a program's thread-local variables start.
-pub(super) fn tls_size(elf: &Elf) -> u64 {
-    let endian = object::LittleEndian;
-    let tls = elf.elf_program_headers().iter().find(|header| header.p_type(endian) == PT_TLS);
-    tls.and_then(|tls| tls.p_memsz(endian).checked_next_multiple_of(tls.p_align(endian).max(1))).unwrap_or(0)
 }
 
 fn demangle(name: &str) -> String {

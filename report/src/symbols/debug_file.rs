@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use librace_os::MappedFile;
 use object::Object;
 
-use super::binary::Elf;
+use super::elf::Elf;
 
 /// More roots to search, separated by colons.
 const ROOTS_VARIABLE: &str = "RACE_DEBUG_DIRS";

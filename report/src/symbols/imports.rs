@@ -4,7 +4,7 @@
 use object::{Object, ObjectSegment, ObjectSymbol, ObjectSymbolTable, RelocationTarget};
 use rustc_hash::FxHashMap;
 
-use super::binary::Elf;
+use super::elf::Elf;
 
 const CALL: u8 = 0xe8;
 const CALL_THROUGH_SLOT: [u8; 2] = [0xff, 0x15];

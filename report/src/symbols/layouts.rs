@@ -7,7 +7,7 @@ use gimli::{AttributeValue, DwAt, EndianSlice, LittleEndian, Operation, UnitOffs
 use librace_trace::{Field, Layouts, Shape};
 use rustc_hash::FxHashMap;
 
-use super::binary::{Elf, section, tls_size};
+use super::elf::{Elf, section, tls_size};
 
 type Bytes<'a> = EndianSlice<'a, LittleEndian>;
 /// A unit's index, and an entry in it.

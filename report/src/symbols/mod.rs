@@ -3,6 +3,7 @@
 
 mod binary;
 mod debug_file;
+mod elf;
 mod imports;
 mod layouts;
 mod producers;

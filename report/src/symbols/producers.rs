@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use gimli::{EndianSlice, LittleEndian, constants as dw};
 
-use super::binary::{Elf, section};
+use super::elf::{Elf, section};
 
 /// The linker moves a function that it has discarded to address zero, or near it.
 const LOWEST_CODE: u64 = 0x400;
