@@ -128,6 +128,7 @@ impl Analysis {
             ..self.totals.clone()
         };
         if !outcome.instrumented && outcome.gaps.is_empty() {
+            outcome.had_nothing_to_check = true;
             outcome.gaps.push(NOTHING_INSTRUMENTED.to_owned());
         }
         self.processes.values().for_each(|process| process.add_to(&mut outcome));

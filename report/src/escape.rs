@@ -1,10 +1,12 @@
 //! Makes text from the user's program safe to show.
 
-/// Escapes whatever a terminal would act on instead of showing, and what would reorder the line.
+/// Whether a terminal would act on it instead of showing it, or it would reorder the line.
+pub fn is_active(letter: char) -> bool {
+    letter.is_control() || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Escapes control codes, and whatever would reorder the line.
 pub fn printable(text: &str) -> String {
-    let is_active = |letter: char| {
-        letter.is_control() || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-    };
     text.chars().fold(String::new(), |mut shown, letter| {
         if is_active(letter) {
             shown.extend(letter.escape_default())

@@ -56,9 +56,7 @@ fn places(finding: &Finding) -> Vec<(Option<String>, Option<u32>, Option<u64>)> 
 }
 
 fn target(finding: &Finding) -> Option<Target> {
-    let side = |access: &Access| {
-        Some((access.stack.first()?.offset?, access.thread.strip_prefix('T')?.parse().ok()?))
-    };
+    let side = |access: &Access| Some((access.stack.first()?.offset?, access.thread.id.0));
     let [earlier, later] = &finding.accesses[..] else { return None };
     let page_offset = (finding.location.address? % 4096) as u32;
     Some(Target {

@@ -75,6 +75,16 @@ fn a_mistake_that_is_no_access_has_its_own_operation_and_subject() {
 }
 
 #[test]
+fn a_thread_is_only_its_name_in_json() {
+    let warning = Warning::race(Detectors::NONE, Evidence::Observed, 8, Some(side(0, 1, 0)), side(1, 2, 1));
+    let finding =
+        collect(vec![step(0, Op::Lock, MUTEX), step(1, Op::Release, SEMAPHORE)], &[warning]).remove(0);
+    let threads = [0, 1].map(|index| &finding.accesses[index].thread);
+    assert_eq!(threads.map(|thread| (thread.id.0, thread.is_main)), [(0, true), (1, false)]);
+    assert_eq!(serde_json::to_string(&threads).unwrap(), r#"["T0","T1"]"#);
+}
+
+#[test]
 fn a_timeline_joins_each_acquire_to_its_release() {
     let steps = vec![
         step(0, Op::Lock, MUTEX),

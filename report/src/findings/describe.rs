@@ -2,7 +2,9 @@
 
 use librace_trace::{AccessKind, Frame, Object, StackId, ThreadId};
 
-use super::types::{Access, Finding, HeldLock, Location, Operation, Process, Storage, Thread, Timeline};
+use super::types::{
+    Access, Finding, HeldLock, Location, Operation, Process, Storage, Thread, ThreadName, Timeline,
+};
 use crate::symbols::{Symbols, is_library};
 use librace_analyzer::model::{LockId, LocksetId, Model, Position};
 use librace_analyzer::warning::{Kind, Side, Warning};
@@ -45,11 +47,16 @@ pub struct Describer<'a> {
 }
 
 impl Describer<'_> {
+    pub(super) fn thread(&self, id: ThreadId) -> ThreadName {
+        match self.symbols.thread_name(id).filter(|_| self.process.text) {
+            // A text trace's first thread can be any, so only the name in the file marks the main one.
+            Some(name) => ThreadName { text: name.to_owned(), id, is_main: name == "T0" },
+            None => ThreadName { text: format!("T{}", id.0), id, is_main: id == ThreadId(0) },
+        }
+    }
+
     pub fn thread_name(&self, thread: ThreadId) -> String {
-        self.symbols
-            .thread_name(thread)
-            .filter(|_| self.process.text)
-            .map_or_else(|| format!("T{}", thread.0), str::to_owned)
+        self.thread(thread).text
     }
 
     fn stack(&self, stack: StackId) -> Vec<Frame> {
@@ -131,7 +138,7 @@ impl Describer<'_> {
             AccessKind::Free => Operation::Free,
         };
         Access {
-            thread: self.thread_name(side.thread),
+            thread: self.thread(side.thread),
             write: side.kind.writes(),
             operation,
             size: side.size,
@@ -182,9 +189,9 @@ impl Describer<'_> {
             }
         }
         let describe = |thread| Thread {
-            thread: self.thread_name(thread),
+            thread: self.thread(thread),
             name: self.symbols.thread_name(thread).filter(|_| !self.process.text).map(str::to_owned),
-            created_by: creator(&thread).map(|(parent, _)| self.thread_name(parent)),
+            created_by: creator(&thread).map(|(parent, _)| self.thread(parent)),
             stack: creator(&thread).map(|(_, stack)| self.stack(stack)).unwrap_or_default(),
         };
         listed.into_iter().map(describe).collect()
@@ -228,7 +235,7 @@ impl Describer<'_> {
             );
         }
         if let Some((id, thread)) = owner {
-            let (name, at) = (self.thread_name(id), Location { thread: Some(self.thread_name(id)), ..at });
+            let (name, at) = (self.thread_name(id), Location { thread: Some(self.thread(id)), ..at });
             if !thread.tls.contains(&address) {
                 return (Location { name: format!("stack of {name}"), kind: Storage::Stack, ..at }, Some(id));
             }
@@ -246,7 +253,7 @@ impl Describer<'_> {
             kind: Storage::Heap,
             size: Some(block.size),
             offset: Some(address - start),
-            thread: Some(self.thread_name(block.thread)),
+            thread: Some(self.thread(block.thread)),
             allocation_stack: self.stack(block.stack),
             ..at
         };

@@ -31,7 +31,7 @@ impl Describer<'_> {
         };
         let frames = || self.symbols.frames(step.stack);
         ScheduleStep {
-            thread: self.thread_name(step.thread),
+            thread: self.thread(step.thread),
             action,
             lock: lock.map(|lock| self.lock_name(lock)),
             position: step.position,

@@ -1,7 +1,9 @@
 //! What a finding holds. These types are the JSON report.
 
+use std::fmt;
+
 use librace_analyzer::warning::{Evidence, Kind};
-use librace_trace::Frame;
+use librace_trace::{Frame, ThreadId};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -46,6 +48,24 @@ pub struct Finding {
     pub printed_as: Option<Evidence>,
 }
 
+/// How a finding refers to a thread. JSON holds only the text, so one that is read back has nothing else.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct ThreadName {
+    /// Such as `T3`, or what a text trace calls it.
+    pub(crate) text: String,
+    #[serde(skip)]
+    pub id: ThreadId,
+    #[serde(skip)]
+    pub is_main: bool,
+}
+
+impl fmt::Display for ThreadName {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        self.text.fmt(formatter)
+    }
+}
+
 /// The lock that other accesses to the same memory hold.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Guard {
@@ -69,7 +89,7 @@ pub enum ScheduleAction {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ScheduleStep {
-    pub thread: String,
+    pub thread: ThreadName,
     pub action: ScheduleAction,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lock: Option<String>,
@@ -122,7 +142,7 @@ pub struct Location {
     pub module: Option<String>,
     /// The owner of a stack or of TLS, or the thread that allocated a block.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub thread: Option<String>,
+    pub thread: Option<ThreadName>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub allocation_stack: Vec<Frame>,
 }
@@ -151,7 +171,7 @@ pub enum Operation {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Access {
-    pub thread: String,
+    pub thread: ThreadName,
     pub write: bool,
     pub operation: Operation,
     pub size: u64,
@@ -180,11 +200,11 @@ pub struct HeldLock {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Thread {
-    pub thread: String,
+    pub thread: ThreadName,
     /// What the program called it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
-    pub created_by: Option<String>,
+    pub created_by: Option<ThreadName>,
     /// Where it was created.
     pub stack: Vec<Frame>,
 }
@@ -234,6 +254,9 @@ pub struct Outcome {
     /// Limits on what the findings can be trusted for.
     pub notes: Vec<String>,
     pub instrumented: bool,
+    /// The only gap is that no code was instrumented.
+    #[serde(skip)]
+    pub had_nothing_to_check: bool,
     pub detectors: Vec<String>,
     /// Pairs of code locations that suppressions matched.
     pub suppressed: u64,

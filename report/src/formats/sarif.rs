@@ -12,7 +12,7 @@ use super::{explain, words};
 use crate::baseline::{fingerprint, places};
 use crate::escape::printable;
 use crate::findings::kinds::{KINDS, names};
-use crate::findings::{Finding, Outcome};
+use crate::findings::{Finding, Outcome, ThreadName};
 use crate::suppressions::rule_for;
 
 const SCHEMA: &str =
@@ -116,12 +116,12 @@ impl Locator<'_> {
     }
 
     fn schedule_flow(&mut self, finding: &Finding) -> Option<Value> {
-        let mut threads: Vec<(&str, Vec<Value>)> = Vec::new();
+        let mut threads: Vec<(&ThreadName, Vec<Value>)> = Vec::new();
         let left_out = finding.schedule.len().saturating_sub(MOST_SCHEDULE_STEPS);
         let steps = finding.schedule.iter().zip(explain::steps(finding, self.style));
         for (order, (step, text)) in steps.enumerate().skip(left_out) {
             let entry = json!({ "location": self.location(step.frame.as_ref(), Some(&text)), "executionOrder": order + 1 });
-            match threads.iter_mut().find(|(thread, _)| *thread == step.thread) {
+            match threads.iter_mut().find(|(thread, _)| **thread == step.thread) {
                 Some((_, locations)) => locations.push(entry),
                 None => threads.push((&step.thread, vec![entry])),
             }

@@ -32,7 +32,7 @@ fn tally(findings: &[&Finding], policy: Policy) -> Option<String> {
 /// The last is the verdict.
 pub fn summary(outcome: &Outcome, policy: Policy) -> Vec<String> {
     let mut lines: Vec<String> = outcome.notes.iter().map(|note| format!("note: {note}")).collect();
-    if outcome.gaps == [NOTHING_INSTRUMENTED] {
+    if outcome.had_nothing_to_check {
         lines.push(NOTHING_INSTRUMENTED.into());
         return lines;
     }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::*;
 use crate::baseline::Baseline;
 use crate::findings::kinds::names;
-use crate::findings::{Evidence, Finding, Kind, Outcome};
+use crate::findings::{Evidence, Finding, Kind, Outcome, Thread, ThreadName};
 use crate::suppressions::{Suppressions, rule_for};
 
 fn frame(function: &str, line: u32) -> Value {
@@ -130,12 +130,14 @@ fn mistake(kind: Kind, operation: &str, (name, storage): (&str, &str)) -> Findin
     let mut access = write("T1", "culprit", 5);
     (access["operation"], access["size"]) = (json!(operation), json!(0));
     access["call"] = json!((operation == "call").then_some("malloc"));
-    let threads = json!([{ "thread": "T1", "created_by": "T0", "stack": [frame("main", 9)] }]);
+    let mut thread: Thread =
+        serde_json::from_value(json!({ "thread": "T1", "stack": [frame("main", 9)] })).unwrap();
+    thread.created_by = Some(ThreadName { text: "T0".into(), is_main: true, ..ThreadName::default() });
     Finding {
         kind,
         location: serde_json::from_value(json!({ "name": name, "kind": storage })).unwrap(),
         accesses: vec![serde_json::from_value(access).unwrap()],
-        threads: serde_json::from_value(threads).unwrap(),
+        threads: vec![thread],
         ..race("observed")
     }
 }

@@ -8,13 +8,13 @@ use super::style::Style;
 use super::{explain, words};
 use crate::escape::printable;
 use crate::findings::kinds::names;
-use crate::findings::{Access, Evidence, Finding, Kind, Operation, Outcome, Storage};
+use crate::findings::{Access, Evidence, Finding, Kind, Operation, Outcome, Storage, ThreadName};
 use crate::symbols::file_name;
 
 const RULE: &str = "==================";
 
-fn thread(name: &str) -> String {
-    if name == "T0" { "main thread".into() } else { format!("thread {name}") }
+fn thread(name: &ThreadName) -> String {
+    if name.is_main { "main thread".into() } else { format!("thread {name}") }
 }
 
 fn source_place(frame: &Frame) -> String {
@@ -55,7 +55,7 @@ fn heading(access: &Access, finding: &Finding, is_previous: bool) -> String {
         (Operation::Create, _) => {
             let leaked = finding.threads.iter().find(|known| known.thread == access.thread);
             let creator =
-                leaked.and_then(|leaked| leaked.created_by.as_deref()).map_or("<null>".into(), thread);
+                leaked.and_then(|leaked| leaked.created_by.as_ref()).map_or("<null>".into(), thread);
             return format!("Thread {} (finished) created by {creator} at:", access.thread);
         }
         (Operation::Call, _) => return format!("Call from a handler of {} by {by}:", location.name),
@@ -132,7 +132,7 @@ pub fn finding(out: &mut dyn Write, finding: &Finding, style: Style) -> io::Resu
         }
     }
     let (start, size) = (address.wrapping_sub(location.offset.unwrap_or(0)), location.size.unwrap_or(0));
-    let owner = thread(location.thread.as_deref().unwrap_or_default());
+    let owner = thread(&location.thread.clone().unwrap_or_default());
     let what = match location.kind {
         _ if finding.kind == Kind::Deadlock => None,
         _ if finding.is_on_hidden_state() => Some(format!("{}.", location.name)),

@@ -28,7 +28,7 @@ pub fn location(finding: &Finding) -> String {
         }
         (Storage::Heap, _) => format!("a heap block{within}"),
         (Storage::Tls, Some(_)) => {
-            format!("thread-local `{name}` of {}{within}", location.thread.as_deref().unwrap_or_default())
+            format!("thread-local `{name}` of {}{within}", location.thread.clone().unwrap_or_default())
         }
         (Storage::Tls | Storage::Stack, _) => format!("the {name}"),
         (Storage::Named | Storage::Thread | Storage::Signal | Storage::Unknown, _) => name.clone(),

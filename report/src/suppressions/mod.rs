@@ -6,7 +6,7 @@ use std::path::Path;
 
 use librace_trace::Frame;
 
-use crate::escape::printable;
+use crate::escape::is_active;
 use crate::findings::{Access, Finding, Kind, Storage};
 use crate::settings_file;
 
@@ -156,7 +156,7 @@ pub fn rule_for(finding: &Finding) -> Option<String> {
         let (path, type_) = by(|frame| &frame.file).or_else(|| by(|frame| &frame.module))?;
         Some(("", &path[path.rfind('/').unwrap_or(0)..], type_))
     })?;
-    let is_plain = |letter: char| letter != '\u{fffd}' && printable(&letter.to_string()).starts_with(letter);
+    let is_plain = |letter: char| letter != '\u{fffd}' && !is_active(letter);
     let name: String = name.chars().map(|letter| if is_plain(letter) { letter } else { '*' }).collect();
     Some(format!("{type_}:{start}{name}$"))
 }

@@ -20,7 +20,7 @@ pub fn observed(finding: &Finding) -> Timeline {
         return finding.timeline.clone();
     }
     let moments = finding.accesses.iter().enumerate().map(|(index, access)| Moment {
-        thread: access.thread.clone(),
+        thread: access.thread.to_string(),
         event: Event::Access(index),
         frame: access.own_frame().cloned(),
     });
@@ -30,14 +30,14 @@ pub fn observed(finding: &Finding) -> Timeline {
 pub fn witness(finding: &Finding) -> Timeline {
     let mut timeline = Timeline::default();
     for step in &finding.schedule {
-        let lock = step.lock.clone().unwrap_or_default();
+        let (thread, lock) = (step.thread.to_string(), step.lock.clone().unwrap_or_default());
         let event = match step.action {
             ScheduleAction::Pause => Event::Pause(lock),
             ScheduleAction::Unlock => Event::Unlock(lock),
             ScheduleAction::Lock => {
                 let release = Event::Unlock(lock.clone());
                 let from = timeline.moments.iter().rposition(|moment| moment.event == release);
-                let from = from.filter(|&from| timeline.moments[from].thread != step.thread);
+                let from = from.filter(|&from| timeline.moments[from].thread != thread);
                 timeline.edges.extend(from.map(|from| (from, timeline.moments.len())));
                 Event::Lock(lock)
             }
@@ -48,7 +48,7 @@ pub fn witness(finding: &Finding) -> Timeline {
                 }
             }
         };
-        timeline.moments.push(Moment { thread: step.thread.clone(), event, frame: step.frame.clone() });
+        timeline.moments.push(Moment { thread, event, frame: step.frame.clone() });
     }
     timeline
 }
