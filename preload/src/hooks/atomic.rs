@@ -9,8 +9,9 @@ use librace_hooks::atomic::{Effect, Observer, Order, Target};
 use super::export_with_caller;
 use crate::process;
 use crate::record::local::thread_pointer;
+use crate::record::schedule::Pending;
 use crate::record::{Care, Event, Thread, record, record_sync, record_usual};
-use crate::steer::{self, Pending};
+use crate::steer;
 
 struct Recorded;
 

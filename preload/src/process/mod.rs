@@ -95,11 +95,11 @@ fn start() {
         (join(name).unwrap_or_else(|| sys::fail(&[b"librace.so and `race` are of different versions"])), name)
     });
     environment::export_session(name);
+    steer::prepare(&session.plan);
     MODE.store(session.mode.load(Relaxed), Relaxed);
     SESSION.store(core::ptr::from_ref(session).cast_mut(), Release);
     UNFORKED.is_original.store(true, Relaxed);
     lifetime::prepare();
-    steer::prepare(&session.plan);
     modules::scan();
     UNFORKED.starting.store(true, Relaxed);
     if adopt_if_instrumented().is_some() {

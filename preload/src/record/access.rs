@@ -6,11 +6,11 @@ use librace_events::{AccessKind, Object, Op};
 
 use super::filter::WORD_SHIFT;
 use super::local::local;
+use super::schedule::{self, Pending};
 use super::stack::{Site, Variant};
 use super::{Event, Gate, Thread, record};
 use crate::loader::modules;
 use crate::process;
-use crate::steer::{self, Pending};
 
 /// Longer ranges skip the filter.
 const NEAR: u64 = 256;
@@ -139,8 +139,8 @@ impl Thread {
     #[inline(always)]
     fn access<'a>(&self, access: Pending, site: impl FnOnce() -> &'a Site) {
         let (Pending { kind, address, size, .. }, careful) = (access, self.is_careful());
-        if careful && steer::is_steering() {
-            return steer::at_access(self, access);
+        if careful && process::has_mode(mode::STEER) {
+            return schedule::at_access(self, access);
         }
         if careful && !self.prepare_access() {
             return;

@@ -10,6 +10,7 @@ mod put_back;
 mod resume;
 mod ring;
 mod run;
+pub mod schedule;
 pub mod stack;
 mod stripe;
 pub mod table;

@@ -4,12 +4,13 @@ use librace_events::record::{
     Control, GLOBAL_STRIPE, MAX_INLINE_VALUE, MAX_MESSAGE, Message, REGION_SHIFT, REGION_STRIPES, ROOT_SITE,
     Record, region_stripe, stripe_of,
 };
+use librace_events::shared::mode;
 use librace_events::{AccessKind, Flags, Object, Op};
 
 use super::local::local;
+use super::schedule::{self, Pending};
 use super::{Stripe, Thread, record_usual};
 use crate::process;
-use crate::steer::{self, Pending};
 
 #[derive(Clone, Copy)]
 pub struct Event {
@@ -39,7 +40,9 @@ impl Event {
     /// Records the event for the calling thread, as synchronisation.
     #[inline(never)]
     pub fn emit(self, caller: u64) {
-        steer::perturb();
+        if process::has_mode(mode::NOISE) {
+            schedule::before_sync();
+        }
         super::record_sync(|thread| thread.sync(self, caller));
     }
 
@@ -189,8 +192,8 @@ impl Thread {
     /// Records the end of a block, before the allocator can hand it to another thread.
     #[inline(always)]
     pub fn free(&self, address: u64, size: u64, flags: Flags, caller: u64) {
-        if steer::is_steering() && !flags.has(Flags::UNSEEN) {
-            steer::at_access(self, Pending { kind: AccessKind::Free, address, size, code: caller });
+        if process::has_mode(mode::STEER) && !flags.has(Flags::UNSEEN) {
+            schedule::at_access(self, Pending { kind: AccessKind::Free, address, size, code: caller });
         }
         self.op(Event::new(Op::Free, Object::None, address).flags(flags), caller);
         self.order_regions(address, size, 1);

@@ -11,10 +11,10 @@ use super::atomic::Observed;
 use super::local::{Hot, Local, local};
 use super::put_back::PutBack;
 use super::resume::Unlocks;
+use super::schedule::Progress;
 use super::stack::{FIRST_SITES, Frame, MAX_DEPTH, Site, Sites, Variant};
 use super::table::{FIRST_LINES, Home, Line};
 use super::{Ring, Stripe};
-use crate::steer::Progress;
 use crate::{process, sys};
 
 /// A thread's first events all take a global ticket. That costs little, and shows short programs in

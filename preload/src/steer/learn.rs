@@ -6,7 +6,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use librace_events::plan::{Suspect, Visit};
 
-use super::Pending;
+use crate::record::schedule::Pending;
 use crate::{process, sys};
 
 const SLOT_BITS: u32 = 22;

@@ -7,8 +7,8 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use librace_events::plan::Plan;
 use librace_events::{Flags, Object, Op};
 
-use super::Pending;
 use super::learn::Slot;
+use crate::record::schedule::Pending;
 use crate::record::{Event, Thread};
 use crate::{process, sys};
 

@@ -5,12 +5,10 @@ mod learn;
 mod meet;
 mod noise;
 
-use core::cell::Cell;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use librace_events::AccessKind;
-use librace_events::plan::{MOST_SUSPECTS, Plan, Suspect, Visit, strategy};
+use librace_events::plan::{Plan, Suspect, Visit, strategy};
 use librace_events::shared::mode;
 
 pub use meet::Room;
@@ -19,49 +17,14 @@ pub use noise::perturb;
 use crate::loader::modules;
 use crate::process;
 use crate::record::local::local;
+use crate::record::schedule::{Pending, Scheduler};
 use crate::record::{Thread, record};
 
 /// A bit for each place in a page at which a suspect's code is.
 static TARGETS: [AtomicU64; 64] = [const { AtomicU64::new(0) }; 64];
 
-/// What a thread has done so far. All zeros is the start.
-#[derive(Default)]
-#[repr(C)]
-pub struct Progress {
-    visits: [[Cell<u32>; 2]; MOST_SUSPECTS],
-    /// For each suspect, whether the thread has been held on the off chance.
-    guessed: Cell<u64>,
-    acquires: [Cell<u32>; 32],
-    locks_held: Cell<u32>,
-    /// The hash and number of the latest acquire that was made with no lock held.
-    outermost: Cell<(u32, u32)>,
-    noise_points: Cell<u64>,
-}
-
-impl Progress {
-    pub fn restart(&self) {
-        self.visits
-            .iter()
-            .flatten()
-            .chain(&self.acquires)
-            .chain([&self.locks_held])
-            .for_each(|count| count.set(0));
-        self.guessed.set(0);
-        self.noise_points.set(0);
-    }
-}
-
-/// An access that is about to be made.
-#[derive(Clone, Copy)]
-pub struct Pending {
-    pub kind: AccessKind,
-    pub address: u64,
-    pub size: u64,
-    pub code: u64,
-}
-
 #[inline(always)]
-pub fn is_steering() -> bool {
+fn is_steering() -> bool {
     process::has_mode(mode::STEER)
 }
 
@@ -73,7 +36,10 @@ fn suspects(plan: &Plan) -> impl Iterator<Item = (usize, &Suspect)> {
         .filter(|(_, suspect)| suspect.confirmed.load(Relaxed) == 0)
 }
 
+/// Must come before the mode is set, which is when the recorder starts to ask for a scheduler.
 pub fn prepare(plan: &Plan) {
+    static SCHEDULER: Scheduler = Scheduler { before_sync: perturb, at_access };
+    SCHEDULER.install();
     for place in
         suspects(plan).flat_map(|(_, suspect)| &suspect.sides).map(|side| side.code.load(Relaxed) % 4096)
     {
