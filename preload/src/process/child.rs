@@ -2,6 +2,7 @@
 
 use librace_events::shared::Cause;
 
+use super::connection::{is_session_open, is_session_visible, session_status};
 use super::{environment, notices};
 use crate::sys::{self, File, Text};
 
@@ -10,7 +11,7 @@ pub type Path = Text<4096>;
 /// `name` writes the program's path.
 pub fn inspect(name: impl FnOnce(&mut Path)) {
     // The stack may be a signal handler's, or a tiny one given to `clone`.
-    let Some(memory) = super::is_session_open().then(|| sys::map(size_of::<[Path; 3]>())).flatten() else {
+    let Some(memory) = is_session_open().then(|| sys::map(size_of::<[Path; 3]>())).flatten() else {
         return;
     };
     // SAFETY: zeros are an empty text, and nothing else refers to the mapping.
@@ -48,10 +49,10 @@ fn obstacle_in_surroundings(program: &Path) -> Option<Cause> {
     if !sys::can_access(environment::library().as_ptr(), libc::R_OK) {
         return Some(Cause::LibraryOutOfReach);
     }
-    if !super::is_session_visible() {
+    if !is_session_visible() {
         return Some(Cause::SessionOutOfReach);
     }
-    let owners = || super::session_status().map(|status| status.shm_perm);
+    let owners = || session_status().map(|status| status.shm_perm);
     if owners().is_some_and(|owners| owners.cuid == sys::user()) || gains_privileges(program) {
         return None;
     }

@@ -4,7 +4,8 @@
 use core::sync::atomic::AtomicU8;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::{UNFORKED, Unforked, pool};
+use super::pool;
+use super::unforked::{UNFORKED, Unforked};
 use crate::interpose::shim::{Call, Then, around, before, callback, interpose_system_calls};
 use crate::{real, sys};
 

@@ -7,6 +7,7 @@ use core::sync::atomic::{AtomicU32, AtomicU64};
 use librace_events::{Flags, Object, Op};
 
 use super::pool;
+use super::unforked::live_threads;
 use crate::record::local::{local, thread_pointer};
 use crate::record::{Event, Thread, record};
 use crate::sys;
@@ -94,7 +95,7 @@ extern "C" fn exiting(_: *mut c_void) {
         thread
     });
     if let Some(thread) = exited {
-        super::live_threads().fetch_sub(1, Relaxed);
+        live_threads().fetch_sub(1, Relaxed);
         sys::without_signals(|| pool::give_back_at_exit(thread));
     }
 }

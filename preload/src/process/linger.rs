@@ -6,6 +6,8 @@
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
+use super::connection::is_session_open;
+use super::unforked::live_threads;
 use crate::loader::modules;
 use crate::record::local::local;
 use crate::sys::{self, File, Text};
@@ -35,7 +37,7 @@ pub fn stop_if_exiting() {
 }
 
 pub fn wait_for_threads() {
-    if !modules::any_instrumented() || !super::is_session_open() || local().in_vfork_child.get() != 0 {
+    if !modules::any_instrumented() || !is_session_open() || local().in_vfork_child.get() != 0 {
         return;
     }
     let end = sys::now_micros(libc::CLOCK_MONOTONIC) + LIMIT_MICROS.load(Relaxed);
@@ -43,7 +45,7 @@ pub fn wait_for_threads() {
     WAITING[1].store(sys::tid(), Relaxed);
     WAITING[0].store(sys::pid(), Release);
     // One look is not enough: a thread may wake one that has been looked at, and then block.
-    while quiet_looks < 2 && super::live_threads().load(Acquire) > 1 {
+    while quiet_looks < 2 && live_threads().load(Acquire) > 1 {
         let Some(left) = end.checked_sub(sys::now_micros(libc::CLOCK_MONOTONIC)) else { break };
         // Without `/proc` there is no telling.
         if any_can_run_within(left).unwrap_or(true) {

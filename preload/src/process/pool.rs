@@ -7,7 +7,9 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use librace_events::shared::{Cause, LAYOUT, Slab};
 
-use super::UNFORKED;
+use super::connection::{TRACER_USER, is_being_read, is_session_visible, session, wake_tracer};
+use super::failure::note_failure;
+use super::unforked::{UNFORKED, first_slab};
 use crate::record::Thread;
 use crate::sys;
 
@@ -46,11 +48,7 @@ pub fn take() -> Option<&'static Thread> {
         Some((thread, pool.threads.replace(pool.threads.get() + 1)))
     });
     let Some((thread, number)) = taken else {
-        super::note_failure(if super::is_session_visible() {
-            Cause::NoMemory
-        } else {
-            Cause::OtherIpcNamespace
-        });
+        note_failure(if is_session_visible() { Cause::NoMemory } else { Cause::OtherIpcNamespace });
         return None;
     };
     thread.assign(number);
@@ -135,7 +133,7 @@ impl Pool {
 }
 
 fn new_slab((rings, capacity): (usize, usize)) -> Option<&'static Slab> {
-    super::is_session_visible().then_some(())?;
+    is_session_visible().then_some(())?;
     let size = Slab::ring_offset(rings, capacity);
     let flags = libc::IPC_CREAT | libc::SHM_NORESERVE | 0o600;
     let segment =
@@ -147,7 +145,7 @@ fn new_slab((rings, capacity): (usize, usize)) -> Option<&'static Slab> {
     sys::advise(memory?, size, libc::MADV_DONTFORK);
     // SAFETY: the segment is zeroed, large enough and never detached.
     let slab = unsafe { &*memory?.cast::<Slab>() };
-    slab.first.store(super::first_slab().map_or(segment as u32, |first| first.first.load(Relaxed)), Relaxed);
+    slab.first.store(first_slab().map_or(segment as u32, |first| first.first.load(Relaxed)), Relaxed);
     slab.rings.store(rings as u32, Relaxed);
     slab.capacity.store(capacity as u32, Relaxed);
     slab.layout.store(LAYOUT, Release);
@@ -159,7 +157,7 @@ fn new_slab((rings, capacity): (usize, usize)) -> Option<&'static Slab> {
 /// After `setuid` the segment would be another user's, which even root cannot attach without `CAP_IPC_OWNER`.
 /// Its creator keeps every right to it.
 fn share_with_tracer(segment: u64) -> Option<()> {
-    let user = Some(super::TRACER_USER.load(Relaxed)).filter(|&user| user != sys::user())?;
+    let user = Some(TRACER_USER.load(Relaxed)).filter(|&user| user != sys::user())?;
     let mut status = sys::segment_status(segment)?;
     status.shm_perm.uid = user;
     // SAFETY: the structure outlives the call.
@@ -169,14 +167,14 @@ fn share_with_tracer(segment: u64) -> Option<()> {
 
 /// Waits until the tracer has attached the segment, which would otherwise vanish with this process.
 fn hand_over(posting: u32) -> Option<()> {
-    let mailbox = &super::session()?.mailbox;
+    let mailbox = &session()?.mailbox;
     let mut slot = None;
     sys::wait_until(|| {
         slot = mailbox.iter().find(|slot| slot.compare_exchange(0, posting, Release, Relaxed).is_ok());
-        slot.is_some() || !super::is_being_read()
+        slot.is_some() || !is_being_read()
     });
-    while let Some(slot) = slot.filter(|slot| slot.load(Acquire) == posting && super::is_being_read()) {
-        super::wake_tracer();
+    while let Some(slot) = slot.filter(|slot| slot.load(Acquire) == posting && is_being_read()) {
+        wake_tracer();
         sys::wait_briefly(slot, posting);
     }
     Some(())

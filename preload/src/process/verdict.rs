@@ -7,6 +7,8 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use librace_events::shared::{HALT_SIGNAL, Session, mode, verdict};
 use librace_events::{Object, Op};
 
+use super::connection::{self, is_being_read, session_status, wake_tracer};
+use super::unforked::{UNFORKED, is_recording};
 use crate::record::local::local;
 use crate::record::{Event, record};
 use crate::{real, sys};
@@ -27,12 +29,12 @@ pub fn prepare(session: &Session) {
         }
     }
     extern "C" fn halt(_: c_int) {
-        if let Some(status) = super::session().and_then(|session| obey(session.verdict.load(Acquire))) {
+        if let Some(status) = connection::session().and_then(|session| obey(session.verdict.load(Acquire))) {
             sys::exit(status);
         }
     }
     // In a PID namespace another process can have the root's number, but there the tracer has none.
-    let tracer = super::session_status();
+    let tracer = session_status();
     let sees_tracer = tracer.is_some_and(|status| status.shm_cpid as u32 == session.tracer_pid.load(Relaxed));
     IS_ROOT.store(sees_tracer && session.root.load(Relaxed) == sys::pid(), Relaxed);
     // SAFETY: both handlers are valid for the life of the process.
@@ -47,14 +49,14 @@ pub fn prepare(session: &Session) {
 /// For a process that is exiting. Waits for the analysis if this process is the one that was preloaded, and returns the status to
 /// exit with in place of the program's own.
 pub fn replacement_status() -> Option<u32> {
-    let session = super::session()?;
-    if super::is_recording() && local().in_vfork_child.get() == 0 {
+    let session = connection::session()?;
+    if is_recording() && local().in_vfork_child.get() == 0 {
         record(|thread| thread.sync(Event::new(Op::ExitProcess, Object::None, 0), 0));
     }
     // A child has the flag too, whether it copied this memory or shares it.
-    let is_parent = super::UNFORKED.is_original.load(Relaxed) && session.root.load(Relaxed) == sys::pid();
+    let is_parent = UNFORKED.is_original.load(Relaxed) && session.root.load(Relaxed) == sys::pid();
     if !(is_parent && IS_ROOT.load(Relaxed)) {
-        super::is_being_read();
+        is_being_read();
         return None;
     }
     _ = session.verdict.compare_exchange(0, verdict::WANTED, Release, Relaxed);
@@ -62,11 +64,11 @@ pub fn replacement_status() -> Option<u32> {
         let alive = session.tracer_is_alive();
         match session.verdict.load(Acquire) {
             verdict::WANTED if alive => {
-                super::wake_tracer();
+                wake_tracer();
                 sys::wait_briefly(&session.verdict, verdict::WANTED);
             }
             verdict::WANTED => {
-                super::is_being_read();
+                is_being_read();
                 return Some(FAILED_ANALYSIS);
             }
             answer => return obey(answer),
