@@ -1,7 +1,7 @@
 //! The few things that the analyzer needs and safe Rust cannot say.
 
 mod pages;
-mod scan;
+mod simd;
 
 use std::fs::File;
 use std::io;
@@ -9,7 +9,7 @@ use std::os::fd::{AsRawFd, FromRawFd};
 
 pub use memmap2::Mmap as MappedFile;
 pub use pages::HugePages;
-pub use scan::{Avx2, LANES, Portable, Scanner, with_best_instructions};
+pub use simd::{Avx2, Portable, Simd, with_best_instructions};
 
 /// Maps a file for reading. The mapping outlives the file's name, so a deleted program keeps its symbols.
 pub fn map_file(file: &File) -> io::Result<MappedFile> {
@@ -52,3 +52,10 @@ pub fn prefetch<T>(items: &[T], index: usize) {
 #[cold]
 #[inline(always)]
 pub fn unlikely() {}
+
+/// Keeps the compiler from unrolling the loop that it is called in, which for a few rounds costs more than it saves.
+#[inline(always)]
+pub fn keep_rolled() {
+    // SAFETY: there are no instructions.
+    unsafe { std::arch::asm!("", options(nomem, nostack, preserves_flags)) };
+}

@@ -7,7 +7,7 @@ use librace_trace::{Batch, Definition, Flags, Op, ProcessId, Sink};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use librace_analyzer::detectors::{Choice, Detector};
-use librace_analyzer::model::Model;
+use librace_analyzer::model::Interpreter;
 use librace_analyzer::warning::{Evidence, Kind, Warning};
 use librace_report::collect::{Collector, Memo, News, Reason};
 use librace_report::findings::{Describer, Finding, Outcome, Window};
@@ -45,7 +45,7 @@ impl Default for Settings {
 #[derive(Default)]
 struct Process {
     description: librace_trace::Process,
-    model: Model,
+    model: Interpreter,
     symbols: Symbols,
     /// Empty once the process has passed a limit.
     detectors: Vec<Box<dyn Detector>>,
@@ -185,7 +185,7 @@ impl Analysis {
 
     fn follow_options(&mut self, id: ProcessId, batch: &Batch) {
         let Some(process) = self.processes.get_mut(&id) else { return };
-        if process.model.events() == 0 {
+        if process.model.inventory.events == 0 {
             let begin = batch.steps.iter().find(|step| step.op == Op::Begin);
             process.started_late = begin.is_some_and(|step| step.flags.has(Flags::LATE));
         }
@@ -214,14 +214,15 @@ impl Analysis {
 impl Process {
     fn add_to(&self, outcome: &mut Outcome) {
         if self.is_instrumented {
-            outcome.events += self.model.events();
-            outcome.threads += self.model.threads.len() as u64;
+            outcome.events += self.model.inventory.events;
+            outcome.threads += self.model.inventory.threads.len() as u64;
             outcome.processes += 1;
         }
     }
 
     fn collect(&mut self, warnings: &mut Vec<Warning>, collector: &mut Collector) {
-        let describer = Describer { process: &self.description, model: &self.model, symbols: &self.symbols };
+        let describer =
+            Describer { process: &self.description, model: &self.model.inventory, symbols: &self.symbols };
         // Each detector has run over the whole batch in turn; a reader expects the order of the trace.
         warnings.sort_by_key(|warning| warning.later.position);
         for warning in warnings.drain(..).filter(|_| self.is_instrumented) {
@@ -231,8 +232,11 @@ impl Process {
 
     fn draw_timelines(&mut self, batch: &Batch, findings: &mut [Finding], has_ended: bool) {
         if let Some(window) = &mut self.memo.window {
-            let describer =
-                Describer { process: &self.description, model: &self.model, symbols: &self.symbols };
+            let describer = Describer {
+                process: &self.description,
+                model: &self.model.inventory,
+                symbols: &self.symbols,
+            };
             window.remember(self.model.script(batch).turns);
             window.deliver(findings, describer, has_ended);
         }
@@ -250,13 +254,15 @@ impl Sink for Analysis {
         process.symbols.learn(batch, self.binaries.as_mut());
         process
             .model
-            .learn_stacks(batch.stacks.iter().map(|&(_, code)| process.symbols.records_every_read(code)));
+            .inventory
+            .records_every_read
+            .extend(batch.stacks.iter().map(|&(_, code)| process.symbols.records_every_read(code)));
         process.model.lower(batch);
-        if let Some(limit) = process.model.exceeded_limit() {
+        if let Some(limit) = process.model.model.exceeded_limit() {
             process.detectors.clear();
             return self.gap(&format!("checking stopped: a process passed the limit of {limit}"));
         }
-        self.warnings.append(&mut process.model.misuses);
+
         for detector in &mut process.detectors {
             detector.analyze(process.model.script(batch), &mut self.warnings);
         }

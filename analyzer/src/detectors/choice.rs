@@ -4,8 +4,10 @@ use std::str::FromStr;
 
 use librace_trace::Process;
 
+use super::defaults::{Conclusion, InLine};
 use super::predict::Goals;
-use super::{Detector, adaptive, family, predict};
+use super::shadow::{Retention, Rules};
+use super::{Detector, family, predict};
 use crate::warning::Detectors;
 
 const MOST: usize = u64::BITS as usize;
@@ -47,11 +49,22 @@ pub enum ChoiceError {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Choice {
     names: Vec<String>,
+    /// The defaults make do with bounded memory for suspects. Named detectors keep their whole guarantee.
+    is_named: bool,
+}
+
+/// How the chosen detectors are to check one process.
+#[derive(Clone, Copy)]
+pub struct Plan {
+    /// None if the shadow memory is not needed.
+    pub rules: Option<Rules>,
+    /// What to predict from the shadow memory's links.
+    pub(super) goals: Goals,
 }
 
 impl Default for Choice {
     fn default() -> Self {
-        Self { names: DEFAULTS.iter().map(|listing| listing.name.to_owned()).collect() }
+        Self { names: DEFAULTS.iter().map(|listing| listing.name.to_owned()).collect(), is_named: false }
     }
 }
 
@@ -72,7 +85,7 @@ impl FromStr for Choice {
                 names.push(name);
             }
         }
-        if names.len() > MOST { Err(ChoiceError::TooMany) } else { Ok(Self { names }) }
+        if names.len() > MOST { Err(ChoiceError::TooMany) } else { Ok(Self { names, is_named: true }) }
     }
 }
 
@@ -86,33 +99,56 @@ impl Choice {
         self.names.iter().all(|name| name == "hb" || name == "lockset")
     }
 
-    /// Fresh detectors for one process.
-    pub fn build(&self, process: &Process) -> Vec<Box<dyn Detector>> {
-        let labelled =
-            || self.names.iter().enumerate().map(|(index, name)| (name.as_str(), Detectors(1 << index)));
-        let label =
-            |wanted| labelled().find(|&(name, _)| name == wanted).map_or(Detectors::NONE, |(_, label)| label);
-        let (hb, lockset) = (label("hb"), label("lockset"));
+    fn labelled(&self) -> impl Iterator<Item = (&str, Detectors)> {
+        self.names.iter().enumerate().map(|(index, name)| (name.as_str(), Detectors(1 << index)))
+    }
+
+    fn label(&self, wanted: &str) -> Detectors {
+        self.labelled().find(|&(name, _)| name == wanted).map_or(Detectors::NONE, |(_, label)| label)
+    }
+
+    fn goals(&self, process: &Process) -> Goals {
         // Watchpoints do not show the other variables, on which any reordering would depend.
-        let predict = if process.watched { Detectors::NONE } else { label("predict") };
-        let goals = Goals { races: predict, deadlocks: label("deadlock") };
-        let tuned = |hb: Detectors, lockset, goals: Goals| {
-            let marking = adaptive::Marking::new(process, goals.is_any());
-            (hb.with(lockset) != Detectors::NONE || goals.is_any())
-                .then(|| adaptive::new(hb, lockset, goals, marking))
+        let races = if process.watched { Detectors::NONE } else { self.label("predict") };
+        Goals { races, deadlocks: self.label("deadlock") }
+    }
+
+    pub fn plan(&self, process: &Process) -> Plan {
+        let goals = if process.text { Goals::NONE } else { self.goals(process) };
+        let (hb, lockset) = (self.label("hb"), self.label("lockset"));
+        let suspects = lockset.with(goals.races) != Detectors::NONE;
+        let retention = match suspects {
+            true if self.is_named || process.text => Retention::Lockset,
+            false if !goals.is_any() => Retention::HappensBefore,
+            _ => Retention::Bounded,
         };
-        let defaults = if process.text {
-            let text = goals.is_any().then(|| Box::new(predict::Text::new(goals)) as Box<dyn Detector>);
-            [tuned(hb, lockset, Goals::NONE), text]
-        } else if predict == Detectors::NONE {
-            // Sharing prediction's shadow memory would make `lockset` inexact.
-            [tuned(hb, lockset, Goals::NONE), tuned(Detectors::NONE, Detectors::NONE, goals)]
-        } else {
-            [tuned(hb, lockset, goals), None]
+        // Without `hb`, a race that was observed is `predict`'s, as its own witness.
+        let observer = if hb == Detectors::NONE { goals.races } else { hb };
+        let rules = Rules {
+            observer,
+            lockset,
+            suspects,
+            emits_links: goals.is_any(),
+            retention,
+            has_exact_positions: process.text || process.exact,
         };
-        let others = labelled()
-            .filter(|(name, _)| !is_default(name))
-            .filter_map(|(name, label)| family::build(name, label, process));
-        defaults.into_iter().flatten().chain(others).collect()
+        Plan { rules: (hb != Detectors::NONE || suspects || goals.is_any()).then_some(rules), goals }
+    }
+
+    /// The chosen detectors that do not use the shadow memory.
+    pub fn others(&self, process: &Process) -> Vec<Box<dyn Detector>> {
+        let goals = self.goals(process);
+        let text = (process.text && goals.is_any()).then(|| Box::new(predict::Text::new(goals)) as _);
+        let family = self.labelled().filter(|(name, _)| !is_default(name));
+        text.into_iter()
+            .chain(family.filter_map(|(name, label)| family::build(name, label, process)))
+            .collect()
+    }
+
+    /// Fresh detectors for one process, that do all their work on the caller's thread.
+    pub fn build(&self, process: &Process) -> Vec<Box<dyn Detector>> {
+        let plan = self.plan(process);
+        let defaults = plan.rules.map(|rules| Box::new(InLine::new(rules, Conclusion::new(plan))) as _);
+        defaults.into_iter().chain(self.others(process)).collect()
     }
 }

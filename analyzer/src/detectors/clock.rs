@@ -2,9 +2,9 @@
 //! that it last acquired, in a few entries, so copying costs one pointer and joining costs what differs.
 //! That keeps the cost of an event flat with hundreds of live threads or a million finished ones.
 
-use std::rc::Rc;
-
 use librace_trace::ThreadId;
+// Without weak references, asking whether a node is shared takes no locked instruction.
+use triomphe::Arc;
 
 use crate::model::Position;
 
@@ -17,7 +17,7 @@ enum Node {
     Branch([Link; WIDTH]),
 }
 
-type Link = Option<Rc<Node>>;
+type Link = Option<Arc<Node>>;
 
 /// For each thread, the position up to which its events are known.
 #[derive(Clone, Default)]
@@ -27,7 +27,31 @@ pub struct Clock {
     height: u32,
 }
 
+/// A clock as it was, for another stage. One of few threads is copied, so that the original stays unshared.
+pub enum Snapshot {
+    Few([Position; WIDTH]),
+    Many(Clock),
+}
+
+impl Snapshot {
+    #[inline(always)]
+    pub fn get(&self, thread: ThreadId) -> Position {
+        match self {
+            Self::Few(times) => times.get(thread.index()).copied().unwrap_or(0),
+            Self::Many(clock) => clock.get(thread),
+        }
+    }
+}
+
 impl Clock {
+    #[inline(always)]
+    pub fn snapshot(&self) -> Snapshot {
+        match self.root.as_deref() {
+            Some(Node::Leaf(times)) => Snapshot::Few(*times),
+            _ => Snapshot::Many(self.clone()),
+        }
+    }
+
     #[inline(always)]
     pub fn get(&self, thread: ThreadId) -> Position {
         match self.root.as_deref() {
@@ -57,7 +81,7 @@ impl Clock {
     /// copying it at its next change.
     #[inline(always)]
     fn own_leaf(&mut self) -> Option<&mut [Position; WIDTH]> {
-        if let Node::Leaf(times) = Rc::get_mut(self.root.as_mut()?)? { Some(times) } else { None }
+        if let Node::Leaf(times) = Arc::get_mut(self.root.as_mut()?)? { Some(times) } else { None }
     }
 
     /// Sets an entry unless it is already later.
@@ -80,9 +104,9 @@ impl Clock {
         loop {
             let index = (thread.0 >> (BITS * level)) as usize % WIDTH;
             let empty = || {
-                Rc::new(if level == 0 { Node::Leaf([0; WIDTH]) } else { Node::Branch(Default::default()) })
+                Arc::new(if level == 0 { Node::Leaf([0; WIDTH]) } else { Node::Branch(Default::default()) })
             };
-            match Rc::make_mut(link.get_or_insert_with(empty)) {
+            match Arc::make_mut(link.get_or_insert_with(empty)) {
                 Node::Leaf(times) => return times[index] = time,
                 Node::Branch(children) => (link, level) = (&mut children[index], level - 1),
             }
@@ -125,7 +149,7 @@ impl Clock {
         self.root = self.root.take().map(|old| {
             let mut children: [Link; WIDTH] = Default::default();
             children[0] = Some(old);
-            Rc::new(Node::Branch(children))
+            Arc::new(Node::Branch(children))
         });
     }
 
@@ -160,7 +184,7 @@ fn join_leaves(mine: &mut [Position; WIDTH], theirs: [Position; WIDTH]) {
 
 #[inline]
 fn same(one: &Link, other: &Link) -> bool {
-    one.as_ref().map(Rc::as_ptr) == other.as_ref().map(Rc::as_ptr)
+    one.as_ref().map(Arc::as_ptr) == other.as_ref().map(Arc::as_ptr)
 }
 
 /// Takes the other side's nodes wherever they say as much, so that the next join finds them shared.
@@ -175,18 +199,18 @@ fn join(link: &mut Link, other: &Link) {
                     != 0
             };
             if !any_later(my_times, their_times) {
-                *mine = Rc::clone(theirs);
+                *mine = Arc::clone(theirs);
             } else if any_later(their_times, my_times)
-                && let Node::Leaf(my_times) = Rc::make_mut(mine)
+                && let Node::Leaf(my_times) = Arc::make_mut(mine)
             {
                 join_leaves(my_times, *their_times);
             }
         }
         (_, Node::Branch(their_children)) => {
-            let Node::Branch(my_children) = Rc::make_mut(mine) else { return };
+            let Node::Branch(my_children) = Arc::make_mut(mine) else { return };
             my_children.iter_mut().zip(their_children).for_each(|(mine, theirs)| join(mine, theirs));
             if my_children.iter().zip(their_children).all(|(mine, theirs)| same(mine, theirs)) {
-                *mine = Rc::clone(theirs);
+                *mine = Arc::clone(theirs);
             }
         }
         (Node::Branch(_), Node::Leaf(_)) => unreachable!("both clocks have the same height"),

@@ -1,4 +1,4 @@
-//! The forms, promotions and collections of the tuned detectors. Each calls [`reach`], and the differential
+//! The changes of form and the short cuts of the default detectors. Each calls [`reach`], and the differential
 //! tests fail unless they have reached them all. Outside tests this compiles to nothing.
 
 macro_rules! cases {
@@ -12,21 +12,19 @@ macro_rules! cases {
 }
 
 cases! {
-    // Drafts.
-    DraftOfStamps, DraftOfFineStamps, DraftOfMarks, DraftRefined, StampsToMarks, MarksToStamps,
-    DraftUnderUsualLocks, DraftUnderOwnLocks, StaleDraftFiled, DraftsFiled, MarksCollected, MarksAbandoned,
-    // Lists and crowds.
-    ListGrown, ListPruned, EntriesMerged, SizesMerged, CrowdOfRivals, CrowdOfLongList, CrowdLocksetsMerged,
-    CrowdDissolved, CrowdErased,
-    // Lanes.
-    LaneMade, LaneUnderLocks, LaneFiled, LanesErased, LinkedInLane, TrackInherited, TrackTakenOver, TracksRunOut,
-    // Fast paths.
-    DrawnQuickly, DrawnQuicklyInLane, RepeatedInOrder, RepeatedVetted, RepeatedAmongRivals, Swept, Redrawn,
-    SegmentResumed, PrefetchedShared,
-    // Regions and actors.
-    BlanketCopied, BlanketChecked, RegionDropped, TablesDropped, ActorsCollected, ActorMovedHome,
+    // Cells.
+    StoredQuickly, CellDisplaced, CellsMovedToList, HandedOver, PlaneRefined, PlaneMadeCompact, PlaneMadeFull,
+    MarksCollected, ActorsCollected, SegmentResumed,
+    // Lists.
+    ListedQuickly, TwinJoined, SizesJoined, ListGrown, ListShrunk, PoolCompacted, LongList,
+    // Forgetting.
+    RedundantDropped, SpareOutlived, SparePastThreshold, LocksetsMerged,
+    // Crowds.
+    CrowdJoined, CrowdWidened, CrowdRecalled,
+    // Regions.
+    LargeBlockTouched, LargeBlockCut, LargeBlockFreed, RegionForgotten,
     // Prediction.
-    HandOffKnown, SectionMoved, WindowSlid, OutsideWindow, OverBudget,
+    SectionMoved, WindowSlid, OutsideWindow, OverBudget,
 }
 
 #[cfg(test)]

@@ -12,30 +12,6 @@ pub fn bytes(start: u64, end: u64) -> u64 {
     (u64::MAX >> (LINE - (end - start))) << start
 }
 
-/// Consecutive bytes of one line.
-#[derive(Clone, Copy)]
-pub struct Stretch {
-    pub offset: u64,
-    pub size: u64,
-    pub bytes: u64,
-}
-
-impl Stretch {
-    /// From the first of some bytes to the last.
-    #[inline(always)]
-    pub fn around(bytes: u64) -> Self {
-        Self::first_of(bytes.trailing_zeros().into()..LINE - u64::from(bytes.leading_zeros()))
-    }
-
-    /// The part of a range that is in its first line.
-    #[inline(always)]
-    pub fn first_of(range: Range<u64>) -> Self {
-        let offset = range.start % LINE;
-        let size = (range.end - range.start).min(LINE - offset);
-        Self { offset, size, bytes: bytes(offset, offset + size) }
-    }
-}
-
 /// From a run's lowest byte to its highest.
 #[inline(always)]
 pub fn extent(access: &Access) -> Range<u64> {
@@ -101,21 +77,15 @@ pub struct Lines {
 }
 
 impl Lines {
-    /// No later than the next line.
+    /// The next line, its bytes, and how many lines in a row are touched in the same bytes, without passing a multiple
+    /// of `boundary`.
     #[inline(always)]
-    pub fn start(&self) -> u64 {
-        self.at
-    }
-
-    /// How many of the next lines are sure to be touched in the same bytes, and those bytes.
-    #[inline(always)]
-    pub fn alike_ahead(&self) -> (u64, u64) {
-        (if self.shifts { 0 } else { self.end.saturating_sub(self.at) / LINE }, self.pattern)
-    }
-
-    #[inline(always)]
-    pub fn skip_alike(&mut self, count: u32) {
-        self.at += u64::from(count) * LINE;
+    pub fn next_alike(&mut self, boundary: u64) -> Option<(u64, u64, usize)> {
+        let (line, bytes) = self.next()?;
+        let end = self.end.min(self.at.next_multiple_of(boundary));
+        let more = if self.shifts || bytes != self.pattern { 0 } else { end.saturating_sub(self.at) / LINE };
+        self.at += more * LINE;
+        Some((line, bytes, 1 + more as usize))
     }
 }
 

@@ -1,21 +1,23 @@
 //! The detectors, behind one interface. A detector returns warnings as data and never prints.
 
-mod adaptive;
 mod choice;
 mod clock;
 mod coverage;
 mod deadlock;
+mod defaults;
 pub mod family;
 mod lines;
 mod order;
 mod predict;
 #[cfg(test)]
 mod reference;
+pub mod shadow;
 #[cfg(test)]
 mod tests;
 mod thresholds;
 
-pub use choice::{Choice, ChoiceError, Listing, catalogue};
+pub use choice::{Choice, ChoiceError, Listing, Plan, catalogue};
+pub use defaults::Conclusion;
 
 use librace_trace::ThreadId;
 
@@ -44,10 +46,6 @@ pub trait Detector {
     fn state(&self, _address: u64, _names: &dyn Names) -> String {
         String::new()
     }
-
-    /// Panics if the detector's state is not as its code assumes. The reference has had the same scripts.
-    #[cfg(test)]
-    fn check_invariants(&self, _script: Script, _reference: &reference::Reference) {}
 }
 
 /// What the user calls things.

@@ -39,12 +39,15 @@ impl Stamp {
         (self.thread, self.time, self.mixed) = (thread, time, true);
     }
 
+    /// Says whether the clock has changed.
     #[inline(always)]
-    pub fn pass_to(&self, thread: ThreadId, clock: &mut Clock) {
-        if !self.is_known_to(thread, clock) {
+    pub fn pass_to(&self, thread: ThreadId, clock: &mut Clock) -> bool {
+        let is_news = !self.is_known_to(thread, clock);
+        if is_news {
             clock.join(&self.clock);
             clock.raise(self.thread, self.time);
         }
+        is_news
     }
 
     fn merge(&mut self, other: &Stamp) {
@@ -94,12 +97,6 @@ impl<const LOCKS: bool> Order<LOCKS> {
         self.threads.get(thread.index()).unwrap_or(&self.nothing)
     }
 
-    /// How far `thread` follows `other`.
-    #[inline(always)]
-    pub fn known(&self, thread: ThreadId, other: ThreadId) -> Position {
-        self.threads.get(thread.index()).map_or(0, |clock| clock.get(other))
-    }
-
     /// For a lock that is being taken exclusively, whether no one has taken it since the unlock at this
     /// position. Whoever did has unlocked it, or the model has for them.
     #[inline(always)]
@@ -109,17 +106,17 @@ impl<const LOCKS: bool> Order<LOCKS> {
             .is_some_and(|stamps| stamps.writer.time == position && stamps.readers.time == 0)
     }
 
+    /// Returns the thread whose clock has changed, if any.
     #[inline(always)]
-    pub fn apply(&mut self, turn: &Turn) {
+    pub fn apply(&mut self, turn: &Turn) -> Option<ThreadId> {
         let Turn { thread, position, .. } = *turn;
         let clock = grown(&mut self.threads, thread.0);
         match turn.action {
             Action::Lock { lock, shared, .. } if LOCKS => {
                 let stamps = grown(&mut self.locks, lock.0);
-                stamps.writer.pass_to(thread, clock);
-                if !shared {
-                    stamps.readers.pass_to(thread, clock);
-                }
+                let after_writer = stamps.writer.pass_to(thread, clock);
+                let after_readers = !shared && stamps.readers.pass_to(thread, clock);
+                return (after_writer || after_readers).then_some(thread);
             }
             Action::Unlock { lock, shared: true } if LOCKS => {
                 grown(&mut self.locks, lock.0).readers.publish(thread, clock, position)
@@ -132,7 +129,9 @@ impl<const LOCKS: bool> Order<LOCKS> {
             Action::Discard(lock) if LOCKS => *grown(&mut self.locks, lock.0) = LockStamps::default(),
             Action::Publish(relay) => grown(&mut self.relays, relay.0).publish(thread, clock, position),
             Action::Replace(relay) => grown(&mut self.relays, relay.0).replace(thread, clock, position),
-            Action::Observe(relay) => grown(&mut self.relays, relay.0).pass_to(thread, clock),
+            Action::Observe(relay) => {
+                return grown(&mut self.relays, relay.0).pass_to(thread, clock).then_some(thread);
+            }
             Action::Clear(relay) => *grown(&mut self.relays, relay.0) = Stamp::default(),
             Action::Merge { from, to } => {
                 grown(&mut self.relays, from.max(to).0);
@@ -140,16 +139,18 @@ impl<const LOCKS: bool> Order<LOCKS> {
                     to.merge(from);
                 }
             }
-            Action::Fork(child) => self.pass_on(thread, child, position),
-            Action::Join(child) => self.pass_on(child, thread, position),
+            Action::Fork(child) => return self.pass_on(thread, child, position),
+            Action::Join(child) => return self.pass_on(child, thread, position),
             Action::Retire(thread) => *self.clock(thread) = Clock::default(),
             _ => {}
         }
+        None
     }
 
-    fn pass_on(&mut self, from: ThreadId, to: ThreadId, position: Position) {
+    fn pass_on(&mut self, from: ThreadId, to: ThreadId, position: Position) -> Option<ThreadId> {
         let past = self.clock(from).clone();
         self.clock(to).join(&past);
         self.clock(to).raise(from, position);
+        Some(to)
     }
 }

@@ -1,4 +1,4 @@
-//! Heap blocks, for the size of a free and for saying what an address is.
+//! Heap blocks, for saying what an address is.
 
 use std::collections::BTreeMap;
 
@@ -78,13 +78,11 @@ impl Heap {
         self.large.insert(address, size);
     }
 
-    /// Returns the block's size.
     #[inline(always)]
-    pub fn free(&mut self, address: u64) -> Option<u64> {
-        let block = self.tables[table_of(address)].get_mut(&address)?;
-        block.origin |= FREED;
-        let block = *block;
-        Some(self.unpack(address, block).size)
+    pub fn free(&mut self, address: u64) {
+        if let Some(block) = self.tables[table_of(address)].get_mut(&address) {
+            block.origin |= FREED;
+        }
     }
 
     pub fn get(&self, address: u64) -> Option<Block> {
@@ -129,7 +127,7 @@ mod tests {
         let mut heap = Heap::default();
         heap.allocate(1 << 40, block(LARGE, 1));
         heap.allocate(16, block(1 << 41, position));
-        assert_eq!(heap.free(16), Some(1 << 41));
+        heap.free(16);
         let (start, found) = heap.find((1 << 40) + 5 * LARGE, position).unwrap();
         assert_eq!(
             (start, found.size, found.position, found.thread, found.freed),

@@ -4,31 +4,28 @@ use librace_trace::{AccessKind, Flags, Object, Op, StackId, Step, ThreadId};
 
 use super::misuse::is_annotated;
 use super::objects::Family;
-use super::{Action, Hold, LockId, LocksetId, Model, Position};
+use super::{Action, Fact, Hold, Lock, LockId, LocksetId, Model, Position};
 use crate::warning::{Kind, Side};
 
 pub(super) const RECENT_LOCKS: usize = 256;
 
-pub struct Lock {
+pub(super) struct LockState {
     pub address: u64,
     pub object: Object,
-    /// Where and when it was made, or first used.
-    pub stack: StackId,
-    pub position: Position,
-    pub(super) owner: Option<ThreadId>,
+    pub owner: Option<ThreadId>,
     readers: u32,
     last_taker: ThreadId,
     /// What annotations have said of it.
-    pub(super) traits: Flags,
-    pub(super) was_locked_twice: bool,
-    pub(super) is_watched: bool,
+    pub traits: Flags,
+    pub was_locked_twice: bool,
+    pub is_watched: bool,
     /// A bit for each of the first threads that has used it.
     users: u64,
     /// The last set that it was added to exclusively, and the result.
     last_added: Option<(LocksetId, LocksetId)>,
 }
 
-impl Lock {
+impl LockState {
     /// An annotation may also repeat what libc's own lock at that address has just done.
     pub(super) fn can_be_annotated_again(&self) -> bool {
         self.traits.has(Flags::REENTRANT) || self.object != Object::OtherLock
@@ -53,12 +50,11 @@ impl Model {
     pub(super) fn lock_at(&mut self, step: &Step) -> LockId {
         LockId(self.objects.get(Family::Lock, step.address).unwrap_or_else(|| {
             let number = self.locks.len() as u32;
-            let Step { address, object, stack, .. } = *step;
-            self.locks.push(Lock {
+            let Step { address, object, .. } = *step;
+            self.lowered.facts.push(Fact::Lock(Lock { address, object, position: self.events }));
+            self.locks.push(LockState {
                 address,
                 object,
-                stack,
-                position: self.events,
                 owner: None,
                 readers: 0,
                 last_taker: step.thread,
@@ -266,7 +262,7 @@ impl Model {
 
     /// The owner, and then the readers.
     pub(super) fn holders(&self, lock: LockId) -> impl Iterator<Item = ThreadId> {
-        let Lock { owner, readers, .. } = self.locks[lock.0 as usize];
+        let LockState { owner, readers, .. } = self.locks[lock.0 as usize];
         let reads =
             move |&thread: &ThreadId| Some(thread) != owner && self.held_index(thread, lock).is_some();
         owner

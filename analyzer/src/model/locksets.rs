@@ -1,7 +1,7 @@
 //! Interned sets of held locks. A set is its parent plus one lock, in the order of acquiring, so taking
 //! or dropping the innermost lock costs the same however many are held.
 
-use std::cell::RefCell;
+use std::sync::{Mutex, PoisonError};
 
 use rustc_hash::FxHashMap;
 
@@ -34,25 +34,22 @@ impl Hold {
     }
 }
 
-/// Detectors make sets too, through a shared reference.
+/// The stages of one process share it. A set never changes, so reading takes no lock.
 #[derive(Default)]
 pub struct Locksets {
     /// Set N is at index N-1.
-    nodes: RefCell<Vec<(LocksetId, Hold)>>,
-    ids: RefCell<FxHashMap<(LocksetId, Hold), LocksetId>>,
+    nodes: boxcar::Vec<(LocksetId, Hold)>,
+    ids: Mutex<FxHashMap<(LocksetId, Hold), LocksetId>>,
 }
 
 impl Locksets {
     pub fn with(&self, set: LocksetId, hold: Hold) -> LocksetId {
-        *self.ids.borrow_mut().entry((set, hold)).or_insert_with(|| {
-            let mut nodes = self.nodes.borrow_mut();
-            nodes.push((set, hold));
-            LocksetId(nodes.len() as u32)
-        })
+        let mut ids = self.ids.lock().unwrap_or_else(PoisonError::into_inner);
+        *ids.entry((set, hold)).or_insert_with(|| LocksetId(self.nodes.push((set, hold)) as u32 + 1))
     }
 
     pub fn count(&self) -> usize {
-        self.nodes.borrow().len()
+        self.nodes.count()
     }
 
     /// Innermost first.
@@ -60,29 +57,16 @@ impl Locksets {
     pub fn holds(&self, mut set: LocksetId) -> impl Iterator<Item = Hold> {
         std::iter::from_fn(move || {
             let hold;
-            (set, hold) = self.nodes.borrow()[set.0.checked_sub(1)? as usize];
+            (set, hold) = self.nodes[set.0.checked_sub(1)? as usize];
             Some(hold)
         })
-    }
-
-    /// Whether two threads cannot both hold the set at once.
-    #[inline(always)]
-    pub fn is_exclusive(&self, mut set: LocksetId) -> bool {
-        let nodes = self.nodes.borrow();
-        while let Some(&(outer, hold)) = nodes.get((set.0 as usize).wrapping_sub(1)) {
-            if !hold.shared {
-                return true;
-            }
-            set = outer;
-        }
-        false
     }
 
     /// Whether two threads cannot hold these at once.
     #[inline]
     pub fn exclude(&self, one: LocksetId, other: LocksetId) -> bool {
         if one == other {
-            return self.is_exclusive(one);
+            return self.holds(one).any(|hold| !hold.shared);
         }
         let clash = |hold: Hold| {
             self.holds(other).any(|theirs| theirs.lock == hold.lock && !(hold.shared && theirs.shared))

@@ -2,7 +2,7 @@
 
 use librace_trace::{AccessKind, Flags, Step};
 
-use super::{Action, Block, Model};
+use super::{Action, Block, Fact, Model};
 use crate::warning::{Detectors, Evidence, Side, Warning};
 
 /// A larger block is a reservation, and marking it as written would cost more than the program pays.
@@ -37,10 +37,10 @@ impl Model {
     #[inline]
     pub(super) fn allocate(&mut self, step: &Step) {
         let (address, size) = (step.address, step.value);
-        self.heap.allocate(
-            address,
-            Block { size, position: self.events, thread: step.thread, stack: step.stack, freed: false },
-        );
+        let block =
+            Block { size, position: self.events, thread: step.thread, stack: step.stack, freed: false };
+        self.sizes.set(address, size);
+        self.lowered.facts.push(Fact::Allocated(address, block));
         if step.flags.has(Flags::UNSEEN) || size > LARGEST_MARKED {
             return self.refresh(step, address, size);
         }
@@ -54,7 +54,7 @@ impl Model {
         let (meeting, side) =
             (step.value >> 32, Side { size: step.value & u64::from(u32::MAX), ..self.side(step, kind) });
         match self.meetings.remove(&meeting) {
-            Some((address, first)) => self.misuses.push(Warning::race(
+            Some((address, first)) => self.lowered.warnings.push(Warning::race(
                 Detectors::NONE,
                 Evidence::Confirmed,
                 address.max(step.address),
@@ -66,16 +66,17 @@ impl Model {
     }
 
     pub(super) fn grow(&mut self, step: &Step) {
-        let Some(block) = self.heap.get(step.address).filter(|block| block.size < step.value) else {
-            return;
-        };
-        self.heap.allocate(step.address, Block { size: step.value, ..block });
-        self.refresh(step, step.address + block.size, step.value - block.size);
+        let (address, size) = (step.address, step.value);
+        let Some(old_size) = self.sizes.get(address).filter(|&old_size| old_size < size) else { return };
+        self.sizes.set(address, size);
+        self.lowered.facts.push(Fact::Grown { address, size });
+        self.refresh(step, address + old_size, size - old_size);
     }
 
     #[inline]
     pub(super) fn free(&mut self, step: &Step) {
-        let (address, Some(size)) = (step.address, self.heap.free(step.address)) else { return };
+        let (address, Some(size)) = (step.address, self.sizes.get(step.address)) else { return };
+        self.lowered.facts.push(Fact::Freed(address));
         let is_checked = !step.flags.has(Flags::UNSEEN) && size <= LARGEST_MARKED;
         if is_checked {
             self.act(step, Action::Touch { address, size, kind: AccessKind::Free });

@@ -15,7 +15,7 @@ pub(super) fn is_annotated(step: &Step) -> bool {
 impl Model {
     fn report(&mut self, kind: Kind, address: u64, earlier: Option<Side>, later: Side) {
         let warning = Warning::race(Detectors::NONE, Evidence::Observed, address, earlier, later);
-        self.misuses.push(Warning { kind, ..warning });
+        self.lowered.warnings.push(Warning { kind, ..warning });
     }
 
     /// Reports a step, with the acquire that holds its lock. What uninstrumented code does is not checked.
@@ -68,7 +68,7 @@ impl Model {
         }
         for index in 0..self.threads.len() {
             let state = &self.threads[index];
-            if let Some((_, stack)) = state.creator.filter(|_| state.is_waiting_to_be_joined()) {
+            if let Some(stack) = state.created_at.filter(|_| state.is_waiting_to_be_joined()) {
                 let (thread, position, locks) = (ThreadId(index as u32), state.began, LocksetId::EMPTY);
                 let side = Side { thread, position, stack, locks, kind: AccessKind::Use, size: 0 };
                 self.report(Kind::ThreadLeak, 0, None, side);

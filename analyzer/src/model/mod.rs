@@ -1,7 +1,10 @@
-//! What the program's events mean: its threads, locks, synchronisation objects and heap.
+//! What the program's events mean. The [`Model`] keeps track of its threads, locks and other synchronisation objects,
+//! and *lowers* each batch of events to [`Turn`]s, in the small vocabulary of [`Action`].
 
 mod atomics;
 mod heap;
+mod interpreter;
+mod inventory;
 mod lock_setup;
 mod locks;
 mod locksets;
@@ -10,19 +13,21 @@ mod misuse;
 mod objects;
 mod rebirth;
 mod script;
+mod sizes;
 mod threads;
 mod waits;
 
-use std::ops::Range;
+use std::sync::Arc;
 
 use librace_trace::{AccessKind, Batch, Flags, Object, Op, StackId, Step, ThreadId};
 
 pub use heap::{Block, Heap};
-pub use locks::Lock;
+pub use interpreter::Interpreter;
+use inventory::Fact;
+pub use inventory::{Inventory, Lock, Thread};
 pub use locksets::{Hold, LocksetId, Locksets};
 use objects::{Family, Objects};
 pub use script::{Action, LockId, Position, Relay, Script, Turn};
-pub use threads::Thread;
 
 use rustc_hash::FxHashMap;
 
@@ -31,19 +36,27 @@ use crate::warning::{Side, Warning};
 /// Shadow memory keeps a position in this many bits.
 pub const POSITION_BITS: u32 = 40;
 
+/// What the model makes of one batch.
+#[derive(Default)]
+pub struct Lowered {
+    pub turns: Vec<Turn>,
+    /// What takes no detector to see: misuses of locks, and races that a rerun confirmed.
+    pub warnings: Vec<Warning>,
+    facts: Vec<Fact>,
+    /// How many threads and events the process has had.
+    threads: usize,
+    events: Position,
+}
+
 #[derive(Default)]
 pub struct Model {
-    pub threads: Vec<Thread>,
-    pub locks: Vec<Lock>,
-    pub locksets: Locksets,
-    pub heap: Heap,
-    /// Ranges on which the program declared races harmless.
-    pub benign: Vec<Range<u64>>,
-    /// What the latest batch showed with no detector: misuses of locks, and races that a rerun confirmed.
-    pub misuses: Vec<Warning>,
+    threads: Vec<threads::ThreadState>,
+    locks: Vec<locks::LockState>,
+    locksets: Arc<Locksets>,
+    sizes: sizes::Sizes,
     events: Position,
-    /// By stack, as far as is known.
-    records_every_read: Vec<bool>,
+    /// The current batch's.
+    lowered: Lowered,
     objects: Objects,
     watch: rebirth::Watch,
     /// For each relay, the threads whose relaxed stores continue its release sequence.
@@ -53,7 +66,6 @@ pub struct Model {
     channels: Vec<waits::Channel>,
     /// Locks may have been taken before recording began.
     started_late: bool,
-    turns: Vec<Turn>,
     /// The current step's accesses, until a turn takes them.
     unclaimed: u32,
     /// The first thread to record each meeting at a pair of accesses.
@@ -62,8 +74,13 @@ pub struct Model {
 }
 
 impl Model {
-    pub fn events(&self) -> Position {
-        self.events
+    /// It adds the sets of locks that threads hold to `locksets`.
+    pub fn new(locksets: Arc<Locksets>) -> Self {
+        Self { locksets, ..Self::default() }
+    }
+
+    pub fn locks_held_by(&self, thread: ThreadId) -> LocksetId {
+        self.threads[thread.index()].locks
     }
 
     /// The limit that the process has passed, if any.
@@ -78,45 +95,31 @@ impl Model {
         }
     }
 
-    /// Says of each new stack whether its code calls a hook for every read. Without this, any write may hide one.
-    pub fn learn_stacks(&mut self, records_every_read: impl Iterator<Item = bool>) {
-        self.records_every_read.extend(records_every_read);
-    }
-
-    /// Takes in a batch. [`Model::script`] then gives its meaning.
-    pub fn lower(&mut self, batch: &Batch) {
-        self.turns.clear();
-        self.misuses.clear();
-        self.heap.start_batch();
+    /// `lowered` may be an old one, for its room.
+    pub fn lower(&mut self, batch: &Batch, lowered: &mut Lowered) {
+        lowered.turns.clear();
+        lowered.warnings.clear();
+        lowered.facts.clear();
+        std::mem::swap(lowered, &mut self.lowered);
         for (step, accesses) in batch.steps() {
             let newest = step.child().map_or(step.thread, |child| child.max(step.thread));
             if newest.index() >= self.threads.len() {
-                self.threads.resize_with(newest.index() + 1, Thread::default);
+                self.threads.resize_with(newest.index() + 1, Default::default);
             }
             self.events += u64::from(step.accesses) + 1;
             self.unclaimed = step.accesses;
-            let turns = self.turns.len();
+            let turns = self.lowered.turns.len();
             if !self.watch.is_idle() {
                 self.end_overwritten_locks(step, accesses);
             }
             self.step(step);
-            if self.turns.len() == turns {
+            if self.lowered.turns.len() == turns {
                 self.act(step, Action::None);
             }
             self.events -= u64::from(step.op == Op::None);
         }
-    }
-
-    pub fn script<'a>(&'a self, batch: &'a Batch) -> Script<'a> {
-        Script {
-            turns: &self.turns,
-            accesses: &batch.accesses,
-            locksets: &self.locksets,
-            locks: &self.locks,
-            heap: &self.heap,
-            records_every_read: &self.records_every_read,
-            events: self.events,
-        }
+        (self.lowered.threads, self.lowered.events) = (self.threads.len(), self.events);
+        std::mem::swap(lowered, &mut self.lowered);
     }
 
     #[inline(always)]
@@ -141,7 +144,7 @@ impl Model {
             Op::Free => self.free(step),
             Op::Grow => self.grow(step),
             Op::Fresh => self.refresh(step, step.address, step.value),
-            Op::Benign => self.benign.push(step.address..step.address + step.value),
+            Op::Benign => self.lowered.facts.push(Fact::Benign(step.address..step.address + step.value)),
         }
     }
 
@@ -149,7 +152,7 @@ impl Model {
     fn act(&mut self, step: &Step, action: Action) {
         let (locks, accesses) =
             (self.threads[step.thread.index()].locks, std::mem::take(&mut self.unclaimed));
-        self.turns.push(Turn {
+        self.lowered.turns.push(Turn {
             thread: step.thread,
             locks,
             accesses,

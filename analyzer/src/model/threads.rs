@@ -1,42 +1,38 @@
 //! The lives of threads.
 
-use std::ops::Range;
-
 use librace_trace::{Flags, Op, StackId, Step, ThreadId};
 
 use super::locks::{Held, RECENT_LOCKS};
-use super::{Action, LockId, LocksetId, Model, Position, Relay};
+use super::{Action, Fact, LockId, LocksetId, Model, Position, Relay};
 
 #[derive(Default)]
-pub struct Thread {
-    pub creator: Option<(ThreadId, StackId)>,
+pub(super) struct ThreadState {
+    /// Where another thread created it.
+    pub created_at: Option<StackId>,
     pub began: Position,
-    pub stack: Range<u64>,
-    /// It ends at the thread pointer.
-    pub tls: Range<u64>,
     pub locks: LocksetId,
-    pub(super) held: Vec<Held>,
+    pub held: Vec<Held>,
     /// Locks that it has taken lately, if it has no bit among their users.
-    pub(super) used_locks: Option<Box<[u32; RECENT_LOCKS]>>,
+    pub used_locks: Option<Box<[u32; RECENT_LOCKS]>>,
     /// What the thread's last release fence published, which its later relaxed stores pass on.
-    pub(super) fenced: Option<Relay>,
+    pub fenced: Option<Relay>,
     /// What its relaxed loads have read, which its next acquire fence observes.
-    pub(super) unfenced: Option<Relay>,
+    pub unfenced: Option<Relay>,
     /// The barrier at which it waits, or zero, and that barrier's generation.
-    pub(super) barrier: u32,
-    pub(super) generation: u64,
+    pub barrier: u32,
+    pub generation: u64,
     /// A lock that it failed to take from a holder that was not yet known.
-    pub(super) refused: Option<LockId>,
+    pub refused: Option<LockId>,
     /// Or joined.
     detached: bool,
     /// Uninstrumented code such as libomp made it, so the program could not join it.
     is_a_librarys: bool,
-    pub(super) exited: bool,
+    pub exited: bool,
     gone: bool,
-    pub(super) retired: bool,
+    pub retired: bool,
 }
 
-impl Thread {
+impl ThreadState {
     pub(super) fn is_waiting_to_be_joined(&self) -> bool {
         self.exited && !self.detached && !self.is_a_librarys
     }
@@ -49,20 +45,26 @@ impl Model {
         let range = step.address..step.address + step.value;
         match step.op {
             Op::Fork => {
-                thread.creator = Some((step.thread, step.stack));
+                thread.created_at = Some(step.stack);
+                self.lowered.facts.push(Fact::Forked {
+                    child: subject,
+                    parent: step.thread,
+                    stack: step.stack,
+                });
                 thread.detached = step.flags.has(Flags::DETACHED);
                 thread.is_a_librarys = step.flags.has(Flags::UNSEEN);
                 self.act(step, Action::Fork(subject));
             }
             Op::Begin => {
-                (thread.began, thread.stack) = (self.events, range);
+                thread.began = self.events;
+                self.lowered.facts.push(Fact::Began { thread: subject, position: self.events, stack: range });
                 self.started_late |= step.flags.has(Flags::LATE);
                 self.refresh(step, step.address, step.value);
                 if step.flags.has(Flags::FOREIGN) {
                     self.follow_everyone(step);
                 }
             }
-            Op::Tls => thread.tls = range,
+            Op::Tls => self.lowered.facts.push(Fact::Tls(subject, range)),
             Op::Exit => thread.exited = true,
             Op::Join => {
                 // A text trace may join a thread twice, and has no `Begin`.

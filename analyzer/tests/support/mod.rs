@@ -10,14 +10,14 @@ pub mod trace;
 use std::collections::BTreeSet;
 
 use librace_analyzer::detectors::{Choice, Detector};
-use librace_analyzer::model::Model;
+use librace_analyzer::model::Interpreter;
 use librace_analyzer::warning::{Kind, Warning};
 use librace_trace::{Batch, Process, ProcessId, Sink, text};
 
 pub type Positions = BTreeSet<u64>;
 
 pub struct Run {
-    model: Model,
+    model: Interpreter,
     pub detectors: Vec<Box<dyn Detector>>,
     pub warnings: Vec<Warning>,
 }
@@ -25,7 +25,7 @@ pub struct Run {
 impl Run {
     pub fn new(detectors: &str, process: &Process) -> Self {
         Self {
-            model: Model::default(),
+            model: Interpreter::default(),
             detectors: detectors.parse::<Choice>().unwrap().build(process),
             warnings: Vec::new(),
         }

@@ -93,7 +93,12 @@ fn place(world: &World, recent: &mut FxHashMap<u64, Place>, address: u64, positi
         let (location, owner) = world.describer().location(address, position);
         match (location.kind, owner) {
             (Storage::Heap, _) => Place::AllocatedAt(
-                world.model.heap.find(address, position).map_or(StackId::EMPTY, |(_, block)| block.stack),
+                world
+                    .interpreter
+                    .inventory
+                    .heap
+                    .find(address, position)
+                    .map_or(StackId::EMPTY, |(_, block)| block.stack),
             ),
             (_, Some(owner)) => Place::StackOf(owner.0),
             _ => Place::Page(address >> 12),
@@ -104,11 +109,11 @@ fn place(world: &World, recent: &mut FxHashMap<u64, Place>, address: u64, positi
 impl Comparison {
     fn analyze(&mut self, id: ProcessId, batch: &Batch, is_last: bool) {
         let Some(Running { world, detectors, recent }) = self.processes.get_mut(&id) else { return };
-        world.model.lower(batch);
+        world.interpreter.lower(batch);
         recent.clear();
         let mut warnings: Vec<Warning> = Vec::new();
         for (detectors, tally) in detectors.iter_mut().zip(&mut self.tallies) {
-            let (start, script) = (Instant::now(), world.model.script(batch));
+            let (start, script) = (Instant::now(), world.interpreter.script(batch));
             for detector in detectors.iter_mut() {
                 if is_last {
                     detector.finish(script, &mut warnings)
@@ -139,11 +144,11 @@ impl Sink for Comparison {
             detectors: Vec::new(),
             recent: FxHashMap::default(),
         });
-        if let Some(limit) = running.world.model.exceeded_limit() {
+        if let Some(limit) = running.world.interpreter.model.exceeded_limit() {
             let gap = format!("checking stopped: a process passed the limit of {limit}");
             return self.gaps.extend((!self.gaps.contains(&gap)).then_some(gap));
         }
-        if self.first.is_some_and(|first| running.world.model.events() >= first) {
+        if self.first.is_some_and(|first| running.world.interpreter.inventory.events >= first) {
             return self.is_cut |= !batch.steps.is_empty();
         }
         running.world.learn(batch);
@@ -160,7 +165,7 @@ impl Sink for Comparison {
             return;
         };
         self.is_instrumented = true;
-        self.events += running.world.model.events();
+        self.events += running.world.interpreter.inventory.events;
         for note in running.detectors.iter().flatten().filter_map(|detector| detector.note()) {
             self.notes.extend((!self.notes.contains(&note)).then_some(note));
         }

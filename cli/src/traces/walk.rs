@@ -1,7 +1,7 @@
 //! Goes through a trace one event at a time, for the commands that print events.
 
 use librace_analyzer::detectors::Names;
-use librace_analyzer::model::{LockId, LocksetId, Model, Position, Script};
+use librace_analyzer::model::{Interpreter, LockId, LocksetId, Position, Script};
 use librace_report::findings::Describer;
 use librace_report::symbols::{Symbols, is_library};
 use librace_trace::{Access, Batch, Definition, Op, Process, ProcessId, Sink, StackId, Step, ThreadId};
@@ -13,7 +13,7 @@ use super::source::Source;
 #[derive(Default)]
 pub struct World {
     pub process: Process,
-    pub model: Model,
+    pub interpreter: Interpreter,
     pub symbols: Symbols,
     pub is_instrumented: bool,
 }
@@ -30,11 +30,14 @@ impl World {
             }
         }
         self.symbols.learn(batch, None);
-        self.model.learn_stacks(batch.stacks.iter().map(|&(_, code)| self.symbols.records_every_read(code)));
+        self.interpreter
+            .inventory
+            .records_every_read
+            .extend(batch.stacks.iter().map(|&(_, code)| self.symbols.records_every_read(code)));
     }
 
     pub fn describer(&self) -> Describer<'_> {
-        Describer { process: &self.process, model: &self.model, symbols: &self.symbols }
+        Describer { process: &self.process, model: &self.interpreter.inventory, symbols: &self.symbols }
     }
 
     /// `hits`, `table+16` or `0x5600`.
@@ -67,11 +70,11 @@ impl Names for World {
     }
 
     fn lock(&self, lock: LockId) -> String {
-        self.variable(self.model.locks[lock.0 as usize].address)
+        self.variable(self.interpreter.inventory.locks[lock.0 as usize].address)
     }
 
     fn lockset(&self, locks: LocksetId) -> String {
-        let holds = self.model.locksets.holds(locks);
+        let holds = self.interpreter.inventory.locksets.holds(locks);
         let mut names: Vec<_> =
             holds.map(|hold| self.lock(hold.lock) + if hold.shared { "(read)" } else { "" }).collect();
         names.sort();
@@ -135,14 +138,16 @@ impl Walker<'_> {
                 self.single.clear();
                 self.single.steps.push(step);
                 self.single.accesses.extend(access);
-                world.model.lower(&self.single);
+                world.interpreter.lower(&self.single);
                 if world.is_instrumented {
-                    let (position, script) = (world.model.events(), world.model.script(&self.single));
+                    let (position, script) =
+                        (world.interpreter.inventory.events, world.interpreter.script(&self.single));
                     self.visitor.event(&Event { process, world, position, step: &step, access, script })?;
                 }
             }
         }
         world
+            .interpreter
             .model
             .exceeded_limit()
             .map_or(Ok(()), |limit| anyhow::bail!("a process passes the limit of {limit}"))

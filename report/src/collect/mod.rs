@@ -44,7 +44,7 @@ fn identity(warning: &Warning, describer: Describer) -> Identity {
 
 /// Tells apart the memory that suppressions can: by its variable, or by where its block was allocated.
 fn origin(warning: &Warning, describer: Describer) -> u64 {
-    let block = || describer.model.heap.find(warning.address, warning.later.position);
+    let block = || describer.inventory.heap.find(warning.address, warning.later.position);
     match describer.symbols.global_at(warning.address) {
         Some((_, start)) => start,
         None if describer.symbols.name(warning.address).is_some() => warning.address,
@@ -128,8 +128,8 @@ impl Collector {
 
     #[inline]
     pub fn add(&mut self, warning: &Warning, memo: &mut Memo, describer: Describer) {
-        let is_benign = || describer.model.benign.iter().any(|range| range.contains(&warning.address));
-        if warning.kind == Kind::Race && is_benign() || is_in_padding(warning, &describer.model.heap) {
+        let is_benign = || describer.inventory.benign.iter().any(|range| range.contains(&warning.address));
+        if warning.kind == Kind::Race && is_benign() || is_in_padding(warning, &describer.inventory.heap) {
             return;
         }
         let stacks = [warning.earlier.map_or(StackId::EMPTY, |side| side.stack), warning.later.stack];

@@ -6,7 +6,7 @@ use super::types::{
     Access, Finding, HeldLock, Location, Operation, Process, Storage, Thread, ThreadName, Timeline,
 };
 use crate::symbols::{Symbols, is_library};
-use librace_analyzer::model::{LockId, LocksetId, Model, Position};
+use librace_analyzer::model::{Inventory, LockId, LocksetId, Position};
 use librace_analyzer::warning::{Kind, Side, Warning};
 
 /// How many creators of creators are listed.
@@ -42,7 +42,7 @@ fn signal_name(number: u64) -> String {
 #[derive(Clone, Copy)]
 pub struct Describer<'a> {
     pub process: &'a librace_trace::Process,
-    pub model: &'a Model,
+    pub inventory: &'a Inventory,
     pub symbols: &'a Symbols,
 }
 
@@ -152,7 +152,7 @@ impl Describer<'_> {
 
     pub fn locks(&self, locks: LocksetId) -> Vec<HeldLock> {
         let mut held: Vec<HeldLock> = self
-            .model
+            .inventory
             .locksets
             .holds(locks)
             .map(|hold| HeldLock { name: self.lock_name(hold.lock), shared: hold.shared, stack: Vec::new() })
@@ -162,7 +162,7 @@ impl Describer<'_> {
     }
 
     pub fn lock_name(&self, lock: LockId) -> String {
-        let state = &self.model.locks[lock.0 as usize];
+        let state = &self.inventory.locks[lock.0 as usize];
         let (location, _) = self.location(state.address, state.position);
         let what = match state.object {
             Object::Mutex => "mutex",
@@ -179,7 +179,7 @@ impl Describer<'_> {
     }
 
     pub(super) fn threads(&self, named: impl Iterator<Item = ThreadId>) -> Vec<Thread> {
-        let creator = |thread: &ThreadId| self.model.threads[thread.index()].creator;
+        let creator = |thread: &ThreadId| self.inventory.threads[thread.index()].creator;
         let mut listed = Vec::new();
         for thread in named.flat_map(|thread| {
             std::iter::successors(Some(thread), |child| Some(creator(child)?.0)).take(1 + ANCESTORS)
@@ -207,8 +207,8 @@ impl Describer<'_> {
             address: Some(address),
             ..Location::default()
         };
-        let block = self.model.heap.find(address, position);
-        let threads = (0..).map(ThreadId).zip(&self.model.threads);
+        let block = self.inventory.heap.find(address, position);
+        let threads = (0..).map(ThreadId).zip(&self.inventory.threads);
         let owner = threads.filter(|(_, thread)| {
             thread.began <= position && (thread.stack.contains(&address) || thread.tls.contains(&address))
         });

@@ -42,7 +42,7 @@ impl Describer<'_> {
     fn wait(&self, wait: &Wait) -> Access {
         let mut access = self.access(&wait.acquire);
         (access.operation, access.wants) = (Operation::Lock, Some(self.lock_name(wait.wants)));
-        let holds = self.model.locksets.holds(wait.acquire.locks);
+        let holds = self.inventory.locksets.holds(wait.acquire.locks);
         for (held, _) in access.locks.iter_mut().rev().zip(holds).filter(|(_, hold)| hold.lock == wait.holds)
         {
             held.stack = self.symbols.frames(wait.held_since).collect();

@@ -62,7 +62,7 @@ impl Window {
 
     /// Gives timelines to the findings that have waited long enough.
     pub fn deliver(&mut self, findings: &mut [Finding], describer: Describer, has_ended: bool) {
-        let now = describer.model.events();
+        let now = describer.inventory.events;
         let is_due = |request: &mut Request| {
             has_ended || request.sides.iter().all(|side| side.position + PATIENCE <= now)
         };
@@ -144,7 +144,7 @@ impl Window {
             let here = at(side.position);
             chosen.extend((0..here).rev().filter(is_own).take(BEFORE));
             chosen.extend((here..self.turns.len()).filter(is_own).take(AFTER));
-            let holds = describer.model.locksets.holds(side.locks);
+            let holds = describer.inventory.locksets.holds(side.locks);
             chosen.extend(holds.filter_map(|hold| self.acquire(here, side.thread, hold.lock)));
         }
         for &position in &request.moved {

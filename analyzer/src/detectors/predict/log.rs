@@ -70,6 +70,8 @@ pub struct Thread {
     pub carried: Vec<Step>,
     /// How far it is known to depend on each other thread.
     pub depends: Clock,
+    /// The latest position that it has a step to stay after.
+    follows: Position,
 }
 
 #[derive(Default)]
@@ -158,6 +160,16 @@ impl Log {
         if other != thread && state.depends.get(other) < until {
             state.depends.raise(other, until);
             self.push(thread, time, kind);
+        }
+    }
+
+    /// Logs that the thread must stay after everything up to a position.
+    #[inline]
+    pub fn follow(&mut self, thread: ThreadId, time: Time, position: Position) {
+        let follows = &mut self.thread(thread).follows;
+        if *follows < position {
+            *follows = position;
+            self.push(thread, time, Kind::Overwrites(end_of(position)));
         }
     }
 

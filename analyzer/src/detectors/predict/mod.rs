@@ -9,6 +9,7 @@
 //! A text trace is small enough to log every event ([`text`]). `deadlock` gets its witnesses from the same
 //! log ([`prover`]).
 
+mod atomics;
 mod closure;
 mod log;
 mod native;
@@ -18,7 +19,7 @@ mod schedule;
 mod story;
 mod text;
 
-pub use native::{Link, LinkKind, Native};
+pub use native::Native;
 pub use prover::{Attempt, Prover};
 pub use text::Text;
 

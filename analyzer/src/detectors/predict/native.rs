@@ -1,35 +1,22 @@
 //! Prediction for a native program, from what the lockset's shadow memory saw.
 
-use librace_trace::{StackId, ThreadId};
+use librace_trace::{AccessKind, StackId};
 use rustc_hash::FxHashMap;
 
-use super::log::{Kind, Source, end_of, start_of};
+use super::atomics::Atomics;
+use super::log::{Kind, Log, Source, end_of, start_of};
 use super::{Goals, Predictor};
 use crate::detectors::clock::Clock;
 use crate::detectors::coverage::{Case, reach};
 use crate::detectors::grown;
+use crate::detectors::shadow::{Link, LinkKind};
 use crate::detectors::thresholds::thresholds;
-use crate::model::{Action, Position, Script};
+use crate::model::{Action, Position, Script, Turn};
 use crate::warning::{Evidence, Side, Warning};
-
-/// An access's dependence on one by another thread that hard order does not put before it.
-#[derive(Clone, Copy, Debug)]
-pub struct Link {
-    pub position: Position,
-    pub earlier_thread: ThreadId,
-    pub earlier_position: Position,
-    pub kind: LinkKind,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum LinkKind {
-    Reads,
-    ReadsAtomic,
-    Overwrites,
-}
 
 pub struct Native {
     predictor: Predictor,
+    atomics: Atomics,
     /// Dependences through third threads that searches have found.
     derived: Vec<Clock>,
     /// Searches made for each pair of stacks; none for a pair that has its witness.
@@ -41,6 +28,7 @@ impl Native {
     pub fn new(goals: Goals) -> Self {
         Self {
             predictor: Predictor::new(goals, thresholds().lists_whole_witness),
+            atomics: Atomics::default(),
             derived: Vec::new(),
             searches: FxHashMap::default(),
             suspects: Vec::new(),
@@ -49,11 +37,6 @@ impl Native {
 
     pub fn note(&self) -> Option<String> {
         self.predictor.note()
-    }
-
-    /// For a script that has been analysed.
-    pub fn find_deadlocks(&mut self, script: Script, warnings: &mut Vec<Warning>) {
-        self.predictor.find_deadlocks(script, warnings);
     }
 
     pub fn finish(&mut self, script: Script, warnings: &mut Vec<Warning>) {
@@ -77,35 +60,26 @@ impl Native {
                     self.screen(warning);
                     pending = &pending[1..];
                 } else if let Some(link) = link {
-                    self.add(turn.thread, link, turn.position);
+                    log_link(&mut self.predictor.log, script, turn, link);
                     links = &links[1..];
                 } else {
                     break;
                 }
+            }
+            if let Action::Touch {
+                address,
+                size,
+                kind: kind @ (AccessKind::AtomicRead | AccessKind::AtomicWrite),
+            } = turn.action
+            {
+                self.atomics.log(turn, address, size, kind, &mut self.predictor.log);
             }
             self.predictor.log.turn(turn);
         }
         for (address, earlier, later) in std::mem::take(&mut self.suspects) {
             warnings.extend(self.examine(script, address, earlier, later));
         }
-    }
-
-    #[inline]
-    fn add(&mut self, thread: ThreadId, link: &Link, action: Position) {
-        let (log, other, until) =
-            (&mut self.predictor.log, link.earlier_thread, end_of(link.earlier_position));
-        let time = if link.position == action {
-            log.latest().max(start_of(action))
-        } else {
-            start_of(link.position)
-        };
-        match link.kind {
-            LinkKind::Reads => log.depend(thread, time, (other, until), Kind::Reads(other, until)),
-            LinkKind::ReadsAtomic => {
-                log.depend(thread, time, (other, until), Kind::Needs(Source::Thread(other, until)))
-            }
-            LinkKind::Overwrites => log.push(thread, time, Kind::Overwrites(until)),
-        }
+        self.predictor.find_deadlocks(script, warnings);
     }
 
     /// Most suspects are hand-offs, in which the later thread has read something that the earlier wrote
@@ -117,17 +91,10 @@ impl Native {
         else {
             return;
         };
-        let (wants_races, log) = (self.predictor.wants_races(), &mut self.predictor.log);
-        if warning.evidence == Evidence::Observed {
-            if !earlier.kind.writes() && start_of(earlier.position) > log.horizon {
-                log.insert(
-                    earlier.thread,
-                    start_of(earlier.position),
-                    Kind::MayRead(later.thread, end_of(later.position)),
-                );
-            }
-        } else if wants_races
-            && log.thread(later.thread).depends.get(earlier.thread) < start_of(earlier.position)
+        if warning.evidence == Evidence::Possible
+            && self.predictor.log.thread(later.thread).depends.get(earlier.thread)
+                < start_of(earlier.position)
+            && self.predictor.wants_races()
             && !self.is_derived(&earlier, &later)
         {
             self.suspects.push((warning.address, earlier, later));
@@ -185,6 +152,37 @@ impl Native {
         self.searches.insert(stacks, None);
         Some(warning)
     }
+}
+
+/// Logs a link of one of the turn's accesses, unless its thread already has a stronger one.
+#[inline(always)]
+fn log_link(log: &mut Log, script: Script, turn: &Turn, link: &Link) {
+    let (thread, other, until) = (turn.thread, link.earlier_thread, end_of(link.earlier_position));
+    let time = start_of(link.position).max(if link.position == turn.position { log.latest() } else { 0 });
+    // clang can leave out a read that a write follows, as in `x++`.
+    let may_read =
+        |stack: StackId| script.records_every_read.get((stack.0 as usize).wrapping_sub(1)) != Some(&true);
+    let reads_atomic = match link.kind {
+        LinkKind::Reads => false,
+        LinkKind::ReadsAtomic => true,
+        LinkKind::Rewrites { stack, is_over_atomic } if may_read(stack) => is_over_atomic,
+        LinkKind::Rewrites { .. } | LinkKind::Follows => {
+            if log.thread(thread).depends.get(other) < until {
+                log.follow(thread, time, link.earlier_position);
+            }
+            return;
+        }
+        LinkKind::RacesWithRead => {
+            let read = start_of(link.earlier_position);
+            if read > log.horizon {
+                log.insert(other, read, Kind::MayRead(thread, end_of(link.position)));
+            }
+            return;
+        }
+    };
+    let kind =
+        if reads_atomic { Kind::Needs(Source::Thread(other, until)) } else { Kind::Reads(other, until) };
+    log.depend(thread, time, (other, until), kind);
 }
 
 fn is_run(script: Script, position: Position) -> bool {

@@ -1,5 +1,5 @@
 //! The specification of `hb`, `lockset` and `predict` on native programs. It keeps every event with its
-//! vector clocks and every byte's whole history, and shares nothing with the tuned code but the script.
+//! vector clocks and every byte's whole history, and shares nothing with the shadow memory but the script.
 //!
 //! [`order`] says what precedes what, [`races`] what `hb` and `lockset` may and must report, and
 //! [`prediction`] the same for `predict`.
@@ -104,6 +104,10 @@ impl Reference {
 
     pub fn access(&self, id: EventId) -> &Access {
         self.events[id].access()
+    }
+
+    pub fn history(&self, byte: u64) -> &[EventId] {
+        self.histories.get(&byte).map_or(&[], Vec::as_slice)
     }
 
     pub fn access_at(&self, position: Position) -> Option<EventId> {

@@ -2,7 +2,7 @@
 
 use librace_trace::AccessKind;
 
-use super::{EventId, Order, Reference};
+use super::{Access, EventId, Order, Reference};
 use crate::model::{LocksetId, Locksets};
 use crate::warning::{Evidence, Kind, Side, Warning};
 
@@ -27,6 +27,9 @@ pub struct Races<'a> {
     /// A location has been used under more sets of locks than are told apart, so a partner may be taken to have
     /// held only some of its locks.
     pub may_forget_locks: bool,
+    /// No detector was named, so `lockset` need only report what [`Races::is_remembered`].
+    pub is_bounded: bool,
+    pub may_be_long: bool,
 }
 
 impl Races<'_> {
@@ -52,6 +55,29 @@ impl Races<'_> {
     pub fn is_suspect(&self, earlier: EventId, later: EventId) -> bool {
         let verdict = self.verdict(earlier, self.reference.access(earlier).side.locks, later);
         verdict.is_some_and(|verdict| !verdict.by_hb)
+    }
+
+    /// Whether an access must still be known when a later one conflicts with it. By default it may be forgotten once two
+    /// others have come after it that touch its bytes and are at least as strong. In a long run, one by another thread
+    /// is enough, anywhere in its cache lines, if that holds no lock.
+    pub fn is_remembered(&self, earlier: EventId, later: EventId) -> bool {
+        let (reference, old) = (self.reference, self.reference.access(earlier));
+        let between =
+            (earlier + 1..later).filter(|&id| reference.precedes(Order::HappensBefore, earlier, id));
+        let mut between = between.filter_map(|id| reference.events[id].access.as_ref());
+        let meets = |new: &Access, unit: u64| {
+            new.bytes
+                .iter()
+                .any(|byte| old.bytes.binary_search_by_key(&(byte / unit), |byte| byte / unit).is_ok())
+        };
+        let outlives = |new: &&Access| new.side.kind.covers(old.side.kind) && meets(new, 1);
+        let takes_over = |new: &Access| {
+            self.may_be_long
+                && new.side.thread != old.side.thread
+                && new.side.locks.is_empty()
+                && meets(new, CACHE_LINE)
+        };
+        !self.is_bounded || between.clone().filter(outlives).nth(1).is_none() && !between.any(takes_over)
     }
 
     /// The accesses that a warning can be taken to name as the earlier one. It is false if there are none.
@@ -100,11 +126,11 @@ impl Races<'_> {
             && (named.size == real.size || (1..=CACHE_LINE).contains(&named.size) && has_twin_of_other_size())
     }
 
-    /// A race of this access, with at least this evidence, that its warnings leave out: its byte and partner.
+    /// A race of this access that its warnings leave out: its byte and partner.
     ///
     /// A race need not be reported if one as strong is, in the same cache line, with a partner that its own precedes.
     /// For a free, that one may be anywhere in the block.
-    pub fn missed(&self, later: EventId, warnings: &[&Warning], least: Evidence) -> Option<(u64, Side)> {
+    pub fn missed(&self, later: EventId, warnings: &[&Warning]) -> Option<(u64, Side)> {
         let (reference, access) = (self.reference, self.reference.access(later));
         let named: Vec<_> = warnings
             .iter()
@@ -118,7 +144,8 @@ impl Races<'_> {
                     && warning.evidence >= evidence
                     && reference.precedes(Order::HappensBefore, earlier, partner)
             };
-            (evidence >= least && !named.iter().any(stands_for_it)).then_some((byte, side))
+            let is_due = || evidence == Evidence::Observed || self.is_remembered(earlier, later);
+            (!named.iter().any(stands_for_it) && is_due()).then_some((byte, side))
         })
     }
 }

@@ -1,16 +1,21 @@
-//! Runs a program through the tuned detectors and the reference, and panics where they disagree.
+//! Runs a program through the default detectors and the reference, and panics where they disagree.
 
 use std::collections::BTreeMap;
 
-use librace_trace::{Batch, Process};
+use librace_trace::{AccessKind, Batch, Process};
 
-use crate::detectors::Choice;
-use crate::detectors::reference::Reference;
+use crate::detectors::defaults::InLine;
 use crate::detectors::reference::prediction::Prediction;
 use crate::detectors::reference::races::{Races, Verdict};
+use crate::detectors::reference::{Order, Reference};
+use crate::detectors::shadow::{Remembered, Retention};
 use crate::detectors::thresholds::{self, Thresholds};
-use crate::model::{Model, Script};
+use crate::detectors::{Choice, Conclusion, Detector};
+use crate::model::{Interpreter, Script};
 use crate::warning::{Evidence, Kind, Proof, Warning};
+
+/// In place of a list of detectors: those that run when none is named.
+pub const DEFAULT: &str = "";
 
 pub struct Program {
     pub batches: Vec<Batch>,
@@ -20,8 +25,8 @@ pub struct Program {
 
 impl Program {
     /// Shows `analyze` each batch's script.
-    fn play(&self, mut analyze: impl FnMut(Script)) -> Model {
-        let mut model = Model::default();
+    fn play(&self, mut analyze: impl FnMut(Script)) -> Interpreter {
+        let mut model = Interpreter::default();
         for batch in &self.batches {
             model.lower(batch);
             analyze(Script { records_every_read: &self.records_every_read, ..model.script(batch) });
@@ -36,33 +41,40 @@ impl Program {
     }
 }
 
-/// What the tuned detectors made of a program.
+/// What the detectors made of a program.
 pub struct Run {
     pub reference: Reference,
-    model: Model,
+    model: Interpreter,
     choice: Choice,
     thresholds: Thresholds,
     pub warnings: Vec<Warning>,
     is_cut_short: bool,
+    is_bounded: bool,
 }
 
 impl Run {
-    /// Checks the detectors' invariants after each batch.
+    /// Checks the shadow memory after each batch.
     pub fn new(program: &Program, names: &str, thresholds: Thresholds) -> Self {
         thresholds::CURRENT.set(Thresholds { lists_whole_witness: true, ..thresholds });
-        let choice: Choice = names.parse().unwrap();
-        let (mut detectors, mut warnings) = (choice.build(&Process::default()), Vec::new());
-        let mut reference = Reference::default();
+        let choice: Choice = if names == DEFAULT { Choice::default() } else { names.parse().unwrap() };
+        let plan = choice.plan(&Process::default());
+        let mut detector = InLine::new(plan.rules.unwrap(), Conclusion::new(plan));
+        let (mut reference, mut warnings) = (Reference::default(), Vec::new());
+        // By default, data that is handed over through a lock is settled too.
+        let order = if plan.rules.unwrap().retention == Retention::Lockset {
+            Order::Hard
+        } else {
+            Order::HappensBefore
+        };
         let model = program.play(|script| {
             reference.analyze(script);
-            for detector in &mut detectors {
-                detector.analyze(script, &mut warnings);
-                detector.check_invariants(script, &reference);
-            }
+            detector.analyze(script, &mut warnings);
+            detector.shards.audit().iter().for_each(|entry| audit(entry, order, &reference, script));
         });
         thresholds::CURRENT.set(Thresholds::RELEASE);
-        let is_cut_short = detectors.iter().any(|detector| detector.note().is_some());
-        Self { reference, model, choice, thresholds, warnings, is_cut_short }
+        warnings.retain(|warning| warning.kind != Kind::Deadlock);
+        let (is_cut_short, is_bounded) = (detector.note().is_some(), names == DEFAULT);
+        Self { reference, model, choice, thresholds, warnings, is_cut_short, is_bounded }
     }
 
     fn index_of(&self, name: &str) -> Option<usize> {
@@ -72,10 +84,12 @@ impl Run {
     fn races(&self) -> Races<'_> {
         Races {
             reference: &self.reference,
-            locksets: &self.model.locksets,
+            locksets: &self.model.inventory.locksets,
             hb: self.index_of("hb").is_some(),
             lockset: self.index_of("lockset").is_some(),
-            may_forget_locks: self.model.locksets.count() >= self.thresholds.locksets_in_a_crowd,
+            may_forget_locks: self.is_cut_short && !self.is_bounded,
+            is_bounded: self.is_bounded,
+            may_be_long: self.thresholds.busy_from < Thresholds::RELEASE.busy_from,
         }
     }
 
@@ -89,14 +103,10 @@ impl Run {
             assert!(!races.partners(warning, verdict).is_empty(), "false: {warning:?}");
             by_access.entry(warning.later.position).or_default().push(warning);
         }
-        // With `predict`, repeated hand-offs stop being suspects.
-        let drops_suspects =
-            self.index_of("predict").is_some() && self.thresholds.enough_warnings != u32::MAX;
-        let least = if drops_suspects { Evidence::Observed } else { Evidence::Possible };
         for id in self.reference.accesses() {
             let later = self.reference.access(id).side;
             let warnings = by_access.remove(&later.position).unwrap_or_default();
-            if let Some((byte, earlier)) = races.missed(id, &warnings, least) {
+            if let Some((byte, earlier)) = races.missed(id, &warnings) {
                 panic!("missed at {byte}: {earlier:?} and {later:?}, which has only {warnings:?}");
             }
         }
@@ -123,7 +133,7 @@ impl Run {
             assert!(prediction.is_witness(schedule, pair), "invalid: {warning:?} in\n{reference}");
         }
         let has_slid = self.thresholds.window <= reference.events.len() as u64;
-        if self.is_cut_short || has_slid || races.may_forget_locks {
+        if self.is_cut_short || has_slid {
             return 0;
         }
         let mut due = 0;
@@ -132,7 +142,8 @@ impl Run {
             let mut partners: Vec<_> = access.conflicts.iter().map(|&(_, earlier)| earlier).collect();
             partners.sort_unstable();
             partners.dedup();
-            partners.retain(|&earlier| races.is_suspect(earlier, later));
+            partners
+                .retain(|&earlier| races.is_suspect(earlier, later) && races.is_remembered(earlier, later));
             if let Some(&earlier) = partners.iter().find(|&&earlier| prediction.must_find([earlier, later])) {
                 // A pair of stacks gets only one witness.
                 let is_found = predicted().any(|warning| {
@@ -148,5 +159,28 @@ impl Run {
             }
         }
         due
+    }
+}
+
+/// An entry is the access at its position, and its bytes were touched by that or an earlier one like it. If it is
+/// settled, it comes before its line's last access.
+fn audit(entry: &Remembered, order: Order, reference: &Reference, script: Script) {
+    let Remembered { line, bytes, side, settled_by } = *entry;
+    let is_like = |id: &usize| {
+        let real = reference.access(*id).side;
+        (real.thread, real.stack, real.kind) == (side.thread, side.stack, side.kind)
+            && script.locksets.is_within(side.locks, real.locks)
+    };
+    let id = reference.access_at(side.position).filter(is_like);
+    let id = id.unwrap_or_else(|| panic!("{side:?} is not the access at its position"));
+    if let Some(last) =
+        settled_by.map(|position| reference.access_at(position).expect("a line's last is an access"))
+    {
+        let is_ordered = reference.events[last].thread == side.thread || reference.precedes(order, id, last);
+        assert!(is_ordered && side.kind != AccessKind::Free, "{entry:?} should not be settled");
+    }
+    for byte in [bytes.trailing_zeros(), bytes.ilog2()].map(|offset| line + u64::from(offset)) {
+        let mut history = reference.history(byte).iter().rev().copied().filter(|&other| other <= id);
+        assert!(history.any(|other| is_like(&other)), "{side:?} is not in the history of {byte}");
     }
 }

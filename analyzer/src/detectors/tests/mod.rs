@@ -1,8 +1,8 @@
-//! The tuned detectors against the reference. Nothing here but the thresholds depends on how they work.
+//! The default detectors against the reference. Nothing here but the thresholds depends on how they work.
 
 mod comparison;
-mod lanes;
+mod forgetting;
 mod programs;
 mod random;
 mod scenario;
-mod shortcuts;
+mod sharing;

@@ -5,12 +5,12 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use fastrand::Rng;
 
-use super::comparison::Run;
+use super::comparison::{DEFAULT, Run};
 use super::programs;
 use crate::detectors::coverage::{self, Case};
 use crate::detectors::thresholds::Thresholds;
 
-const DEFAULTS: &str = "hb,lockset,predict";
+const EXACT: &str = "hb,lockset,predict";
 
 /// One seed in eight has those of a release. For the rest, each is most often tiny and sometimes as released.
 fn thresholds(seed: u64) -> Thresholds {
@@ -23,33 +23,18 @@ fn thresholds(seed: u64) -> Thresholds {
         };
     }
     shrink! {
+        busy_from: [0, 0, 200],
         long_segment: [0, 4, 16],
-        thorough_one_in: [2, 8],
         short_wait: [0, 2],
         long_wait: [0, 3],
-        stale_draft: [0, 20],
-        marks_from_position: [0, 0, 200],
-        marks_from_lines: [1024],
-        marks: [40, 80, 128],
-        spare_sheets: [0, 256],
-        events_for_a_sheet: [0],
-        requests_for_lanes: [1, 3],
-        requests_for_a_track: [1, 2],
-        tracks: [3, 6],
-        locked_lane_one_in: [1, 2],
-        recent_write: [0, 20],
-        rivals_for_a_crowd: [2, 3, 12],
-        rivals_to_join_a_crowd: [1, 2],
-        longest_list: [6, 16, 240],
-        locksets_in_a_crowd: [2, 64, 64, 64],
-        fewest_actors_to_collect: [0, 8],
-        most_actors_to_collect: [1 << 15],
-        fewest_places: [2, 16],
-        places_for_an_actor: [0, 1],
-        many_misses: [0, 4],
-        many_cells: [0],
-        many_lanes: [0],
-        enough_warnings: [0, 2, u32::MAX, u32::MAX],
+        marks: [70, 90, 128],
+        most_spares: [2, 3],
+        most_locksets: [2, 64, 64],
+        slots_for_a_crowd: [0, 8],
+        threads_for_a_crowd: [2, 3],
+        slots_to_shrink: [4, 8],
+        least_garbage: [0],
+        lines_to_prefetch: [0],
         window: [8, 1 << 20, 1 << 20, 1 << 20],
         first_budget: [0, 1 << 20, 1 << 20],
         budget_for_an_event: [0],
@@ -82,11 +67,11 @@ fn is_of_searching(case: Case) -> bool {
 }
 
 #[test]
-fn hb_and_lockset_agree_with_the_reference_in_every_form() {
+fn hb_and_lockset_agree_with_the_reference_in_every_case() {
     let (mut warnings, mut accesses) = (0, 0);
     for_each_seed(0..600, |seed| {
         let program = programs::any(seed);
-        for detectors in ["hb", "lockset", "hb,lockset", DEFAULTS] {
+        for detectors in ["hb", "lockset", EXACT, DEFAULT] {
             let run = Run::new(&program, detectors, thresholds(seed));
             run.check_races();
             warnings += run.warnings.chunk_by(|one, next| one.later == next.later).count();
@@ -102,7 +87,7 @@ fn predict_has_valid_witnesses_and_finds_each_sync_preserving_race() {
     let mut due = 0;
     for_each_seed(0..6000, |seed| {
         let program = programs::without_observed_races(seed);
-        let run = Run::new(&program, DEFAULTS, thresholds(seed));
+        let run = Run::new(&program, if seed % 3 == 0 { DEFAULT } else { EXACT }, thresholds(seed));
         run.check_races();
         due += run.check_predictions();
     });
@@ -111,7 +96,11 @@ fn predict_has_valid_witnesses_and_finds_each_sync_preserving_race() {
         is_of_searching(case)
             || matches!(
                 case,
-                Case::HandOffKnown | Case::LinkedInLane | Case::CrowdOfRivals | Case::DraftOfMarks
+                Case::HandedOver
+                    | Case::TwinJoined
+                    | Case::SpareOutlived
+                    | Case::SparePastThreshold
+                    | Case::CrowdRecalled
             )
     });
 }

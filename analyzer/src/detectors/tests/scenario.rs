@@ -1,9 +1,8 @@
 //! Builds short programs by hand, for sequences that random ones seldom reach.
 
-use librace_trace::AccessKind::Read;
 use librace_trace::{Access, AccessKind, Batch, Object, Op, StackId, Step, ThreadId};
 
-use super::comparison::{Program, Run};
+use super::comparison::{DEFAULT, Program, Run};
 use crate::detectors::thresholds::Thresholds;
 use crate::model::Position;
 
@@ -14,7 +13,6 @@ pub const ELSEWHERE: u64 = 2 << 20;
 
 #[derive(Default)]
 pub struct Scenario {
-    /// One for each step: the quick paths know only of lines that an earlier batch made.
     pub batches: Vec<Batch>,
     events: Position,
 }
@@ -52,25 +50,27 @@ impl Scenario {
         self.op(before, Op::Release, before.into()).op(after, Op::Acquire, before.into())
     }
 
-    pub fn make_segments_long(&mut self) -> &mut Self {
-        self.turn(9, &[(Read, ELSEWHERE); 200])
-    }
-
     /// Also checks every warning against the reference.
     pub fn warnings_at_last_event(&self, detectors: &str) -> usize {
         let program = Program { batches: self.batches.clone(), records_every_read: Vec::new() };
-        let thresholds = Thresholds {
-            marks_from_position: 0,
-            locked_lane_one_in: 1,
-            recent_write: 16,
-            ..Thresholds::RELEASE
-        };
+        let thresholds = Thresholds { busy_from: 0, long_wait: 2, ..Thresholds::RELEASE };
         let run = Run::new(&program, detectors, thresholds);
         run.check_races();
         run.warnings.iter().filter(|warning| warning.later.position == self.events).count()
     }
 
+    /// The same by default, where it must be as it is with the detectors named.
+    pub fn suspects_and_predictions(&self) -> usize {
+        let count = self.warnings_at_last_event(DEFAULT);
+        assert_eq!(count, self.warnings_at_last_event("hb,lockset,predict"));
+        count
+    }
+
+    pub fn section(&mut self, thread: u32, lock: u64, accesses: &[(AccessKind, u64)]) -> &mut Self {
+        self.op(thread, Op::Lock, lock).turn(thread, accesses).op(thread, Op::Unlock, lock)
+    }
+
     pub fn ends_in_a_race(&self) -> bool {
-        ["hb", "hb,lockset"].map(|detectors| self.warnings_at_last_event(detectors)) == [1; 2]
+        ["hb", "hb,lockset", DEFAULT].map(|detectors| self.warnings_at_last_event(detectors)) == [1; 3]
     }
 }

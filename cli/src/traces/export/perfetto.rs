@@ -85,7 +85,9 @@ impl Visitor for Writer<'_> {
         let Event { world, step, position, script, .. } = *event;
         let (output, state) = (&mut self.output, self.states.entry(event.process).or_default());
         output.process = event.process;
-        for thread in (state.lanes.len() as u32..world.model.threads.len() as u32).map(ThreadId) {
+        for thread in
+            (state.lanes.len() as u32..world.interpreter.inventory.threads.len() as u32).map(ThreadId)
+        {
             output.name_thread(thread, &world.thread(thread))?;
             state.lanes.push(Lane::default());
         }

@@ -73,7 +73,7 @@ impl Visitor for Sections {
         for mut holder in self.holders.remove(&process).unwrap_or_default().into_values() {
             (0..holder.open.len())
                 .rev()
-                .for_each(|at| holder.close(at, world.model.events() + 1, &mut self.all));
+                .for_each(|at| holder.close(at, world.interpreter.inventory.events + 1, &mut self.all));
         }
         Ok(())
     }

@@ -169,7 +169,10 @@ impl Lines<'_> {
     fn turn(&mut self, turn: &Turn) -> io::Result<()> {
         let thread = turn.thread;
         let may_be_read = |lock: LockId| {
-            matches!(self.world.model.locks[lock.0 as usize].object, Object::RwLock | Object::OtherLock)
+            matches!(
+                self.world.interpreter.inventory.locks[lock.0 as usize].object,
+                Object::RwLock | Object::OtherLock
+            )
         };
         match turn.action {
             // Its joiner already knows all that it did.
@@ -184,7 +187,8 @@ impl Lines<'_> {
             Action::Fork(child) => self.own_line(thread, "fork", &self.thread(child)),
             // The next owner of a robust mutex will have the dead thread release it.
             Action::Join(child)
-                if !self.world.process.text && !self.world.model.threads[child.index()].locks.is_empty() =>
+                if !self.world.process.text
+                    && !self.world.interpreter.model.locks_held_by(child).is_empty() =>
             {
                 self.hand_over(&self.thread(child), &self.thread(thread))
             }

@@ -172,7 +172,7 @@ impl Table<'_> {
         let mut observers = self.observers.iter();
         let extras = self.arguments.with.iter().filter_map(|extra| match extra {
             Extra::Clocks => None,
-            Extra::Locks => Some(world.lockset(world.model.threads[step.thread.index()].locks)),
+            Extra::Locks => Some(world.lockset(world.interpreter.model.locks_held_by(step.thread))),
             Extra::State(_) => {
                 let observer = observers.next()?;
                 Some(location(event).map(|address| observer.state(address, world)).unwrap_or_default())
@@ -286,7 +286,7 @@ impl Visitor for Table<'_> {
         if self.threads.is_empty() {
             self.start(event.world)?;
         }
-        let known = self.threads.len() as u32..event.world.model.threads.len() as u32;
+        let known = self.threads.len() as u32..event.world.interpreter.inventory.threads.len() as u32;
         self.threads.extend(known.map(|thread| event.world.thread(ThreadId(thread))));
         let may_add_rows = self.rows.len() < MOST_ROWS
             && self.arguments.range.as_ref().is_none_or(|range| event.position <= *range.end());
@@ -319,7 +319,8 @@ impl Visitor for Table<'_> {
             return Ok(());
         }
         let nothing = librace_trace::Batch::default();
-        let (script, mut warnings) = (Script { turns: &[], ..world.model.script(&nothing) }, Vec::new());
+        let (script, mut warnings) =
+            (Script { turns: &[], ..world.interpreter.script(&nothing) }, Vec::new());
         self.markers.iter_mut().for_each(|marker| marker.finish(script, &mut warnings));
         self.mark(&warnings);
         let mut markers = self.markers.iter();

@@ -1,0 +1,50 @@
+//! The usual access to a list: the list is short and has room. This does what [`Lists::visit`] does, but deals with the
+//! thread's own entries four at a time.
+
+use librace_os::Simd;
+
+use super::super::judge::{Judge, Visit};
+use super::group::ones;
+use super::store::{ListId, Sharing};
+use super::{Lists, Met, join, meet_each, twin_or_vacancy};
+use crate::detectors::coverage::{Case, reach};
+use crate::detectors::thresholds::thresholds;
+
+impl<S: Simd> Lists<S> {
+    #[inline(always)]
+    pub fn visit_quickly(&mut self, id: ListId, visit: Visit, judge: &mut Judge) {
+        let (simd, mut list, access) = (self.simd, self.store.get(id), visit.entry());
+        let must_match = judge.rules.must_match(access.site);
+        let [own_vacated, others] = match *list.sharing {
+            Sharing::InTurn if list.fits_one_search() => list.search_for(
+                #[inline(always)]
+                |group| group.cover(simd, access, must_match, false),
+            ),
+            Sharing::Concurrent if list.fits_one_search() => list.search_for(
+                #[inline(always)]
+                |group| group.cover(simd, access, must_match, true),
+            ),
+            _ => {
+                return simd.run(
+                    #[inline(always)]
+                    move || self.visit(id, visit, judge),
+                );
+            }
+        };
+        let Met { vacated, spares } = meet_each(&mut list, others, visit, judge);
+        if spares <= thresholds().most_spares {
+            reach(Case::ListedQuickly);
+            // An access that takes the place of another leaves the list no longer, so it need not find its twin.
+            if let Some(slot) = ones(own_vacated | vacated).next() {
+                return list.set(slot, access);
+            }
+            if let Some(slot) = twin_or_vacancy(simd, &mut list, visit) {
+                return join(&mut list, slot, access);
+            }
+        }
+        simd.run(
+            #[inline(always)]
+            move || self.make_room_and_join(id, id, spares, visit, judge),
+        )
+    }
+}

@@ -1,0 +1,267 @@
+//! The *list* form of a history, which can hold any entries: those of concurrent threads, atomic ones, and several on
+//! one byte. An access is judged against those on its bytes, takes its bytes from each that it makes redundant, and then
+//! joins the list.
+
+mod crowd;
+mod fast_path;
+mod forget;
+mod group;
+mod store;
+
+use librace_os::Simd;
+
+use super::entry::{Entry, Site};
+use super::judge::{Judge, Standing, Visit};
+use crate::detectors::coverage::{Case, reach_if};
+use crate::detectors::thresholds::thresholds;
+use crowd::Crowds;
+use forget::Spare;
+use group::ones;
+pub use store::ListId;
+use store::{List, Sharing, Store};
+
+/// The lists of a shard's lines.
+pub struct Lists<S> {
+    simd: S,
+    store: Store,
+    crowds: Crowds,
+    /// Room for `forget` to work in.
+    spares: Vec<Spare>,
+}
+
+/// What meeting some entries has left.
+#[derive(Clone, Copy, Default)]
+struct Met {
+    /// A bit for each slot that has become vacant.
+    vacated: u64,
+    /// How many entries that the access follows are still needed.
+    spares: usize,
+}
+
+impl<S: Simd> Lists<S> {
+    pub fn new(simd: S) -> Self {
+        Self { simd, store: Store::default(), crowds: Crowds::default(), spares: Vec::new() }
+    }
+
+    pub fn make(&mut self) -> ListId {
+        self.store.make()
+    }
+
+    pub fn release(&mut self, id: ListId) {
+        self.crowds.dissolve(id, &mut self.store);
+        self.store.release(id);
+    }
+
+    /// Checks an access and adds it.
+    #[inline(always)]
+    pub fn visit(&mut self, id: ListId, visit: Visit, judge: &mut Judge) {
+        let (mut home, mut spares) = (id, self.check(id, visit, judge));
+        if let Some(bucket) = self.crowds.bucket_for(id, visit.entry()) {
+            (home, spares) = (bucket, self.check(bucket, visit, judge));
+        }
+        self.make_room_and_join(id, home, spares, visit, judge)
+    }
+
+    /// Returns how many entries that the access follows are still needed.
+    #[inline(always)]
+    pub fn check(&mut self, id: ListId, visit: Visit, judge: &mut Judge) -> usize {
+        self.crowds.recall(id, visit.bytes, visit.site().strength(), &mut self.store);
+        let (mut list, mut spares) = (self.store.get(id), 0);
+        for index in 0..list.parts() {
+            reach_if(index != 0, Case::LongList);
+            let (mut part, _) = list.part(index);
+            let slots = part.on(self.simd, visit.bytes);
+            spares += meet_each(&mut part, slots, visit, judge).spares;
+        }
+        spares
+    }
+
+    /// `home` is the line's own list or one of its crowd's.
+    #[inline(always)]
+    fn make_room_and_join(
+        &mut self,
+        line: ListId,
+        home: ListId,
+        spares: usize,
+        visit: Visit,
+        judge: &mut Judge,
+    ) {
+        let (mut list, mut room) = (self.store.get(home), None);
+        for index in 0..list.parts() {
+            let (mut part, start) = list.part(index);
+            let slot = twin_or_vacancy(self.simd, &mut part, visit);
+            if room.is_none() || slot.is_some_and(|slot| part.get(slot).bytes != 0) {
+                room = slot.map(|slot| start + slot);
+            }
+        }
+        if room.is_none() || spares > thresholds().most_spares {
+            room = room.or(self.forget(home, visit, judge));
+        }
+        let Some(slot) = room else { return self.add_to_full(line, home, visit.entry()) };
+        join(&mut self.store.get(home), slot, visit.entry());
+        self.store.shrink_if_sparse(self.simd, home);
+    }
+
+    #[inline(never)]
+    fn add_to_full(&mut self, line: ListId, home: ListId, entry: Entry) {
+        let slot = self.store.grow(home);
+        let mut list = self.store.get(home);
+        list.set(slot, entry);
+        if crowd::is_worth_splitting(&list) {
+            self.crowds.split(line, home, &mut self.store);
+        }
+    }
+
+    #[inline(always)]
+    fn vacancy(&mut self, id: ListId) -> Option<usize> {
+        let (simd, mut list) = (self.simd, self.store.get(id));
+        (0..list.parts()).find_map(
+            #[inline(always)]
+            |index| {
+                let (mut part, start) = list.part(index);
+                ones(part.vacant(simd)).next().map(|slot| start + slot)
+            },
+        )
+    }
+
+    /// Adds an entry with no check. It makes no crowd, so the line may have settled bytes.
+    #[inline(always)]
+    pub fn add(&mut self, id: ListId, entry: Entry) {
+        if entry.bytes != 0 {
+            let slot = self.vacancy(id).unwrap_or_else(|| self.store.grow(id));
+            self.store.get(id).set(slot, entry);
+        }
+    }
+
+    /// The same for an entry that the access follows but does not cover, of which only so many are kept.
+    #[inline(always)]
+    pub fn add_spare(&mut self, id: ListId, entry: Entry, visit: Visit, judge: &mut Judge) {
+        if self.vacancy(id).is_none() {
+            self.forget(id, visit, judge);
+        }
+        self.add(id, entry);
+    }
+
+    /// The same for many, of which those of one access become one entry.
+    #[inline(never)]
+    pub fn extend(&mut self, id: ListId, new: impl Iterator<Item = Entry>) {
+        let mut entries: smallvec::SmallVec<[Entry; 32]> = self.store.get(id).entries().collect();
+        let first_new = entries.len();
+        for entry in new {
+            match entries[first_new..]
+                .iter_mut()
+                .rfind(|old| (old.epoch, old.site) == (entry.epoch, entry.site))
+            {
+                Some(same) => same.bytes |= entry.bytes,
+                None => entries.push(entry),
+            }
+        }
+        self.store.replace(id, &entries);
+    }
+
+    /// Takes these bytes from every entry, and says whether none is left.
+    #[inline(always)]
+    pub fn erase(&mut self, id: ListId, bytes: u64) -> bool {
+        self.crowds.recall(id, bytes, Site::STRENGTH, &mut self.store);
+        let (simd, mut list, mut vacancies) = (self.simd, self.store.get(id), 0);
+        for index in 0..list.parts() {
+            vacancies += list
+                .part(index)
+                .0
+                .search(
+                    #[inline(always)]
+                    |group| group.erase(simd, bytes),
+                )
+                .count_ones();
+        }
+        vacancies as usize == list.slots() && *list.sharing != Sharing::Crowded
+    }
+
+    /// Shows `look` the entries that have any of these bytes. It fails if the line has a crowd.
+    #[inline(always)]
+    pub fn each_entry(&mut self, id: ListId, bytes: u64, look: &mut impl FnMut(Entry)) -> Option<()> {
+        let mut list = Some(self.store.get(id)).filter(|list| *list.sharing != Sharing::Crowded)?;
+        for index in 0..list.parts() {
+            let (mut part, _) = list.part(index);
+            for slot in ones(part.on(self.simd, bytes)) {
+                look(part.get(slot));
+            }
+        }
+        Some(())
+    }
+
+    #[inline(always)]
+    pub fn prefetch_first(&self, id: ListId) {
+        self.store.prefetch_first(id);
+    }
+
+    /// For some time after `prefetch_first`.
+    #[inline(always)]
+    pub fn prefetch_rest(&self, id: ListId) {
+        self.store.prefetch_rest(id);
+    }
+
+    /// Those of the list and its crowd.
+    #[cfg(test)]
+    pub fn all_entries(&mut self, id: ListId) -> Vec<Entry> {
+        let ids = [id].into_iter().chain(self.crowds.buckets(id).iter().copied());
+        ids.flat_map(|id| self.store.get(id).entries().collect::<Vec<_>>()).collect()
+    }
+
+    /// `lists` are those of all lines.
+    #[cfg(test)]
+    pub fn check_invariants(&mut self, lists: impl Iterator<Item = ListId>) {
+        let mut in_use = Vec::new();
+        for id in lists {
+            let is_crowded = *self.store.get(id).sharing == Sharing::Crowded;
+            assert_eq!(is_crowded, !self.crowds.buckets(id).is_empty(), "a list is wrong about its crowd");
+            in_use.extend([id].iter().chain(self.crowds.buckets(id)));
+        }
+        self.crowds.check_invariants(&mut self.store);
+        self.store.check_invariants(in_use);
+    }
+}
+
+/// Judges the access against the entries in these slots, and takes its bytes from each that it makes redundant.
+#[inline(always)]
+fn meet_each(list: &mut List, slots: u64, visit: Visit, judge: &mut Judge) -> Met {
+    let (mut met, first_warning) = (Met::default(), judge.output.warnings.len());
+    for slot in ones(slots) {
+        let old = list.get(slot);
+        let standing = visit.standing(old.epoch);
+        if standing != Standing::Ordered || old.epoch.is_freed() {
+            if visit.site().conflicts_with(old.site) {
+                judge.judge(visit, old, standing, first_warning);
+            } else if standing == Standing::Unordered {
+                *list.sharing = Sharing::Concurrent.max(*list.sharing);
+            }
+        }
+        if judge.rules.is_redundant(visit, old, standing) {
+            met.vacated |= u64::from(list.take_bytes(slot, visit.bytes)) << slot;
+        } else {
+            met.spares += usize::from(standing != Standing::Unordered);
+        }
+    }
+    met
+}
+
+#[inline(always)]
+fn twin_or_vacancy(simd: impl Simd, list: &mut List, visit: Visit) -> Option<usize> {
+    let segment = visit.context().segment;
+    let twins = list.search(
+        #[inline(always)]
+        |group| group.twins(simd, visit.site(), segment),
+    );
+    ones(if twins != 0 { twins } else { list.vacant(simd) }).next()
+}
+
+/// The slot is vacant, or has a twin of the access.
+#[inline(always)]
+fn join(list: &mut List, slot: usize, access: Entry) {
+    let twin = list.get(slot);
+    let has_other_size = twin.bytes != 0 && twin.site != access.site;
+    reach_if(twin.bytes != 0, Case::TwinJoined);
+    reach_if(has_other_size, Case::SizesJoined);
+    let site = Site(access.site.0 & !(u64::from(has_other_size) * Site::SIZE));
+    list.set(slot, Entry { bytes: twin.bytes | access.bytes, epoch: access.epoch, site });
+}

@@ -1,0 +1,62 @@
+//! The shadow memory, in which `hb` and `lockset` look for races.
+//!
+//! `hb` follows FastTrack (Flanagan and Freund, 2009): an access is an epoch, and a byte holds several only while
+//! they are concurrent. It departs from it by keeping concurrent writes too, so it warns at exactly the accesses that
+//! have an earlier conflicting, unordered one. `lockset` follows O'Callahan and Choi's hybrid (2003): it warns when
+//! two conflicting accesses share no lock and are not in hard order.
+//!
+//! Each 64-byte line of the program's memory has a *history*: a set of [`entry`]s, each an access with the bytes on
+//! which it still matters. An access is judged against the entries that conflict with it ([`judge`]), takes its bytes
+//! from those that it makes redundant ([`rules`]), and is added. [`lists`] does just that, and is the place to start
+//! reading. [`cells`] is a faster form for accesses that cannot race, and [`line`] chooses between the two.
+//!
+//! [`dispatch`] deals the accesses to the shards by address. Shards share nothing, and know nothing of what is made of
+//! their warnings and [`links`].
+
+mod blocks;
+mod cells;
+mod dispatch;
+mod entry;
+mod judge;
+mod line;
+mod links;
+mod lists;
+mod regions;
+mod rules;
+mod shard;
+
+use std::ops::Range;
+
+use crate::model::Locksets;
+pub use dispatch::{Dispatcher, SHARDS, Work};
+pub use judge::Output;
+pub use links::{Link, LinkKind};
+pub use rules::{Retention, Rules};
+#[cfg(test)]
+pub use shard::Remembered;
+use shard::Shard;
+
+/// Those of one process's shards that one thread runs. Each is made when it first has a task.
+pub struct Shards {
+    rules: Rules,
+    shards: Vec<(usize, Option<Box<dyn Shard>>)>,
+}
+
+impl Shards {
+    pub fn new(rules: Rules, indices: Range<usize>) -> Self {
+        Self { rules, shards: indices.map(|index| (index, None)).collect() }
+    }
+
+    /// Adds what they find to `output`.
+    pub fn check(&mut self, work: &Work, locksets: &Locksets, output: &mut Output) {
+        for (index, shard) in self.shards.iter_mut().filter(|(index, _)| work.has_tasks_for(*index)) {
+            shard.get_or_insert_with(|| shard::new(self.rules, *index)).check(work, locksets, output);
+        }
+    }
+
+    /// Panics if their state is not as the code assumes. Returns every entry.
+    #[cfg(test)]
+    pub fn audit(&mut self) -> Vec<Remembered> {
+        self.shards.iter_mut().flat_map(|(_, shard)| shard).flat_map(|shard| shard.audit()).collect()
+    }
+}
