@@ -5,6 +5,7 @@ use std::path::Path;
 
 use anyhow::Context;
 use librace_analyzer::detectors::Choice;
+use librace_pipeline::Analysis;
 use librace_report::formats::NOTHING_INSTRUMENTED;
 use librace_trace::{Batch, Op, ProcessId, Sink};
 use librace_tracer::{Consumer, Ending, Launch, Program, Recording, Session, Wish};
@@ -48,6 +49,7 @@ impl Live {
 
     /// Ends the trace, and leaves the report unfinished.
     pub fn into_reporter(mut self) -> Option<Reporter> {
+        self.update(Analysis::catch_up);
         self.finish_trace();
         self.reporter
     }
@@ -61,6 +63,15 @@ impl Live {
         self.recorder.iter_mut().for_each(|recorder| deliver(recorder));
         self.reporter.iter_mut().for_each(|reporter| deliver(reporter));
         self.check_recorder();
+        self.halt_on_error();
+    }
+
+    /// Acts on what the analysis has found once it has done this.
+    fn update(&mut self, advance: fn(&mut Analysis)) {
+        if let Some(reporter) = &mut self.reporter {
+            advance(&mut reporter.analysis);
+            reporter.print_news();
+        }
         self.halt_on_error();
     }
 
@@ -123,7 +134,12 @@ impl Consumer for Live {
         self.has_deadlock
     }
 
+    fn pause(&mut self) {
+        self.update(Analysis::flush);
+    }
+
     fn idle(&mut self) {
+        self.update(Analysis::catch_up);
         if let Some(reporter) = self.reporter.as_ref().filter(|_| std::mem::take(&mut self.has_news)) {
             self.has_deadlock = reporter.analysis.has_observed_deadlock();
         }
@@ -136,6 +152,7 @@ impl Consumer for Live {
     }
 
     fn conclude(&mut self, last: bool) -> Ending {
+        self.update(Analysis::catch_up);
         if last {
             self.finish_trace();
             self.reporter.iter_mut().for_each(|reporter| reporter.finish());

@@ -23,13 +23,17 @@ static ALLOCATOR: librace_os::HugePages = librace_os::HugePages;
 const TROUBLE: u8 = 2;
 
 fn main() -> ExitCode {
+    // A stage of the analysis that panics leaves the others to finish the report.
     std::panic::set_hook(Box::new(|panic| {
         output::say(&format!(
             "internal error, so checking stopped: {}",
             panic.to_string().replace('\n', " ")
         ));
-        std::process::exit(TROUBLE.into());
     }));
+    std::panic::catch_unwind(run).unwrap_or(TROUBLE.into())
+}
+
+fn run() -> ExitCode {
     let result = match arguments::parse() {
         Command::Setup(command) => setup::run(command),
         Command::Run(arguments) => live::run(arguments),

@@ -1,5 +1,6 @@
 //! The options of every command that writes a report.
 
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
@@ -7,6 +8,7 @@ use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use librace_analyzer::detectors::Choice;
 use librace_analyzer::warning::Evidence;
+use librace_pipeline::MOST_JOBS;
 use librace_report::formats::{FORMATS, Format};
 
 #[derive(Args, Clone)]
@@ -42,6 +44,9 @@ pub struct ReportOptions {
     /// The most findings for one variable or heap block
     #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..))]
     pub max_per_location: u32,
+    /// The most threads to analyse on; the findings are the same for any number [default: one for each processor]
+    #[arg(long, short, value_name = "N", value_parser = parse_jobs)]
+    pub jobs: Option<NonZeroUsize>,
 }
 
 impl ReportOptions {
@@ -59,6 +64,11 @@ impl ReportOptions {
             current.ancestors().find(|folder| self.format.finding.is_none() && folder.join(".git").exists());
         Ok(checkout.unwrap_or(&current).to_owned())
     }
+}
+
+fn parse_jobs(text: &str) -> Result<NonZeroUsize, String> {
+    let jobs = text.parse().ok().filter(|jobs: &NonZeroUsize| jobs.get() <= MOST_JOBS);
+    jobs.ok_or_else(|| format!("expected a number from 1 to {MOST_JOBS}"))
 }
 
 fn one_of<T: Sync>(

@@ -120,7 +120,11 @@ export_idle! {
     AnnotateRWLockReleased
 }
 
-#[cfg(not(test))]
+// The `runtime` profile aborts. Others, which only lints use, need the standard library to unwind.
+#[cfg(panic = "unwind")]
+extern crate std;
+
+#[cfg(panic = "abort")]
 #[panic_handler]
 fn panic(_: &core::panic::PanicInfo) -> ! {
     // SAFETY: the instruction only raises SIGILL.

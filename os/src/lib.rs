@@ -8,7 +8,7 @@ use std::io;
 use std::os::fd::{AsRawFd, FromRawFd};
 
 pub use memmap2::Mmap as MappedFile;
-pub use pages::HugePages;
+pub use pages::{HugePages, Table};
 pub use simd::{Avx2, Portable, Simd, with_best_instructions};
 
 /// Maps a file for reading. The mapping outlives the file's name, so a deleted program keeps its symbols.

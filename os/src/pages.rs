@@ -9,6 +9,28 @@ const PAGE: usize = 4096;
 /// random, so with small pages most accesses would miss the TLB too.
 pub struct HugePages;
 
+/// A large table that starts as zeros and may be little used. At this alignment it gets a mapping of its own, so the
+/// pages that are never touched cost nothing.
+#[derive(bytemuck::Zeroable)]
+#[repr(C, align(64))]
+pub struct Table<T, const LENGTH: usize>(pub [T; LENGTH]);
+
+impl<T, const LENGTH: usize> std::ops::Deref for Table<T, LENGTH> {
+    type Target = [T; LENGTH];
+
+    #[inline(always)]
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl<T, const LENGTH: usize> std::ops::DerefMut for Table<T, LENGTH> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.0
+    }
+}
+
 /// `malloc` can grow a block without copying it, but only at its own alignment.
 fn has_own_mapping(layout: Layout) -> bool {
     (32..=PAGE).contains(&layout.align()) && layout.size() >= 64 << 10

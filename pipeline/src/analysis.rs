@@ -1,292 +1,172 @@
-//! The analysis of a whole run, one process at a time.
+//! The analysis of a whole run, as its caller sees it.
 
-use std::rc::Rc;
+use std::collections::BTreeMap;
 
-use librace_events::record::ModuleRole;
-use librace_trace::{Batch, Definition, Flags, Op, ProcessId, Sink};
-use rustc_hash::{FxHashMap, FxHashSet};
-
-use librace_analyzer::detectors::{Choice, Detector};
-use librace_analyzer::model::Interpreter;
-use librace_analyzer::warning::{Evidence, Kind, Warning};
-use librace_report::collect::{Collector, Memo, News, Reason};
-use librace_report::findings::{Describer, Finding, Outcome, Window};
+use librace_analyzer::warning::{Evidence, Kind};
+use librace_report::collect::{Ledger, News};
+use librace_report::findings::Outcome;
 use librace_report::formats::NOTHING_INSTRUMENTED;
-use librace_report::process_options::{OwnOptions, Resolution, Resolver, Sources};
-use librace_report::suppressions::Suppressions;
-use librace_report::symbols::{Binaries, Symbols};
+use librace_trace::{Batch, Definition, ProcessId, Sink};
 
-#[derive(Clone)]
-pub struct Settings {
-    pub detectors: Choice,
-    /// For every process, besides its own.
-    pub suppressions: Suppressions,
-    pub max_per_location: u32,
-    pub own_options: OwnOptions,
-    /// The programs are running, so their files can be read for symbols.
-    pub live: bool,
-    /// Findings get a timeline, which costs a copy of every synchronisation event.
-    pub timelines: bool,
-}
+use crate::intake::Intake;
+use crate::parcel::{Buffers, Parcel};
+use crate::settings::Settings;
+use crate::stage::{self, Start};
+use crate::workers::Workers;
 
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            detectors: Choice::default(),
-            suppressions: Suppressions::default(),
-            max_per_location: 100,
-            own_options: OwnOptions::default(),
-            live: false,
-            timelines: false,
-        }
-    }
-}
-
-#[derive(Default)]
-struct Process {
-    description: librace_trace::Process,
-    model: Interpreter,
-    symbols: Symbols,
-    /// Empty once the process has passed a limit.
-    detectors: Vec<Box<dyn Detector>>,
-    memo: Memo,
-    is_instrumented: bool,
-    sources: Sources,
-    /// It ran before recording did, as a forked child has.
-    started_late: bool,
-}
-
+/// What it says lags behind what it has been given, until [`Analysis::catch_up`].
 pub struct Analysis {
-    choice: Choice,
-    resolver: Resolver,
-    /// The programs whose options have had each mistake.
-    bad_options: FxHashSet<(String, String)>,
-    may_halt: bool,
-    timelines: bool,
-    binaries: Option<Binaries>,
-    processes: FxHashMap<ProcessId, Process>,
-    collector: Collector,
-    warnings: Vec<Warning>,
-    /// Everything but the findings.
-    totals: Outcome,
+    intake: Intake,
+    /// The one that is being filled.
+    parcel: Option<Box<Parcel>>,
+    #[expect(clippy::vec_box, reason = "they move in and out of parcels")]
+    spare_buffers: Vec<Box<Buffers>>,
+    workers: Workers,
+    ledger: Ledger,
+    news: Vec<News>,
+    gaps: Vec<String>,
+    notes: Vec<String>,
+    /// The events and threads of each instrumented process.
+    sizes: BTreeMap<ProcessId, (u64, u64)>,
 }
 
 impl Analysis {
     pub fn new(settings: Settings) -> Self {
+        Self::with_stages(settings, stage::start)
+    }
+
+    pub(crate) fn with_stages(settings: Settings, start: Start) -> Self {
+        let (parcel, spare_buffers, news, gaps, notes, sizes) = Default::default();
+        let (workers, ledger) =
+            (Workers::new(settings.jobs.get(), start), Ledger::new(settings.detectors.names().to_vec()));
         Self {
-            totals: Outcome { detectors: settings.detectors.names().to_vec(), ..Outcome::default() },
-            choice: settings.detectors,
-            may_halt: settings.own_options.tsan.halt_on_error,
-            resolver: Resolver::new(settings.own_options, settings.suppressions, settings.live),
-            bad_options: FxHashSet::default(),
-            timelines: settings.timelines,
-            binaries: settings.live.then(Binaries::default),
-            processes: FxHashMap::default(),
-            collector: Collector::new(settings.max_per_location),
-            warnings: Vec::new(),
+            intake: Intake::new(settings),
+            parcel,
+            spare_buffers,
+            workers,
+            ledger,
+            news,
+            gaps,
+            notes,
+            sizes,
         }
     }
 
     /// Whether any process so far has `halt_on_error`.
     pub fn may_halt(&self) -> bool {
-        self.may_halt
+        self.intake.may_halt
     }
 
     /// Why parts of the run went unchecked.
     pub fn gaps(&self) -> &[String] {
-        &self.totals.gaps
+        &self.gaps
     }
 
     /// Findings that are new to their process, or have gained stronger evidence there, since the last call.
     pub fn take_news(&mut self) -> Vec<News> {
-        let mut all = std::mem::take(&mut self.collector.news);
-        // A finding can be made and strengthened in one batch.
-        let latest: FxHashMap<_, _> =
-            all.iter().map(|news| ((news.process, news.index), news.finding.evidence)).collect();
-        all.retain(|news| latest[&(news.process, news.index)] == news.finding.evidence);
-        all.iter_mut().for_each(|news| news.finding = self.completed(news.index, &news.finding));
-        all
+        std::mem::take(&mut self.news)
     }
 
     pub fn has_observed_deadlock(&self) -> bool {
-        self.collector.findings.iter().any(|finding| {
+        self.ledger.findings().any(|finding| {
             matches!(finding.kind, Kind::Deadlock | Kind::DoubleLock)
                 && finding.evidence == Evidence::Observed
         })
     }
 
-    /// What is known so far.
-    pub fn outcome(&self) -> Outcome {
-        let findings = self.collector.findings.iter().enumerate();
-        let mut outcome = Outcome {
-            complete: self.totals.gaps.is_empty() && self.totals.instrumented,
-            findings: findings.map(|(index, finding)| self.completed(index, finding)).collect(),
-            suppressed: self.collector.hidden(Reason::Suppression),
-            suppressed_built_in: self.collector.hidden(Reason::BuiltIn),
-            turned_off: self.collector.hidden(Reason::TurnedOff),
-            omitted: self.collector.omitted,
-            ..self.totals.clone()
-        };
-        if !outcome.instrumented && outcome.gaps.is_empty() {
-            outcome.had_nothing_to_check = true;
-            outcome.gaps.push(NOTHING_INSTRUMENTED.to_owned());
-        }
-        self.processes.values().for_each(|process| process.add_to(&mut outcome));
-        outcome
-    }
-
-    /// Adds what other warnings and findings have shown.
-    fn completed(&self, index: usize, finding: &Finding) -> Finding {
-        let names = self
-            .choice
-            .names()
-            .iter()
-            .enumerate()
-            .filter(|&(place, _)| self.collector.sources[index].contains(place));
-        let mut detectors: Vec<String> = names.map(|(_, name)| name.clone()).collect();
-        let checker = match finding.kind {
-            Kind::ThreadLeak => "threads",
-            Kind::SignalUnsafeCall | Kind::SpoiledErrno => "signals",
-            _ => "locks",
-        };
-        detectors.extend(detectors.is_empty().then(|| checker.to_owned()));
-        Finding { detectors, guard: self.collector.guard(finding), ..finding.clone() }
-    }
-
-    fn note(&mut self, note: &str) {
-        if !self.totals.notes.iter().any(|known| known == note) {
-            self.totals.notes.push(note.to_owned());
+    /// Starts on all that it has been given, and takes in what has come back. It waits only if the stages are busy.
+    pub fn flush(&mut self) {
+        self.parcel.take().into_iter().for_each(|parcel| self.workers.send(parcel));
+        while let Some(parcel) = self.workers.receive(self.workers.is_full()) {
+            self.unpack(*parcel);
         }
     }
 
-    fn define(&mut self, id: ProcessId, definition: &Definition) {
-        let process = self.processes.entry(id).or_default();
-        match definition {
-            Definition::Process(description) => {
-                (process.description, process.detectors) =
-                    (description.clone(), self.choice.build(description));
-                process.is_instrumented = description.text || description.watched;
-                process.memo.process = id;
-                process.memo.window = self.timelines.then(Window::default);
-            }
-            Definition::Module(module) => process.is_instrumented |= module.is_instrumented(),
-            _ => {}
-        }
-        self.totals.instrumented |= process.is_instrumented;
-        match definition {
-            Definition::Module(module) if module.role() == ModuleRole::Coverage => self.note(
-                "coverage hooks show atomic loads and stores as plain ones and omit read-modify-writes and fences, \
-                 so code that synchronises with atomics can be reported falsely",
-            ),
-            Definition::Caveat(caveat) => self.note(caveat),
-            _ => {}
+    /// Waits until all that it has been given has been analysed.
+    pub fn catch_up(&mut self) {
+        self.flush();
+        while let Some(parcel) = self.workers.receive(true) {
+            self.unpack(*parcel);
         }
     }
 
-    fn follow_options(&mut self, id: ProcessId, batch: &Batch) {
-        let Some(process) = self.processes.get_mut(&id) else { return };
-        if process.model.inventory.events == 0 {
-            let begin = batch.steps.iter().find(|step| step.op == Op::Begin);
-            process.started_late = begin.is_some_and(|step| step.flags.has(Flags::LATE));
-        }
-        if batch.definitions.iter().filter(|definition| process.sources.learn(definition)).count() == 0 {
-            return;
-        }
-        let Resolution { options, problems, unread } =
-            self.resolver.resolve(&process.sources, process.started_late);
-        self.may_halt |= options.tsan.halt_on_error;
-        process.memo.options = Rc::new(options);
-        let (pid, program) = (process.description.pid, process.sources.program().to_owned());
-        for problem in problems {
-            if self.bad_options.insert((program.clone(), problem.clone())) {
-                self.gap(&format!("process {pid} ({program}): {problem}"));
+    /// Ends every process, and returns all that was found.
+    pub fn finish(&mut self) -> Outcome {
+        self.intake.running().into_iter().for_each(|process| self.end(process));
+        self.catch_up();
+        let instrumented = !self.sizes.is_empty();
+        let had_nothing_to_check = !instrumented && self.gaps.is_empty();
+        self.ledger.outcome(Outcome {
+            complete: instrumented && self.gaps.is_empty(),
+            instrumented,
+            had_nothing_to_check,
+            gaps: if had_nothing_to_check {
+                vec![NOTHING_INSTRUMENTED.to_owned()]
+            } else {
+                self.gaps.clone()
+            },
+            notes: self.notes.clone(),
+            events: self.sizes.values().map(|(events, _)| events).sum(),
+            threads: self.sizes.values().map(|(_, threads)| threads).sum(),
+            processes: self.sizes.len() as u64,
+            ..Outcome::default()
+        })
+    }
+
+    /// The parcel that the batch can go in, unless its process is not running.
+    fn parcel_for(&mut self, process: ProcessId, batch: &Batch) -> Option<Box<Parcel>> {
+        self.parcel.take_if(|parcel| parcel.can_take(process, batch)).or_else(|| {
+            self.flush();
+            self.intake.empty_parcel(process, || self.spare_buffers.pop().unwrap_or_default())
+        })
+    }
+
+    fn unpack(
+        &mut self,
+        Parcel { setup, options, is_instrumented, is_spoilt, mut buffers, results, .. }: Parcel,
+    ) {
+        let announce = |claim| self.ledger.announce(claim, setup.id, options.clone());
+        self.news.extend(results.news.into_iter().map(announce));
+        results.tally.into_iter().for_each(|tally| self.ledger.settle(tally, setup.id));
+        self.gaps.extend(results.gaps);
+        for note in results.notes {
+            if !self.notes.contains(&note) {
+                self.notes.push(note);
             }
         }
-        for option in unread {
-            self.note(&format!(
-                "the run had `{option}`, but a file that a trace or another user's process names is never opened; to \
-                 use it, name it in the TSAN_OPTIONS of `race`"
-            ));
+        if is_instrumented {
+            let size = self.sizes.entry(setup.id).or_default();
+            *size = results.size.unwrap_or(*size);
         }
-    }
-}
-
-impl Process {
-    fn add_to(&self, outcome: &mut Outcome) {
-        if self.is_instrumented {
-            outcome.events += self.model.inventory.events;
-            outcome.threads += self.model.inventory.threads.len() as u64;
-            outcome.processes += 1;
-        }
-    }
-
-    fn collect(&mut self, warnings: &mut Vec<Warning>, collector: &mut Collector) {
-        let describer =
-            Describer { process: &self.description, model: &self.model.inventory, symbols: &self.symbols };
-        // Each detector has run over the whole batch in turn; a reader expects the order of the trace.
-        warnings.sort_by_key(|warning| warning.later.position);
-        for warning in warnings.drain(..).filter(|_| self.is_instrumented) {
-            collector.add(&warning, &mut self.memo, describer);
-        }
-    }
-
-    fn draw_timelines(&mut self, batch: &Batch, findings: &mut [Finding], has_ended: bool) {
-        if let Some(window) = &mut self.memo.window {
-            let describer = Describer {
-                process: &self.description,
-                model: &self.model.inventory,
-                symbols: &self.symbols,
-            };
-            window.remember(self.model.script(batch).turns);
-            window.deliver(findings, describer, has_ended);
+        // A spoilt parcel may still hold what the shards found.
+        if !is_spoilt {
+            buffers.batch.clear();
+            self.spare_buffers.push(buffers);
         }
     }
 }
 
 impl Sink for Analysis {
-    fn batch(&mut self, id: ProcessId, batch: &Batch) {
-        batch.definitions.iter().for_each(|definition| self.define(id, definition));
-        self.follow_options(id, batch);
-        let Some(process) = self.processes.get_mut(&id).filter(|process| !process.detectors.is_empty())
-        else {
-            return;
-        };
-        process.symbols.learn(batch, self.binaries.as_mut());
-        process
-            .model
-            .inventory
-            .records_every_read
-            .extend(batch.stacks.iter().map(|&(_, code)| process.symbols.records_every_read(code)));
-        process.model.lower(batch);
-        if let Some(limit) = process.model.model.exceeded_limit() {
-            process.detectors.clear();
-            return self.gap(&format!("checking stopped: a process passed the limit of {limit}"));
+    fn batch(&mut self, process: ProcessId, batch: &Batch) {
+        if let Some(Definition::Process(description)) = batch.definitions.first() {
+            self.intake.begin(process, description);
         }
-
-        for detector in &mut process.detectors {
-            detector.analyze(process.model.script(batch), &mut self.warnings);
+        self.parcel = self.parcel_for(process, batch);
+        self.parcel.iter_mut().for_each(|parcel| self.intake.pack(batch, parcel));
+        if self.parcel.as_deref().is_some_and(Parcel::is_full) {
+            self.flush();
         }
-        process.collect(&mut self.warnings, &mut self.collector);
-        process.draw_timelines(batch, &mut self.collector.findings, false);
-        let refusals = process.detectors.extract_if(.., |detector| detector.refusal().is_some());
-        self.totals.gaps.extend(refusals.filter_map(|detector| detector.refusal()));
     }
 
-    fn end(&mut self, id: ProcessId) {
-        let Some(mut process) = self.processes.remove(&id) else { return };
-        let nothing = Batch::default();
-        process.model.lower(&nothing);
-        for detector in &mut process.detectors {
-            detector.finish(process.model.script(&nothing), &mut self.warnings);
-            self.totals.gaps.extend(detector.refusal());
-        }
-        process.collect(&mut self.warnings, &mut self.collector);
-        process.draw_timelines(&nothing, &mut self.collector.findings, true);
-        process.detectors.iter().filter_map(|detector| detector.note()).for_each(|note| self.note(&note));
-        process.add_to(&mut self.totals);
+    fn end(&mut self, process: ProcessId) {
+        self.parcel = self.parcel_for(process, &Batch::default());
+        self.parcel.iter_mut().for_each(|parcel| parcel.is_last = true);
+        self.intake.end(process);
+        self.flush();
     }
 
     fn gap(&mut self, reason: &str) {
-        self.totals.gaps.push(reason.to_owned());
+        self.catch_up();
+        self.gaps.push(reason.to_owned());
     }
 }

@@ -13,7 +13,9 @@ const BLOCK_HEADER: usize = 25;
 fn analyse(bytes: &[u8]) -> Option<Outcome> {
     let mut analysis = Analysis::new(Settings::default());
     Reader::open(bytes).ok()?.replay(&mut analysis);
-    Some(analysis.outcome())
+    let outcome = analysis.finish();
+    assert!(!outcome.gaps.iter().any(|gap| gap.contains("internal error")), "{:?}", outcome.gaps);
+    Some(outcome)
 }
 
 #[test]

@@ -15,7 +15,11 @@ mod record;
 mod steer;
 mod sys;
 
-#[cfg(not(test))]
+// The `runtime` profile aborts. Others, which only lints use, need the standard library to unwind.
+#[cfg(panic = "unwind")]
+extern crate std;
+
+#[cfg(panic = "abort")]
 #[panic_handler]
 fn panic(_: &core::panic::PanicInfo) -> ! {
     sys::fail(&[b"internal error in librace.so"])

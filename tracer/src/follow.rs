@@ -48,7 +48,9 @@ pub trait Consumer: Sink {
     }
     /// Threads are known to have deadlocked, so a process in which nothing can run is to be ended.
     fn suspects_deadlock(&self) -> bool;
-    /// Nothing is waiting to be read.
+    /// Little is waiting to be read, so nothing should be held back in the hope of more.
+    fn pause(&mut self);
+    /// Nothing has been waiting for a while.
     fn idle(&mut self);
     /// Says something to the user at once.
     fn tell(&mut self, message: &str);
@@ -79,6 +81,8 @@ impl Pace {
             if records == 0 { (self.sleep * 2).clamp(Self::SHORTEST, Self::LONGEST) } else { Self::SHORTEST };
         if self.sleep == Self::LONGEST {
             consumer.idle();
+        } else if records < Self::BUSY {
+            consumer.pause();
         }
         if let Some(pid) =
             consumer.suspects_deadlock().then(|| self.stuck.find(session.recording(), records == 0)).flatten()

@@ -1,7 +1,7 @@
 //! The last stage of the default detectors, and all their stages in line as one [`Detector`].
 
 use super::predict::Native;
-use super::shadow::{Dispatcher, Output, Rules, SHARDS, Shards, Work};
+use super::shadow::{Dispatcher, Output, Rules, SHARDS, Shard, Work};
 use super::{Detector, Plan};
 use crate::model::Script;
 use crate::warning::{Detectors, Warning};
@@ -10,7 +10,7 @@ use crate::warning::{Detectors, Warning};
 pub struct Conclusion {
     predictor: Option<Native>,
     lists_suspects: bool,
-    found: Output,
+    forgotten: u64,
 }
 
 impl Conclusion {
@@ -18,19 +18,14 @@ impl Conclusion {
         Self {
             predictor: goals.is_any().then(|| Native::new(goals)),
             lists_suspects: rules.is_some_and(|rules| rules.suspects),
-            found: Output::default(),
+            forgotten: 0,
         }
     }
 
-    /// Empties the shards' outputs for the script.
-    pub fn analyze<'a>(
-        &mut self,
-        script: Script,
-        shards: impl IntoIterator<Item = &'a mut Output>,
-        warnings: &mut Vec<Warning>,
-    ) {
-        let found = &mut self.found;
-        found.gather(shards);
+    /// Empties `found`, which all the shards have added to.
+    pub fn analyze(&mut self, script: Script, found: &mut Output, warnings: &mut Vec<Warning>) {
+        found.sort();
+        self.forgotten += std::mem::take(&mut found.forgotten);
         if let Some(predictor) = &mut self.predictor {
             predictor.analyze(script, &found.links, &mut found.warnings);
         }
@@ -42,29 +37,31 @@ impl Conclusion {
         self.predictor.iter_mut().for_each(|predictor| predictor.finish(script, warnings));
     }
 
-    pub fn notes(&self) -> impl Iterator<Item = String> {
-        let forgotten = (self.lists_suspects && self.found.forgotten != 0).then(|| {
+    pub fn note(&self) -> Option<String> {
+        let forgotten = (self.lists_suspects && self.forgotten != 0).then(|| {
             format!(
                 "some data was used under too many sets of locks to keep them all, so {} earlier accesses were checked \
                  only for observed races",
-                self.found.forgotten
+                self.forgotten
             )
         });
-        forgotten.into_iter().chain(self.predictor.as_ref().and_then(Native::note))
+        let notes = forgotten.into_iter().chain(self.predictor.as_ref().and_then(Native::note));
+        notes.reduce(|notes, note| format!("{notes}; {note}"))
     }
 }
 
 pub struct InLine {
     dispatcher: Dispatcher,
     work: Work,
-    pub(super) shards: Shards,
+    pub(super) shards: [Shard; SHARDS],
     output: Output,
     conclusion: Conclusion,
 }
 
 impl InLine {
     pub fn new(rules: Rules, conclusion: Conclusion) -> Self {
-        let (shards, (work, output)) = (Shards::new(rules, 0..SHARDS), Default::default());
+        let (shards, (work, output)) =
+            (std::array::from_fn(|index| Shard::new(rules, index)), Default::default());
         Self { dispatcher: Dispatcher::new(rules), work, shards, output, conclusion }
     }
 }
@@ -72,8 +69,8 @@ impl InLine {
 impl Detector for InLine {
     fn analyze(&mut self, script: Script, warnings: &mut Vec<Warning>) {
         self.dispatcher.dispatch(script.turns, script.accesses, &mut self.work);
-        self.shards.check(&self.work, script.locksets, &mut self.output);
-        self.conclusion.analyze(script, [&mut self.output], warnings);
+        self.shards.iter_mut().for_each(|shard| shard.check(&self.work, script.locksets, &mut self.output));
+        self.conclusion.analyze(script, &mut self.output, warnings);
     }
 
     fn finish(&mut self, script: Script, warnings: &mut Vec<Warning>) {
@@ -81,6 +78,6 @@ impl Detector for InLine {
     }
 
     fn note(&self) -> Option<String> {
-        self.conclusion.notes().reduce(|notes, note| format!("{notes}; {note}"))
+        self.conclusion.note()
     }
 }

@@ -45,7 +45,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
         Launch::default(),
     )?;
     let Some(mut reporter) = live.into_reporter() else { return Ok(exit.status) };
-    let mut outcome = reporter.analysis.outcome();
+    let mut outcome = reporter.end_analysis();
     let mut suspects = suspects::Suspects::new(&outcome);
     if !exit.interrupted {
         Reruns::new(&program, input, start.elapsed(), arguments.budget, &reporter)

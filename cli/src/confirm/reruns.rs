@@ -74,6 +74,8 @@ impl Consumer for Listener {
         true
     }
 
+    fn pause(&mut self) {}
+
     fn idle(&mut self) {}
 
     fn tell(&mut self, _: &str) {}
@@ -142,7 +144,7 @@ impl<'a> Reruns<'a> {
             )?;
             let meetings = listener
                 .analysis
-                .outcome()
+                .finish()
                 .findings
                 .into_iter()
                 .filter(|finding| finding.evidence == Evidence::Confirmed);

@@ -6,7 +6,7 @@ mod outlets;
 use std::path::Path;
 
 use librace_analyzer::warning::Evidence;
-use librace_pipeline::{Analysis, Settings};
+use librace_pipeline::{Analysis, Settings, default_jobs};
 use librace_report::baseline::Baseline;
 use librace_report::collect::News;
 use librace_report::findings::{Finding, Kind, Outcome, Process};
@@ -108,6 +108,7 @@ impl Reporter {
                 own_options,
                 live,
                 timelines: options.format.draws,
+                jobs: options.jobs.unwrap_or_else(default_jobs),
             }),
             layout,
             outlets: Outlets::new(destination),
@@ -174,7 +175,8 @@ impl Reporter {
         }
     }
 
-    fn catch_up(&mut self) {
+    /// Prints what the analysis has found since the last call.
+    pub fn print_news(&mut self) {
         self.analysis.take_news().into_iter().for_each(|news| self.hear(news));
         while let Some(gap) = self.analysis.gaps().get(self.gaps_told) {
             self.tell(gap);
@@ -191,8 +193,14 @@ impl Reporter {
 
     /// Prints the rest of the report.
     pub fn finish(&mut self) {
-        self.catch_up();
-        self.publish(self.analysis.outcome());
+        let outcome = self.end_analysis();
+        self.publish(outcome);
+    }
+
+    pub fn end_analysis(&mut self) -> Outcome {
+        let outcome = self.analysis.finish();
+        self.print_news();
+        outcome
     }
 
     /// Prints the rest of a report whose suspects may have been settled since the analysis.
@@ -298,16 +306,16 @@ fn waits_for_end(finding: &Finding, holds_suspects: bool) -> bool {
 impl Sink for Reporter {
     fn batch(&mut self, process: ProcessId, batch: &Batch) {
         self.analysis.batch(process, batch);
-        self.catch_up();
+        self.print_news();
     }
 
     fn end(&mut self, process: ProcessId) {
         self.analysis.end(process);
-        self.catch_up();
+        self.print_news();
     }
 
     fn gap(&mut self, reason: &str) {
         self.analysis.gap(reason);
-        self.catch_up();
+        self.print_news();
     }
 }

@@ -37,7 +37,7 @@ impl World {
     }
 
     pub fn describer(&self) -> Describer<'_> {
-        Describer { process: &self.process, model: &self.interpreter.inventory, symbols: &self.symbols }
+        Describer { process: &self.process, inventory: &self.interpreter.inventory, symbols: &self.symbols }
     }
 
     /// `hits`, `table+16` or `0x5600`.

@@ -1,31 +1,32 @@
-//! Merges warnings into findings. A warning that repeats a known pair of stacks costs one look-up, so a
-//! program with a million racy addresses is not slowed by its own reports.
+//! Merges one process's warnings into findings. A warning that repeats a known pair of stacks costs one look-up, so
+//! a program with a million racy addresses is not slowed by its own reports.
 
 mod guard;
+mod ledger;
 #[cfg(test)]
 mod tests;
 
-use std::rc::Rc;
+use std::sync::Arc;
 
-use librace_trace::{ProcessId, StackId};
+use librace_analyzer::model::{Block, Heap, Turn};
+use librace_analyzer::warning::{Detectors, Proof, Warning};
+use librace_trace::StackId;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::guard::guard;
-use crate::findings::{Describer, Evidence, Finding, Guard, Kind, Window};
+use crate::findings::{Describer, Evidence, Finding, Kind, Window};
 use crate::process_options::ProcessOptions;
 use crate::suppressions::built_in;
-use librace_analyzer::model::{Block, Heap};
-use librace_analyzer::warning::{Detectors, Proof, Warning};
+pub use ledger::{Ledger, News};
 
 /// The kind and the code locations, in sorted order.
 type Identity = (Kind, Vec<String>);
 
-/// A process and an address in it, or a text trace's variable.
-type Memory = (Option<u32>, Option<u64>, String);
+/// An address, or a text trace's variable.
+type Memory = (Option<u64>, String);
 
 fn memory(finding: &Finding) -> Memory {
-    let pid = finding.process.as_ref().map(|process| process.pid);
-    (pid, finding.location.address, finding.location.name.clone())
+    (finding.location.address, finding.location.name.clone())
 }
 
 fn identity(warning: &Warning, describer: Describer) -> Identity {
@@ -52,38 +53,11 @@ fn origin(warning: &Warning, describer: Describer) -> u64 {
     }
 }
 
-/// A finding that one process has made for the first time, or with stronger evidence.
-pub struct News {
-    /// Its place among the outcome's findings, where other processes' may be merged with it.
-    pub index: usize,
-    /// As this process made it.
-    pub finding: Finding,
-    pub process: ProcessId,
-    pub options: Rc<ProcessOptions>,
-}
-
-/// One process's options, and what became of its earlier warnings.
-#[derive(Default)]
-pub struct Memo {
-    pub process: ProcessId,
-    pub options: Rc<ProcessOptions>,
-    /// The finding that each pair of stacks has been merged into.
-    merged: FxHashMap<Stacks, usize>,
-    /// The same stacks can be hidden on one variable and not on another, so these have their [`origin`].
-    hidden: FxHashSet<(Stacks, u64)>,
-    /// The strongest evidence that there has been news of, for each finding.
-    told: FxHashMap<usize, Evidence>,
-    /// Findings for each memory location. Weak evidence has its own share, so it cannot crowd out strong.
-    shares: FxHashMap<(u64, Evidence), u32>,
-    /// Present if findings are to have timelines.
-    pub window: Option<Window>,
-}
-
 type Stacks = (Kind, Evidence, [StackId; 2]);
 
 /// Why a finding is only counted.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reason {
+enum Reason {
     TurnedOff,
     BuiltIn,
     Suppression,
@@ -95,125 +69,165 @@ enum Fate {
     Omitted,
 }
 
+/// A finding as one process has it, for the [`Ledger`].
+pub struct Claim {
+    identity: Identity,
+    finding: Finding,
+    detectors: Detectors,
+}
+
+/// All that a process has found, once it has ended.
+#[derive(Default)]
+pub struct Tally {
+    claims: Vec<Claim>,
+    hidden: FxHashMap<Identity, Reason>,
+    omitted: u64,
+}
+
 #[derive(Default)]
 pub struct Collector {
-    pub findings: Vec<Finding>,
-    /// For each finding, the detectors that warned of it.
-    pub sources: Vec<Detectors>,
-    pub news: Vec<News>,
-    pub omitted: u64,
+    pub options: Arc<ProcessOptions>,
     max_per_location: u32,
+    /// Present if findings are to have timelines.
+    window: Option<Window>,
+    findings: Vec<Finding>,
+    /// For each finding, its identity and the detectors that warned of it.
+    sources: Vec<(Identity, Detectors)>,
     indices: FxHashMap<Identity, usize>,
-    hidden: FxHashMap<Identity, Reason>,
     by_memory: FxHashMap<Memory, Vec<usize>>,
+    /// The findings that are new, or have stronger evidence, since `take_news`.
+    news: Vec<usize>,
+    /// The finding that each pair of stacks has been merged into.
+    merged: FxHashMap<Stacks, usize>,
+    /// The same stacks can be hidden on one variable and not on another, so these have their [`origin`].
+    hidden_stacks: FxHashSet<(Stacks, u64)>,
+    hidden: FxHashMap<Identity, Reason>,
+    /// Findings for each memory location. Weak evidence has its own share, so it cannot crowd out strong.
+    shares: FxHashMap<(u64, Evidence), u32>,
+    omitted: u64,
 }
 
 impl Collector {
-    pub fn new(max_per_location: u32) -> Self {
-        Self { max_per_location, ..Self::default() }
+    pub fn new(max_per_location: u32, draws_timelines: bool) -> Self {
+        Self { max_per_location, window: draws_timelines.then(Window::default), ..Self::default() }
     }
 
-    /// The lock that a finding's memory seems to need, going by every finding on it so far.
-    pub fn guard(&self, finding: &Finding) -> Option<Guard> {
+    /// Takes a batch's warnings, in order, and the turns that they came from.
+    pub fn collect(&mut self, warnings: &[Warning], turns: &[Turn], describer: Describer) {
+        warnings.iter().for_each(|warning| self.add(warning, describer));
+        if let Some(window) = &mut self.window {
+            window.remember(turns);
+            window.deliver(&mut self.findings, describer, false);
+        }
+    }
+
+    /// The findings that are new, or have gained stronger evidence, since the last call.
+    pub fn take_news(&mut self) -> Vec<Claim> {
+        std::mem::take(&mut self.news).into_iter().map(|index| self.claim(index)).collect()
+    }
+
+    pub fn finish(mut self, describer: Describer) -> Tally {
+        self.window.iter_mut().for_each(|window| window.deliver(&mut self.findings, describer, true));
+        let claims = (0..self.findings.len()).map(|index| self.claim(index)).collect();
+        Tally { claims, hidden: self.hidden, omitted: self.omitted }
+    }
+
+    /// Adds the lock that the finding's memory seems to need, going by every finding on it so far.
+    fn claim(&self, index: usize) -> Claim {
+        let (finding, (identity, detectors)) = (&self.findings[index], self.sources[index].clone());
         let memory = memory(finding);
-        let neighbours = self.by_memory.get(&memory)?.iter().map(|&index| &self.findings[index]);
+        let neighbours = self.by_memory[&memory].iter().map(|&index| &self.findings[index]);
         // Stronger evidence may have moved a finding to other memory.
-        guard(finding, neighbours.filter(|other| self::memory(other) == memory))
-    }
-
-    /// How many pairs of code locations were hidden for this reason.
-    pub fn hidden(&self, reason: Reason) -> u64 {
-        self.hidden.values().filter(|&&known| known == reason).count() as u64
+        let guard = guard(finding, neighbours.filter(|other| self::memory(other) == memory));
+        Claim { identity, finding: Finding { guard, ..finding.clone() }, detectors }
     }
 
     #[inline]
-    pub fn add(&mut self, warning: &Warning, memo: &mut Memo, describer: Describer) {
+    fn add(&mut self, warning: &Warning, describer: Describer) {
         let is_benign = || describer.inventory.benign.iter().any(|range| range.contains(&warning.address));
         if warning.kind == Kind::Race && is_benign() || is_in_padding(warning, &describer.inventory.heap) {
             return;
         }
         let stacks = [warning.earlier.map_or(StackId::EMPTY, |side| side.stack), warning.later.stack];
         let key = (warning.kind, warning.evidence, stacks);
-        let index = match memo.merged.get(&key) {
-            Some(&index) => index,
-            None if !memo.hidden.is_empty() && memo.hidden.contains(&(key, origin(warning, describer))) => {
-                return;
-            }
-            None => {
-                // An event of a text trace that has no location is a location of its own.
-                let is_located = !describer.process.text
-                    || warning
-                        .earlier
-                        .iter()
-                        .chain([&warning.later])
-                        .all(|side| side.stack != StackId::EMPTY);
-                // Two stacks do not tell one cycle of locks from another.
-                let key = (is_located && warning.kind != Kind::Deadlock).then_some(key);
-                match self.decide(warning, memo, describer) {
-                    Fate::Finding(index) => {
-                        memo.merged.extend(key.map(|key| (key, index)));
-                        index
-                    }
-                    Fate::Hidden => {
-                        return memo.hidden.extend(key.map(|key| (key, origin(warning, describer))));
-                    }
-                    Fate::Omitted => return self.omitted += 1,
-                }
-            }
-        };
-        self.findings[index].count += 1;
-        self.sources[index] = self.sources[index].with(warning.detectors);
+        let known = self.merged.get(&key).copied();
+        if let Some(index) = known.or_else(|| self.place(warning, key, describer)) {
+            self.findings[index].count += 1;
+            self.sources[index].1 = self.sources[index].1.with(warning.detectors);
+        }
     }
 
+    /// The finding for a warning whose stacks have none, unless it is hidden or omitted.
     #[cold]
-    fn decide(&mut self, warning: &Warning, memo: &mut Memo, describer: Describer) -> Fate {
-        let is_full = |memo: &Memo, start| {
-            memo.shares.get(&(start, warning.evidence)).is_some_and(|&share| share >= self.max_per_location)
-        };
-        if is_full(memo, warning.address) {
+    fn place(&mut self, warning: &Warning, key: Stacks, describer: Describer) -> Option<usize> {
+        if !self.hidden_stacks.is_empty() && self.hidden_stacks.contains(&(key, origin(warning, describer))) {
+            return None;
+        }
+        // An event of a text trace that has no location is a location of its own.
+        let is_located = !describer.process.text
+            || warning.earlier.iter().chain([&warning.later]).all(|side| side.stack != StackId::EMPTY);
+        // Two stacks do not tell one cycle of locks from another.
+        let key = (is_located && warning.kind != Kind::Deadlock).then_some(key);
+        match self.decide(warning, describer) {
+            Fate::Finding(index) => {
+                self.merged.extend(key.map(|key| (key, index)));
+                return Some(index);
+            }
+            Fate::Hidden => self.hidden_stacks.extend(key.map(|key| (key, origin(warning, describer)))),
+            Fate::Omitted => self.omitted += 1,
+        }
+        None
+    }
+
+    fn is_full(&self, start: u64, evidence: Evidence) -> bool {
+        self.shares.get(&(start, evidence)).is_some_and(|&share| share >= self.max_per_location)
+    }
+
+    fn decide(&mut self, warning: &Warning, describer: Describer) -> Fate {
+        if self.is_full(warning.address, warning.evidence) {
             return Fate::Omitted;
         }
         let identity = identity(warning, describer);
         let known = self.indices.get(&identity).copied();
-        let told = known.filter(|index| memo.told.get(index).is_some_and(|&told| told >= warning.evidence));
-        if let Some(index) = told.filter(|_| memo.options.suppressions.is_empty()) {
+        let as_strong = known.filter(|&index| self.findings[index].evidence >= warning.evidence);
+        if let Some(index) = as_strong.filter(|_| self.options.suppressions.is_empty()) {
             return Fate::Finding(index);
         }
         let finding = describer.finding(warning);
-        if let Some(reason) = reason_to_hide(&finding, &memo.options) {
+        if let Some(reason) = reason_to_hide(&finding, &self.options) {
             self.hidden.insert(identity, reason);
             return Fate::Hidden;
         }
-        if let Some(index) = told {
+        if let Some(index) = as_strong {
             return Fate::Finding(index);
         }
-        let index = known.unwrap_or(self.findings.len());
-        if self.findings.get(index).is_none_or(|merged| merged.evidence < warning.evidence) {
-            let start = warning.address - finding.location.offset.unwrap_or(0);
-            if is_full(memo, start) {
-                // The next warning at this address is turned away before any of the work above.
-                memo.shares.insert((warning.address, warning.evidence), self.max_per_location);
-                return Fate::Omitted;
-            }
-            *memo.shares.entry((start, warning.evidence)).or_default() += 1;
-            memo.window.iter_mut().for_each(|window| window.request(index, warning));
-            self.keep(index, identity, finding.clone());
+        let start = warning.address - finding.location.offset.unwrap_or(0);
+        if self.is_full(start, warning.evidence) {
+            // The next warning at this address is turned away before any of the work above.
+            self.shares.insert((warning.address, warning.evidence), self.max_per_location);
+            return Fate::Omitted;
         }
-        memo.told.insert(index, warning.evidence);
-        self.news.push(News { index, finding, process: memo.process, options: Rc::clone(&memo.options) });
+        *self.shares.entry((start, warning.evidence)).or_default() += 1;
+        let index = known.unwrap_or(self.findings.len());
+        self.window.iter_mut().for_each(|window| window.request(index, warning));
+        self.keep(index, identity, finding);
         Fate::Finding(index)
     }
 
     fn keep(&mut self, index: usize, identity: Identity, finding: Finding) {
         self.by_memory.entry(memory(&finding)).or_default().push(index);
         match self.findings.get_mut(index) {
-            Some(weaker) => *weaker = Finding { count: weaker.count, ..finding },
+            Some(weaker) => {
+                *weaker = Finding { count: weaker.count, ..finding };
+                self.news.retain(|&other| other != index);
+            }
             None => {
                 self.findings.push(finding);
-                self.sources.push(Detectors::NONE);
+                self.sources.push((identity.clone(), Detectors::NONE));
                 self.indices.insert(identity, index);
             }
         }
+        self.news.push(index);
     }
 }
 

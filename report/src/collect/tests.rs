@@ -5,7 +5,7 @@ use librace_trace::{AccessKind, Batch, Object, Op, StackId, Step, ThreadId};
 use super::*;
 use crate::findings::{Event, Operation, Timeline};
 use crate::symbols::Symbols;
-use librace_analyzer::model::{LockId, LocksetId, Model};
+use librace_analyzer::model::{Interpreter, LockId, LocksetId};
 use librace_analyzer::warning::{Detectors, Proof, Side, Wait, Warning};
 
 const MUTEX: (Object, u64) = (Object::Mutex, 0x1000);
@@ -21,15 +21,14 @@ fn side(thread: u32, line: u32, position: u64) -> Side {
 }
 
 fn collect(steps: Vec<Step>, warnings: &[Warning]) -> Vec<Finding> {
-    let (batch, mut model) = (Batch { steps, ..Batch::default() }, Model::default());
-    model.lower(&batch);
+    let (batch, mut interpreter) = (Batch { steps, ..Batch::default() }, Interpreter::default());
+    interpreter.lower(&batch);
     let process = librace_trace::Process { text: true, ..Default::default() };
-    let describer = Describer { process: &process, model: &model, symbols: &Symbols::default() };
-    let (mut collector, mut memo) = (Collector::new(100), Memo::default());
-    memo.window.insert(Window::default()).remember(model.script(&batch).turns);
-    warnings.iter().for_each(|warning| collector.add(warning, &mut memo, describer));
-    memo.window.unwrap().deliver(&mut collector.findings, describer, true);
-    collector.findings
+    let describer =
+        Describer { process: &process, inventory: &interpreter.inventory, symbols: &Symbols::default() };
+    let mut collector = Collector::new(100, true);
+    collector.collect(warnings, interpreter.script(&batch).turns, describer);
+    collector.finish(describer).claims.into_iter().map(|claim| claim.finding).collect()
 }
 
 #[test]

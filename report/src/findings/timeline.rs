@@ -8,7 +8,7 @@ use super::describe::Describer;
 use super::types::{Event, Finding, Moment, Timeline};
 use crate::symbols::is_library;
 use librace_analyzer::model::{Action, LockId, Position, Turn};
-use librace_analyzer::warning::{Evidence, Proof, Side, Warning};
+use librace_analyzer::warning::{Proof, Side, Warning};
 
 /// How many of a process's latest synchronisation events are remembered.
 const REMEMBERED: usize = 1 << 16;
@@ -20,7 +20,6 @@ const PATIENCE: Position = 4096;
 
 struct Request {
     finding: usize,
-    evidence: Evidence,
     sides: Vec<Side>,
     /// Events that a witness moves.
     moved: Vec<Position>,
@@ -57,7 +56,7 @@ impl Window {
             None => {}
         }
         self.requests.retain(|request| request.finding != finding);
-        self.requests.push(Request { finding, evidence: warning.evidence, sides, moved });
+        self.requests.push(Request { finding, sides, moved });
     }
 
     /// Gives timelines to the findings that have waited long enough.
@@ -68,11 +67,7 @@ impl Window {
         };
         let due: Vec<Request> = self.requests.extract_if(.., is_due).collect();
         for request in due {
-            let finding = &mut findings[request.finding];
-            // Another process may have replaced the finding with a stronger one.
-            if finding.evidence == request.evidence {
-                finding.timeline = self.timeline(&request, describer);
-            }
+            findings[request.finding].timeline = self.timeline(&request, describer);
         }
     }
 

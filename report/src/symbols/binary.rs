@@ -20,25 +20,44 @@ use super::{debug_file, layouts, producers};
 
 type Dwarf = addr2line::Context<EndianRcSlice<LittleEndian>>;
 
-/// The files that running processes have loaded, each opened once.
+/// A module's file, mapped. A program may replace or delete the file as soon as its ring has been read, which can be
+/// before the stage that needs symbols hears of it.
+pub struct ModuleFile {
+    path: String,
+    /// Device, inode and time of change.
+    identity: [u64; 4],
+    bytes: MappedFile,
+}
+
+impl ModuleFile {
+    pub fn open(module: &Module) -> Option<Self> {
+        let metadata = std::fs::metadata(&module.path).ok().filter(std::fs::Metadata::is_file)?;
+        Some(Self {
+            path: module.path.clone(),
+            identity: [metadata.dev(), metadata.ino(), metadata.ctime() as u64, metadata.ctime_nsec() as u64],
+            bytes: librace_os::map_file(&File::open(&module.path).ok()?).ok()?,
+        })
+    }
+}
+
+/// The files that running processes have loaded, each parsed once.
 #[derive(Default)]
 pub struct Binaries {
-    /// By device, inode and time of change.
-    open: FxHashMap<[u64; 4], Weak<Binary>>,
+    /// Those of the modules that are about to be defined, if they were opened in advance.
+    pub opened: Vec<ModuleFile>,
+    parsed: FxHashMap<[u64; 4], Weak<Binary>>,
     sources: Rc<Sources>,
 }
 
 impl Binaries {
     pub(super) fn open(&mut self, module: &Module) -> Option<Rc<Binary>> {
-        let metadata = std::fs::metadata(&module.path).ok().filter(std::fs::Metadata::is_file)?;
-        let known = self
-            .open
-            .entry([metadata.dev(), metadata.ino(), metadata.ctime() as u64, metadata.ctime_nsec() as u64])
-            .or_default();
+        let opened = self.opened.extract_if(.., |file| file.path == module.path).next();
+        let ModuleFile { path, identity, bytes } = opened.or_else(|| ModuleFile::open(module))?;
+        let known = self.parsed.entry(identity).or_default();
         known.upgrade().or_else(|| {
             let binary = Rc::new(Binary {
-                path: module.path.clone().into(),
-                bytes: librace_os::map_file(&File::open(&module.path).ok()?).ok()?,
+                path: path.into(),
+                bytes,
                 is_instrumented: module.is_instrumented(),
                 sources: Rc::clone(&self.sources),
                 complete_code: OnceCell::new(),

@@ -16,8 +16,8 @@ use std::rc::Rc;
 use librace_trace::{Batch, Code, CodeId, Definition, Frame, Global, Layouts, Module, StackId, ThreadId};
 use rustc_hash::FxHashMap;
 
-pub use binary::Binaries;
 use binary::Binary;
+pub use binary::{Binaries, ModuleFile};
 pub(crate) use source::Sources;
 
 struct Loaded {

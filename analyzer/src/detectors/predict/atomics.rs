@@ -1,5 +1,6 @@
 //! Dependences between atomic accesses. Those never race with each other, so the shadow memory does not link them.
 
+use librace_os::Table;
 use librace_trace::{AccessKind, ThreadId};
 
 use super::log::{Kind, Log, Source, end_of, start_of};
@@ -32,7 +33,7 @@ struct Slot {
 /// The latest atomic accesses to each word, by the low bits of its address. A write may be a read-modify-write, so
 /// every access depends on the write before it in its slot, and through that on all of them. Words that share a slot
 /// therefore only gain dependences, which may cost a prediction and never makes a false one.
-pub struct Atomics(Box<[Slot; SLOTS]>);
+pub struct Atomics(Box<Table<Slot, SLOTS>>);
 
 impl Default for Atomics {
     fn default() -> Self {

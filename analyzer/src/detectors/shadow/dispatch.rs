@@ -72,12 +72,6 @@ pub enum Shape {
     Fresh,
 }
 
-impl Work {
-    pub fn has_tasks_for(&self, shard: usize) -> bool {
-        !self.tasks[shard].is_empty()
-    }
-}
-
 impl Task {
     #[inline(always)]
     fn pack_run(access: &Access) -> u64 {

@@ -23,13 +23,8 @@ pub struct Output {
 }
 
 impl Output {
-    /// Moves several shards' findings here, in order of position.
-    pub fn gather<'a>(&mut self, shards: impl IntoIterator<Item = &'a mut Output>) {
-        for shard in shards {
-            self.warnings.append(&mut shard.warnings);
-            self.links.append(&mut shard.links);
-            self.forgotten += std::mem::take(&mut shard.forgotten);
-        }
+    /// Puts what several shards have added in order of position.
+    pub fn sort(&mut self) {
         // The warnings of one access to one line come from one shard, and a stable sort keeps the order of any ties.
         self.warnings.sort_by_key(|warning| {
             let partner = warning.earlier.map(|side| (side.thread, Reverse(side.position)));

@@ -25,38 +25,10 @@ mod regions;
 mod rules;
 mod shard;
 
-use std::ops::Range;
-
-use crate::model::Locksets;
 pub use dispatch::{Dispatcher, SHARDS, Work};
 pub use judge::Output;
 pub use links::{Link, LinkKind};
 pub use rules::{Retention, Rules};
 #[cfg(test)]
 pub use shard::Remembered;
-use shard::Shard;
-
-/// Those of one process's shards that one thread runs. Each is made when it first has a task.
-pub struct Shards {
-    rules: Rules,
-    shards: Vec<(usize, Option<Box<dyn Shard>>)>,
-}
-
-impl Shards {
-    pub fn new(rules: Rules, indices: Range<usize>) -> Self {
-        Self { rules, shards: indices.map(|index| (index, None)).collect() }
-    }
-
-    /// Adds what they find to `output`.
-    pub fn check(&mut self, work: &Work, locksets: &Locksets, output: &mut Output) {
-        for (index, shard) in self.shards.iter_mut().filter(|(index, _)| work.has_tasks_for(*index)) {
-            shard.get_or_insert_with(|| shard::new(self.rules, *index)).check(work, locksets, output);
-        }
-    }
-
-    /// Panics if their state is not as the code assumes. Returns every entry.
-    #[cfg(test)]
-    pub fn audit(&mut self) -> Vec<Remembered> {
-        self.shards.iter_mut().flat_map(|(_, shard)| shard).flat_map(|shard| shard.audit()).collect()
-    }
-}
+pub use shard::Shard;

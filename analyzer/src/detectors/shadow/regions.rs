@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use bytemuck::zeroed_box;
+use librace_os::Table;
 
 use super::entry::Entry;
 use crate::detectors::coverage::{Case, reach, reach_if};
@@ -16,8 +17,10 @@ const TABLE: u64 = 1 << 32;
 const REGIONS_IN_TABLE: usize = (TABLE / REGION) as usize;
 
 pub struct Regions {
+    /// For each stretch of addresses that could have a table, one more than the index of its table, or zero.
+    directory: Box<Table<u16, { 1 << 16 }>>,
     /// For each region, one more than the index of its first line, or zero if it has none.
-    tables: Box<[Option<Box<[u32; REGIONS_IN_TABLE]>>; 1 << 16]>,
+    tables: Vec<Box<Table<u32, REGIONS_IN_TABLE>>>,
     /// The first lines of regions that were forgotten.
     unused: Vec<u32>,
     lines: u32,
@@ -30,7 +33,8 @@ pub struct Regions {
 impl Default for Regions {
     fn default() -> Self {
         Self {
-            tables: zeroed_box(),
+            directory: zeroed_box(),
+            tables: Vec::new(),
             unused: Vec::new(),
             lines: 0,
             forgotten: 0,
@@ -45,10 +49,15 @@ fn place(address: u64) -> (usize, usize) {
 }
 
 impl Regions {
+    /// The index of the address's table. It is out of range if there is none.
+    #[inline(always)]
+    fn table_of(&self, address: u64) -> usize {
+        usize::from(self.directory[place(address).0]).wrapping_sub(1)
+    }
+
     #[inline(always)]
     pub fn find(&self, address: u64) -> Option<u32> {
-        let (table, region) = place(address);
-        let first = self.tables[table].as_ref()?[region].checked_sub(1)?;
+        let first = self.tables.get(self.table_of(address))?[place(address).1].checked_sub(1)?;
         Some(first + (address % REGION / LINE) as u32)
     }
 
@@ -58,9 +67,13 @@ impl Regions {
         let end = first
             .checked_add(LINES_IN_REGION)
             .expect("a shard is limited to 256 GiB of the program's memory");
-        let (table, region) = place(address);
-        (self.tables[table].get_or_insert_with(zeroed_box)[region], self.lines) =
-            (first + 1, self.lines.max(end));
+        if self.table_of(address) >= self.tables.len() {
+            self.tables.push(zeroed_box());
+            self.directory[place(address).0] =
+                u16::try_from(self.tables.len()).expect("addresses have 47 bits");
+        }
+        let table = self.table_of(address);
+        (self.tables[table][place(address).1], self.lines) = (first + 1, self.lines.max(end));
         first
     }
 
@@ -92,7 +105,7 @@ impl Regions {
     pub fn touched_in(&self, range: Range<u64>) -> Vec<u64> {
         let mut touched = Vec::new();
         for base in (range.start / TABLE * TABLE..range.end).step_by(TABLE as usize) {
-            let Some(table) = &self.tables[place(base).0] else { continue };
+            let Some(table) = self.tables.get(self.table_of(base)) else { continue };
             let (start, end) = (range.start.max(base), range.end.min(base + TABLE));
             const AT_ONCE: usize = 64;
             let chunks = table[place(start).1..][..((end - start) / REGION) as usize].chunks(AT_ONCE);
@@ -108,10 +121,10 @@ impl Regions {
 
     /// Keeps a region's lines for another.
     pub fn forget(&mut self, address: u64) {
-        let (table, region) = place(address);
-        if let Some((first, table)) = self.find(address).zip(self.tables[table].as_mut()) {
+        if let Some(first) = self.find(address) {
             reach(Case::RegionForgotten);
-            (table[region], self.forgotten) = (0, self.forgotten + 1);
+            let table = self.table_of(address);
+            (self.tables[table][place(address).1], self.forgotten) = (0, self.forgotten + 1);
             self.unused.push(first);
         }
     }

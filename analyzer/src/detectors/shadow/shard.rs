@@ -18,11 +18,38 @@ use crate::model::Locksets;
 /// the cache this many tasks after the one before.
 const STRIDE: usize = 8;
 
-pub trait Shard: Send {
+pub struct Shard {
+    rules: Rules,
+    index: usize,
+    /// Made at the first task, since most processes of a build have few.
+    memory: Option<Box<dyn Check>>,
+}
+
+impl Shard {
+    pub fn new(rules: Rules, index: usize) -> Self {
+        Self { rules, index, memory: None }
+    }
+
     /// Adds what it finds to `output`.
-    fn check(&mut self, work: &Work, locksets: &Locksets, output: &mut Output);
+    pub fn check(&mut self, work: &Work, locksets: &Locksets, output: &mut Output) {
+        if !work.tasks[self.index].is_empty() {
+            self.memory
+                .get_or_insert_with(|| new_memory(self.rules, self.index))
+                .check(work, locksets, output);
+        }
+    }
 
     /// Panics if its state is not as the code assumes. Returns every entry.
+    #[cfg(test)]
+    pub fn audit(&mut self) -> Vec<Remembered> {
+        self.memory.as_mut().map(|memory| memory.audit()).unwrap_or_default()
+    }
+}
+
+/// Hides which vector instructions a [`Memory`] uses.
+trait Check {
+    fn check(&mut self, work: &Work, locksets: &Locksets, output: &mut Output);
+
     #[cfg(test)]
     fn audit(&mut self) -> Vec<Remembered>;
 }
@@ -37,8 +64,8 @@ pub struct Remembered {
     pub settled_by: Option<crate::model::Position>,
 }
 
-pub fn new(rules: Rules, index: usize) -> Box<dyn Shard> {
-    fn with<S: Simd>(simd: S, rules: Rules, index: usize) -> Box<dyn Shard> {
+fn new_memory(rules: Rules, index: usize) -> Box<dyn Check> {
+    fn with<S: Simd>(simd: S, rules: Rules, index: usize) -> Box<dyn Check> {
         let histories =
             Histories { cells: Cells::default(), lists: Lists::new(simd), judge: Judge::new(rules) };
         let (regions, lines, homes) = Default::default();
@@ -60,7 +87,7 @@ pub(super) struct Memory<S> {
     homes: Vec<u32>,
 }
 
-impl<S: Simd> Shard for Memory<S> {
+impl<S: Simd> Check for Memory<S> {
     fn check(&mut self, work: &Work, locksets: &Locksets, output: &mut Output) {
         let tasks = &work.tasks[self.index];
         let batch = &Batch { clocks: &work.clocks, contexts: &work.contexts, locksets };

@@ -8,7 +8,7 @@ use crate::detectors::defaults::InLine;
 use crate::detectors::reference::prediction::Prediction;
 use crate::detectors::reference::races::{Races, Verdict};
 use crate::detectors::reference::{Order, Reference};
-use crate::detectors::shadow::{Remembered, Retention};
+use crate::detectors::shadow::{Remembered, Retention, Shard};
 use crate::detectors::thresholds::{self, Thresholds};
 use crate::detectors::{Choice, Conclusion, Detector};
 use crate::model::{Interpreter, Script};
@@ -69,7 +69,11 @@ impl Run {
         let model = program.play(|script| {
             reference.analyze(script);
             detector.analyze(script, &mut warnings);
-            detector.shards.audit().iter().for_each(|entry| audit(entry, order, &reference, script));
+            detector
+                .shards
+                .iter_mut()
+                .flat_map(Shard::audit)
+                .for_each(|entry| audit(&entry, order, &reference, script));
         });
         thresholds::CURRENT.set(Thresholds::RELEASE);
         warnings.retain(|warning| warning.kind != Kind::Deadlock);

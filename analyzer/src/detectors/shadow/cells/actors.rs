@@ -1,6 +1,7 @@
 //! An *actor* is a thread and a site. Many accesses share one, so a cell keeps only its number, in a [`Stamp`].
 
 use bytemuck::{Zeroable, zeroed_box};
+use librace_os::Table;
 
 use super::super::entry::{Entry, Epoch, Site};
 use crate::detectors::coverage::{Case, reach_if};
@@ -38,7 +39,7 @@ struct Actor {
 /// collected, so that costs less than a table of them all would in cache misses.
 pub struct Actors {
     by_number: Vec<Actor>,
-    recent: Box<[Actor; RECENT]>,
+    recent: Box<Table<Actor, RECENT>>,
     unused: Vec<u32>,
     /// How many numbers have been given out since the last collection.
     new: usize,

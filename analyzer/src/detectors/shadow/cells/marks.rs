@@ -2,6 +2,7 @@
 //! the position of the latest.
 
 use bytemuck::zeroed_box;
+use librace_os::Table;
 
 use super::actors::Stamp;
 use crate::detectors::coverage::{Case, reach};
@@ -15,9 +16,9 @@ const MARKS: usize = 1 << Mark::BITS;
 
 pub struct Marks {
     /// Zero for each unused mark.
-    stamps: Box<[Stamp; MARKS]>,
+    stamps: Box<Table<Stamp, MARKS>>,
     /// An actor's latest mark, by the low bits of its number.
-    hints: Box<[Mark; MARKS]>,
+    hints: Box<Table<Mark, MARKS>>,
     /// Those from this one on have never been used.
     fresh: usize,
     unused: Vec<Mark>,
