@@ -16,16 +16,15 @@ pub fn default_jobs() -> NonZeroUsize {
 
 /// By the number of threads, the first stage of each *leg* but the caller's. A leg is the stages that one thread runs
 /// in a row. The stages are numbered as in `stage::start`, and are divided so that the legs cost about the same.
-const LEGS: [&[usize]; 9] = [
+const LEGS: [&[usize]; 8] = [
     &[],
-    &[4],
-    &[2, 10],
-    &[1, 4, 10],
-    &[1, 2, 6, 10],
-    &[0, 1, 2, 6, 10],
-    &[0, 1, 2, 5, 8, 10],
-    &[0, 1, 2, 4, 6, 8, 10],
-    &[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10],
+    &[3],
+    &[2, 6],
+    &[1, 3, 6],
+    &[1, 2, 4, 6],
+    &[0, 1, 2, 4, 6],
+    &[1, 2, 3, 4, 5, 6],
+    &[0, 1, 2, 3, 4, 5, 6],
 ];
 
 #[derive(Clone, Copy)]

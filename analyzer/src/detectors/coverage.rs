@@ -13,18 +13,18 @@ macro_rules! cases {
 
 cases! {
     // Cells.
-    StoredQuickly, CellDisplaced, CellsMovedToList, HandedOver, PlaneRefined, PlaneMadeCompact, PlaneMadeFull,
-    MarksCollected, ActorsCollected, SegmentResumed,
+    StoredQuickly, CellsMovedToList, ReturnedToCells, ConcurrencyEnded, HandedOver, PlaneRefined, PlaneMadeCompact, PlaneMadeFull,
+    MarksCollected, StoredUnderLock, SegmentResumed,
     // Lists.
     ListedQuickly, TwinJoined, SizesJoined, ListGrown, ListShrunk, PoolCompacted, LongList,
     // Forgetting.
-    RedundantDropped, SpareOutlived, SparePastThreshold, LocksetsMerged,
+    RedundantDropped, LocksetsMerged, SpareKept, SpareSuspected, SparesEvicted, OldestSpareDropped, SuspectsFolded,
     // Crowds.
     CrowdJoined, CrowdWidened, CrowdRecalled,
     // Regions.
     LargeBlockTouched, LargeBlockCut, LargeBlockFreed, RegionForgotten,
     // Prediction.
-    SectionMoved, WindowSlid, OutsideWindow, OverBudget,
+    SectionMoved, WindowSlid, OutsideWindow, OverBudget, AcquiresThinnedOut,
 }
 
 #[cfg(test)]

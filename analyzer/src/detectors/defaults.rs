@@ -9,23 +9,21 @@ use crate::warning::{Detectors, Warning};
 /// Takes what the shards have found, and adds what can be predicted from it.
 pub struct Conclusion {
     predictor: Option<Native>,
-    lists_suspects: bool,
-    forgotten: u64,
+    /// How many accesses were dropped from the caches of spares.
+    pub forgotten: u64,
+    merged: u64,
 }
 
 impl Conclusion {
-    pub fn new(Plan { rules, goals }: Plan) -> Self {
-        Self {
-            predictor: goals.is_any().then(|| Native::new(goals)),
-            lists_suspects: rules.is_some_and(|rules| rules.suspects),
-            forgotten: 0,
-        }
+    pub fn new(Plan { goals, .. }: Plan) -> Self {
+        Self { predictor: goals.is_any().then(|| Native::new(goals)), merged: 0, forgotten: 0 }
     }
 
     /// Empties `found`, which all the shards have added to.
     pub fn analyze(&mut self, script: Script, found: &mut Output, warnings: &mut Vec<Warning>) {
         found.sort();
         self.forgotten += std::mem::take(&mut found.forgotten);
+        self.merged += std::mem::take(&mut found.merged);
         if let Some(predictor) = &mut self.predictor {
             predictor.analyze(script, &found.links, &mut found.warnings);
         }
@@ -38,14 +36,14 @@ impl Conclusion {
     }
 
     pub fn note(&self) -> Option<String> {
-        let forgotten = (self.lists_suspects && self.forgotten != 0).then(|| {
+        let merged = (self.merged != 0).then(|| {
             format!(
-                "some data was used under too many sets of locks to keep them all, so {} earlier accesses were checked \
-                 only for observed races",
-                self.forgotten
+                "some data was used under too many sets of locks to tell apart, so {} accesses count as holding only the \
+                 locks that they had in common",
+                self.merged
             )
         });
-        let notes = forgotten.into_iter().chain(self.predictor.as_ref().and_then(Native::note));
+        let notes = merged.into_iter().chain(self.predictor.as_ref().and_then(Native::note));
         notes.reduce(|notes, note| format!("{notes}; {note}"))
     }
 }

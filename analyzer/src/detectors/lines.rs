@@ -22,58 +22,28 @@ pub fn extent(access: &Access) -> Range<u64> {
 /// Each line's address, and the range's bytes in it.
 #[inline(always)]
 pub fn of_range(address: u64, size: u64) -> Lines {
-    Lines {
-        at: address,
-        end: address + size,
-        size: LINE,
-        step: LINE,
-        phase: 0,
-        pattern: u64::MAX,
-        shifts: false,
-    }
+    Lines { at: address, piece_end: address + size, end: address + size, size, step: size }
 }
 
 /// The same for a whole run, once for each line however many of its accesses fall there.
 #[inline(always)]
 pub fn of_run(access: &Access) -> Lines {
     let (size, step) = (u64::from(access.size), u64::from(access.stride.unsigned_abs()));
-    let Range { start: lowest, end } = extent(access);
-    let range = of_range(lowest, end - lowest);
-    if step <= size || access.count == 1 {
-        return range;
-    }
-    let phase = (step - lowest % LINE % step) % step;
-    Lines {
-        size,
-        step,
-        phase,
-        pattern: pattern(size, step, phase),
-        shifts: !LINE.is_multiple_of(step),
-        ..range
+    let Range { start, end } = extent(access);
+    if step <= size {
+        of_range(start, end - start)
+    } else {
+        Lines { at: start, piece_end: start + size, end, size, step }
     }
 }
 
-/// The bytes of a line that starts `phase` bytes after one of a run's accesses does.
-#[inline(always)]
-fn pattern(size: u64, step: u64, phase: u64) -> u64 {
-    let mut pattern = if phase < size { bytes(0, (size - phase).min(LINE)) } else { 0 };
-    let mut start = step - phase;
-    while start < LINE {
-        pattern |= bytes(start, (start + size).min(LINE));
-        start += step;
-    }
-    pattern
-}
-
+/// Walks *pieces* of equal size that start `step` apart. What is left of the current one is `at..piece_end`.
 pub struct Lines {
     at: u64,
+    piece_end: u64,
     end: u64,
     size: u64,
     step: u64,
-    phase: u64,
-    pattern: u64,
-    /// A step that divides the line gives every line the same pattern.
-    shifts: bool,
 }
 
 impl Lines {
@@ -81,11 +51,30 @@ impl Lines {
     /// of `boundary`.
     #[inline(always)]
     pub fn next_alike(&mut self, boundary: u64) -> Option<(u64, u64, usize)> {
+        let (at, piece_end) = (self.at, self.piece_end);
         let (line, bytes) = self.next()?;
-        let end = self.end.min(self.at.next_multiple_of(boundary));
-        let more = if self.shifts || bytes != self.pattern { 0 } else { end.saturating_sub(self.at) / LINE };
+        let is_in_one_piece = self.piece_end == piece_end;
+        // If the walk is where it was, but one line on, it will go on like that.
+        let repeats = self.at == at + LINE && (is_in_one_piece || self.piece_end == piece_end + LINE);
+        if !repeats {
+            return Some((line, bytes, 1));
+        }
+        let end = if is_in_one_piece { self.piece_end } else { self.end }
+            .min((line + 1).next_multiple_of(boundary));
+        let more = end.saturating_sub(line + LINE) / LINE;
         self.at += more * LINE;
+        if !is_in_one_piece {
+            self.piece_end += more * LINE;
+        } else if self.at == self.piece_end {
+            self.start_next_piece();
+        }
         Some((line, bytes, 1 + more as usize))
+    }
+
+    #[inline(always)]
+    fn start_next_piece(&mut self) {
+        self.piece_end += self.step;
+        self.at = self.piece_end - self.size;
     }
 }
 
@@ -94,18 +83,52 @@ impl Iterator for Lines {
 
     #[inline(always)]
     fn next(&mut self) -> Option<(u64, u64)> {
-        while self.at < self.end {
-            let line = self.at & !(LINE - 1);
-            let touched = self.pattern & bytes(self.at - line, (self.end - line).min(LINE));
-            self.at = line + LINE;
-            if self.shifts {
-                self.phase = u64::from((self.phase + LINE) as u32 % self.step as u32);
-                self.pattern = pattern(self.size, self.step, self.phase);
-            }
-            if touched != 0 {
-                return Some((line, touched));
+        let (line, mut touched) = (self.at / LINE * LINE, 0);
+        while self.at < self.end.min(line + LINE) {
+            touched |= bytes(self.at - line, (self.piece_end - line).min(LINE));
+            if self.piece_end > line + LINE {
+                self.at = line + LINE;
+            } else {
+                self.start_next_piece();
             }
         }
-        None
+        (touched != 0).then_some((line, touched))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use librace_trace::{AccessKind, StackId};
+
+    use super::*;
+
+    #[test]
+    fn a_run_has_the_bytes_of_its_accesses() {
+        let random = &mut fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let size = random.choice([1, 4, 8, 16, 24, 64, 100, 200]).unwrap();
+            let stride = random.choice([0, 2, 8, 16, 32, 48, 64, 128, 255, 256]).unwrap()
+                * random.choice([1, -1]).unwrap();
+            let single = Access::single(
+                AccessKind::Read,
+                1 << 20 | random.u64(..64) << random.u8(..4),
+                size,
+                StackId::EMPTY,
+            );
+            let run = Access { stride, count: random.u16(1..40), ..single };
+            let mut expected = BTreeMap::<u64, u64>::new();
+            for byte in run.addresses().flat_map(|start| start..start + u64::from(size)) {
+                *expected.entry(byte / LINE * LINE).or_default() |= 1 << (byte % LINE);
+            }
+            let (mut lines, mut found) = (of_run(&run), Vec::new());
+            while let Some((line, bytes, alike)) = lines.next_alike(512) {
+                assert!(line % 512 + alike as u64 * LINE <= 512, "{run:?}");
+                found.extend((0..alike as u64).map(|index| (line + index * LINE, bytes)));
+            }
+            assert_eq!(found, Vec::from_iter(expected), "{run:?}");
+            assert_eq!(found, Vec::from_iter(of_run(&run)), "{run:?}");
+        }
     }
 }

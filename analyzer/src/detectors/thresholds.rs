@@ -5,19 +5,19 @@ use crate::model::Position;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Thresholds {
-    /// Cells and twins are used once there have been this many events, counting each line of a run as one.
+    /// Cells and twins are used once there have been this many events, counting each line of a run as eight.
     pub busy_from: Position,
     /// In a segment of this many events, a thread is likely to come back to its lines and its stacks.
     pub long_segment: u64,
-    /// Moving entries from cells to a list costs as much as many accesses, so a line then waits for this many before
-    /// it tries cells again: in a long segment, and in a short one.
-    pub short_wait: u8,
-    pub long_wait: u8,
+    /// A list that has had concurrent accesses is looked at this often, to see whether it can go back to cells.
+    pub visits_between_looks: u8,
     /// How many marks a shard has. At most 65,536.
     pub marks: usize,
 
-    /// By default, a byte keeps this many accesses that only `lockset` needs.
-    pub most_spares: usize,
+    /// How many lines can have spares at once, in each of a shard's two caches.
+    pub lines_with_spares: usize,
+    /// A pair of stacks gets this many suspects of its own, before they are folded with other pairs'.
+    pub own_suspects: u8,
     /// When `lockset` is named, a thread's like accesses are merged once they have this many sets of locks.
     pub most_locksets: usize,
     /// A list with more slots than this, and entries of this many threads, is split up by thread.
@@ -25,7 +25,7 @@ pub struct Thresholds {
     pub threads_for_a_crowd: usize,
     /// A list that is three quarters vacant shrinks if it has more slots than this.
     pub slots_to_shrink: usize,
-    /// No collection is worth starting for less than this many groups, or sixteen times as many actors.
+    /// No collection is worth starting for less than this many groups.
     pub least_garbage: usize,
     /// A shard prefetches once it has this many lines.
     pub lines_to_prefetch: usize,
@@ -38,6 +38,9 @@ pub struct Thresholds {
     /// A pair of stacks gets this many searches even when others have spent the budget.
     pub sure_searches: u32,
 
+    /// While there are no more nested acquires than this, each batch looks for cycles among them.
+    pub few_acquires: usize,
+
     /// Whether to use AVX2 where the processor has it.
     pub uses_avx2: bool,
     /// Whether a native witness lists every lock and unlock, and not only those that a person needs.
@@ -48,20 +51,21 @@ impl Thresholds {
     pub const RELEASE: Self = Self {
         busy_from: 1 << 16,
         long_segment: 128,
-        short_wait: 16,
-        long_wait: 255,
+        visits_between_looks: 16,
         marks: 1 << 16,
-        most_spares: 4,
+        lines_with_spares: 1 << 10,
+        own_suspects: 16,
         most_locksets: 64,
         slots_for_a_crowd: 24,
         threads_for_a_crowd: 8,
         slots_to_shrink: 12,
         least_garbage: 1 << 10,
-        lines_to_prefetch: 1 << 10,
+        lines_to_prefetch: 1 << 12,
         window: 1 << 20,
         first_budget: 30_000_000,
         budget_for_an_event: 1,
         sure_searches: 2,
+        few_acquires: 256,
         uses_avx2: true,
         lists_whole_witness: false,
     };

@@ -4,6 +4,7 @@
 use std::sync::{Mutex, PoisonError};
 
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use super::LockId;
 
@@ -68,10 +69,12 @@ impl Locksets {
         if one == other {
             return self.holds(one).any(|hold| !hold.shared);
         }
-        let clash = |hold: Hold| {
-            self.holds(other).any(|theirs| theirs.lock == hold.lock && !(hold.shared && theirs.shared))
-        };
-        !other.is_empty() && self.holds(one).any(clash)
+        !one.is_empty() && !other.is_empty() && self.have_rivals(one, other)
+    }
+
+    fn have_rivals(&self, one: LocksetId, other: LocksetId) -> bool {
+        let holds: SmallVec<[Hold; 8]> = self.holds(one).collect();
+        self.holds(other).any(|theirs| holds.iter().any(|hold| hold.excludes(theirs)))
     }
 
     /// Whether `outer` excludes whatever `inner` does.

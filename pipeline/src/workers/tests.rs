@@ -101,7 +101,7 @@ fn failing<const NUMBER: usize>(number: usize, setup: &Setup) -> Option<Box<dyn 
 fn a_stage_that_fails_makes_the_run_incomplete_and_leaves_other_processes_checked() {
     let (_, whole) = run(1, stage::start);
     assert!(whole.complete);
-    for start in [failing::<0>, failing::<1>, failing::<5>, failing::<{ STAGES - 1 }>] {
+    for start in [failing::<0>, failing::<1>, failing::<4>, failing::<{ STAGES - 1 }>] {
         for jobs in [1, 2, 8] {
             let (news, outcome) = run(jobs, start);
             assert!(!outcome.complete);

@@ -6,8 +6,9 @@ use std::collections::VecDeque;
 use librace_trace::{StackId, ThreadId};
 use rustc_hash::FxHashMap;
 
+use super::nesting::Acquire;
 use super::request::Request;
-use crate::model::{Hold, LockId, LocksetId, Locksets, Position, Turn};
+use crate::model::{Hold, LockId, LocksetId, Locksets, Position};
 
 /// How many requests of one edge are kept, besides the first, each from another stretch of hard order.
 const RECENT: usize = 3;
@@ -55,9 +56,9 @@ pub trait Judge {
 
 impl Graph {
     #[inline]
-    pub fn add(&mut self, turn: &Turn, wants: Hold, stretch: u64, request: impl FnOnce() -> Request) {
-        let is_full = self.requests.len() == MOST_REQUESTS;
-        let key = (turn.thread, turn.locks, wants);
+    pub fn add(&mut self, acquire: &Acquire, wants: Hold, request: impl FnOnce() -> Request) {
+        let (is_full, stretch) = (self.requests.len() == MOST_REQUESTS, acquire.stretch.number);
+        let key = (acquire.stretch.thread, acquire.locks, wants);
         let id = match self.ids.get(&key) {
             Some(&id) => id,
             None if is_full => return self.gave_up = true,
@@ -67,7 +68,7 @@ impl Graph {
             }
         };
         let Edge { requests: known, instances, .. } = &mut self.edges[id as usize];
-        instances.push_back((turn.position, turn.stack));
+        instances.push_back((acquire.position, acquire.stack));
         self.new_instances += 1;
         if known.last().is_some_and(|&last| self.requests[last].1.stretch == stretch) {
             return;

@@ -1,12 +1,16 @@
 //! `deadlock`: cycles in the order in which threads take locks, and deadlocks that really happen.
 //!
-//! A cycle in the [`graph`] is `possible`. It is `predicted` once some instance of it has a witness: a checked
+//! [`nesting`] sets aside the locks that cannot be in a cycle. A cycle in the [`graph`] of the rest
+//! is `possible`. It is `predicted` once some instance of it has a witness: a checked
 //! reordering that leaves each of its threads waiting for the next ([`suspects`]). That needs prediction's
 //! log, so this runs inside `predict`'s detectors.
 
 mod graph;
+mod nesting;
 mod request;
 mod suspects;
+
+use std::rc::Rc;
 
 use librace_trace::{AccessKind, StackId, ThreadId};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -18,6 +22,7 @@ use crate::detectors::thresholds::{Thresholds, thresholds};
 use crate::model::{Action, Hold, Position, Script, Turn};
 use crate::warning::{Detectors, Evidence, Side, Warning};
 use graph::Graph;
+use nesting::{Acquire, Nesting, Stretch};
 use request::Request;
 use suspects::{Suspects, Trial};
 
@@ -31,9 +36,18 @@ struct Thread {
     held: Vec<(Hold, StackId)>,
     /// Counts its events that bear on hard order.
     stretch: u64,
+    /// The latest in which it has nested locks.
+    nested_in: Option<Rc<Stretch>>,
 }
 
 impl Thread {
+    #[inline]
+    fn stretch(&mut self, thread: ThreadId, order: &HardOrder) -> Rc<Stretch> {
+        self.nested_in.take_if(|stretch| stretch.number != self.stretch);
+        let new = || Rc::new(Stretch { thread, number: self.stretch, clock: order.past(thread).clone() });
+        Rc::clone(self.nested_in.get_or_insert_with(new))
+    }
+
     fn request(&self, turn: &Turn, wants: Hold, order: &HardOrder) -> Request {
         let Turn { thread, position, stack, locks, .. } = *turn;
         let side = Side { thread, position, stack, locks, kind: AccessKind::Use, size: 0 };
@@ -53,6 +67,7 @@ pub struct Deadlocks {
     order: HardOrder,
     threads: Vec<Thread>,
     blocked: FxHashMap<ThreadId, Request>,
+    nesting: Nesting,
     graph: Graph,
     suspects: Suspects,
     changes_searched: usize,
@@ -107,15 +122,17 @@ impl Deadlocks {
                 | Action::Discard(_) => {}
                 Action::Lock { lock, shared, tried } => {
                     let (thread, wants) = (grown(&mut self.threads, turn.thread.0), Hold { lock, shared });
-                    if !thread.held.is_empty() && !tried {
-                        self.graph
-                            .add(turn, wants, thread.stretch, || thread.request(turn, wants, &self.order));
-                    }
+                    let nested = (!thread.held.is_empty()).then(|| thread.stretch(turn.thread, &self.order));
+                    let request = nested
+                        .and_then(|stretch| self.nesting.add(turn, wants, tried, &thread.held, stretch));
                     thread.held.push((wants, turn.stack));
+                    request.inspect(|acquire| self.add_to_graph(acquire, script));
                 }
                 Action::Unlock { lock, .. } => {
                     let held = &mut grown(&mut self.threads, turn.thread.0).held;
-                    held.iter().rposition(|(hold, _)| hold.lock == lock).map(|index| held.remove(index));
+                    if held.pop_if(|(hold, _)| hold.lock == lock).is_none() {
+                        held.iter().rposition(|(hold, _)| hold.lock == lock).map(|index| held.remove(index));
+                    }
                 }
                 Action::Blocked { lock, shared } => {
                     let thread = grown(&mut self.threads, turn.thread.0);
@@ -130,11 +147,13 @@ impl Deadlocks {
                 }
             }
         }
-        let (events, changes) = (prover.synchronisations(), self.graph.changes);
+        let events = prover.synchronisations();
         let is_due = events >= self.next_retry;
         if is_due {
             self.next_retry = events + events.min(LONGEST_PAUSE);
         }
+        self.sift(script, prover, is_due);
+        let changes = self.graph.changes;
         // An eighth more pays for a search that is early only for the window's sake.
         let growth = if is_due { self.changes_searched / 8 } else { self.changes_searched };
         let searches = changes <= SMALL || changes >= self.changes_searched + growth;
@@ -142,7 +161,19 @@ impl Deadlocks {
     }
 
     pub fn finish(&mut self, script: Script, prover: Prover, warnings: &mut Vec<Warning>) {
+        self.sift(script, prover, true);
         self.predict(true, true, script, prover, warnings);
+    }
+
+    fn sift(&mut self, script: Script, prover: Prover, is_due: bool) {
+        for acquire in self.nesting.sift(script.locksets, prover.horizon(), is_due) {
+            self.add_to_graph(&acquire, script);
+        }
+    }
+
+    fn add_to_graph(&mut self, acquire: &Acquire, script: Script) {
+        self.graph
+            .add(acquire, self.nesting.wants(acquire), || self.nesting.request(acquire, script.locksets));
     }
 
     fn predict(
@@ -173,7 +204,7 @@ impl Deadlocks {
             (count != 0).then(|| format!("lock-order cycles that stay possible because {reason}: {count}"))
         };
         let notes = [
-            self.graph.gave_up.then(|| tangled.to_owned()),
+            (self.graph.gave_up || self.nesting.gave_up).then(|| tangled.to_owned()),
             unproved(
                 too_old,
                 format!(

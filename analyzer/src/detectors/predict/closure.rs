@@ -71,7 +71,7 @@ impl Search<'_> {
             let Some((_, thread, low, high)) = ranges.pop() else { return Ok(()) };
             for index in (low..high).rev() {
                 self.work += 1;
-                let Step { time, kind } = log.steps(thread)[index];
+                let Some(Step { time, kind }) = log.steps(thread).get(index) else { break };
                 sources.push(match kind {
                     _ if position_of(time) == bounds.exempt => continue,
                     Kind::Needs(source) => source,
@@ -158,7 +158,7 @@ impl Sections {
             let (seen, held) = self.threads.entry(thread).or_insert_with(|| (0, carried()));
             let end = log.count_until(thread, time);
             work += 1 + (end - *seen) as u64;
-            for &step in log.steps(thread).range(std::mem::replace(seen, end)..end) {
+            for step in log.steps(thread).range(std::mem::replace(seen, end)..end) {
                 track_held(held, step);
                 if let Kind::Lock(hold, _) = step.kind {
                     let latest = self.latest.entry(hold.lock).or_default();

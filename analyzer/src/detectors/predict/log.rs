@@ -2,70 +2,19 @@
 
 use std::collections::VecDeque;
 
-use librace_trace::{StackId, ThreadId};
+use librace_trace::ThreadId;
 
+use super::steps::Steps;
+pub use super::steps::{Kind, Source, Step, Time, end_of, position_of, start_of};
 use crate::detectors::clock::Clock;
 use crate::detectors::coverage::{Case, reach};
 use crate::detectors::grown;
 use crate::detectors::thresholds::thresholds;
 use crate::model::{Action, Hold, Position, Turn};
 
-/// A position, and below it the place of a turn among those of one event.
-pub type Time = u64;
-
-pub fn start_of(position: Position) -> Time {
-    position * 8
-}
-
-pub fn end_of(position: Position) -> Time {
-    position * 8 + 7
-}
-
-pub fn position_of(time: Time) -> Position {
-    time / 8
-}
-
-/// What a relay carries.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Source {
-    #[default]
-    Nothing,
-    Thread(ThreadId, Time),
-    /// The number of a pair of sources, so that a barrier of N threads takes N steps and not N squared.
-    Both(u64),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Lock(Hold, StackId),
-    Unlock(Hold, StackId),
-    /// Other synchronisation that others may come to depend on.
-    Publish,
-    /// The thread cannot go on until that has happened.
-    Needs(Source),
-    /// It reads a plain write. The filter hides later writes of the same bytes, so it needs the whole
-    /// segment that the write is in.
-    Reads(ThreadId, Time),
-    /// Its read raced with that write, and may have seen it whatever order they were recorded in.
-    MayRead(ThreadId, Time),
-    /// It overwrites what was used then. That use may stand for earlier ones in any thread's critical
-    /// sections, so it cannot move ahead of anything up to then.
-    Overwrites(Time),
-    /// Only text traces log every event. A read names the position of its last writer.
-    Read(u32, Position),
-    Write(u32),
-    Other,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Step {
-    pub time: Time,
-    pub kind: Kind,
-}
-
 #[derive(Default)]
 pub struct Thread {
-    pub steps: VecDeque<Step>,
+    steps: Steps,
     /// The acquires of the locks that it held at the horizon.
     pub carried: Vec<Step>,
     /// How far it is known to depend on each other thread.
@@ -100,14 +49,13 @@ impl Log {
         grown(&mut self.threads, thread.0)
     }
 
-    pub fn steps(&self, thread: ThreadId) -> &VecDeque<Step> {
-        const NONE: &VecDeque<Step> = &VecDeque::new();
-        self.threads.get(thread.index()).map_or(NONE, |thread| &thread.steps)
+    pub fn steps(&self, thread: ThreadId) -> &Steps {
+        self.threads.get(thread.index()).map_or(Steps::NONE, |thread| &thread.steps)
     }
 
     /// How many of the thread's steps are at or before this time.
     pub fn count_until(&self, thread: ThreadId, time: Time) -> usize {
-        self.steps(thread).partition_point(|step| step.time <= time)
+        self.steps(thread).count_until(time)
     }
 
     /// The last moment of the segment that has this one.
@@ -134,18 +82,20 @@ impl Log {
         self.pairs.get(number.checked_sub(self.forgotten_pairs)? as usize).copied()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, thread: ThreadId, time: Time, kind: Kind) {
         self.counts.steps += 1;
-        self.thread(thread).steps.push_back(Step { time, kind });
+        self.thread(thread).steps.push(Step { time, kind });
     }
 
     pub fn insert(&mut self, thread: ThreadId, time: Time, kind: Kind) {
         let index = self.count_until(thread, time);
         let steps = &mut self.thread(thread).steps;
-        match index.checked_sub(1).map(|previous| &mut steps[previous]) {
+        match index.checked_sub(1).and_then(|previous| steps.get(previous)) {
             // A loop that races on one read needs one step, for the latest write.
-            Some(Step { time: known, kind: old @ Kind::MayRead(..) }) if *known == time => *old = kind,
+            Some(Step { time: known, kind: Kind::MayRead(..) }) if known == time => {
+                steps.set(index - 1, Step { time, kind })
+            }
             _ => {
                 steps.insert(index, Step { time, kind });
                 self.counts.steps += 1;
@@ -154,7 +104,7 @@ impl Log {
     }
 
     /// Logs a dependence unless the thread already has a stronger one.
-    #[inline]
+    #[inline(always)]
     pub fn depend(&mut self, thread: ThreadId, time: Time, (other, until): (ThreadId, Time), kind: Kind) {
         let state = self.thread(thread);
         if other != thread && state.depends.get(other) < until {
@@ -267,12 +217,7 @@ impl Log {
         self.pairs.drain(..old_pairs);
         self.forgotten_pairs += old_pairs as u64;
         for Thread { steps, carried, .. } in &mut self.threads {
-            for step in steps.drain(..steps.partition_point(|step| step.time <= horizon)) {
-                track_held(carried, step);
-            }
-            if steps.is_empty() {
-                steps.shrink_to_fit();
-            }
+            steps.forget_until(horizon, |step| track_held(carried, step));
         }
     }
 }
@@ -286,7 +231,10 @@ pub fn track_held(held: &mut Vec<Step>, step: Step) {
             let index = held
                 .iter()
                 .rposition(|acquire| matches!(acquire.kind, Kind::Lock(taken, _) if taken == hold));
-            index.map(|index| held.remove(index));
+            // Removing the last one by its index would still call `memmove`.
+            index.map(
+                |index| if index + 1 == held.len() { held.truncate(index) } else { _ = held.remove(index) },
+            );
         }
         _ => {}
     }

@@ -16,6 +16,7 @@ mod native;
 mod prover;
 mod replay;
 mod schedule;
+mod steps;
 mod story;
 mod text;
 

@@ -32,7 +32,7 @@ pub fn deadlock(log: &Log, schedule: &[(ThreadId, Step)], stops: Stops) -> Optio
     let waiters = stops.iter().cycle().skip(stops.len() - 1);
     let blocking = |(&(holder, _), &(waiter, time)): (&(ThreadId, Time), &(ThreadId, Time))| {
         let acquire = end.upcoming(waiter).filter(|step| position_of(step.time) == position_of(time))?;
-        let wanted = hold_of(acquire)?;
+        let wanted = hold_of(&acquire)?;
         end.rivals(wanted).find(|&(thread, _)| thread == holder).map(|(_, step)| step)
     };
     stops.iter().zip(waiters).map(blocking).collect()
@@ -55,7 +55,7 @@ fn hold_of(step: &Step) -> Option<Hold> {
 }
 
 impl Replay<'_> {
-    fn upcoming(&self, thread: ThreadId) -> Option<&Step> {
+    fn upcoming(&self, thread: ThreadId) -> Option<Step> {
         self.log.steps(thread).get(self.steps_run.get(&thread).copied().unwrap_or(0))
     }
 
@@ -72,7 +72,7 @@ impl Replay<'_> {
 
     fn run(&mut self, thread: ThreadId, step: Step, stops: Stops) -> bool {
         let is_past_stop = |thread, time| stops.iter().any(|stop| stop.0 == thread && time >= stop.1);
-        if self.upcoming(thread) != Some(&step)
+        if self.upcoming(thread) != Some(step)
             || is_past_stop(thread, step.time)
             || step.time <= self.overtaken
         {

@@ -38,7 +38,7 @@ struct Scheduler<'a> {
 
 impl Scheduler<'_> {
     fn next(&self, thread: ThreadId) -> Option<Step> {
-        self.left.get(&thread)?.clone().next().map(|index| self.log.steps(thread)[index])
+        self.left.get(&thread)?.clone().next().and_then(|index| self.log.steps(thread).get(index))
     }
 
     fn has_passed(&self, thread: ThreadId, time: Time) -> bool {
@@ -112,8 +112,8 @@ pub fn order(log: &Log, cut: &Cut) -> Option<Schedule> {
                     counts[usize::from(!hold.shared)].saturating_add_signed(change);
             }
         };
-        held.iter().chain(log.steps(thread).range(steps.clone())).for_each(|step| count(step, 1));
-        log.steps(thread).range(steps.clone()).for_each(|&step| track_held(&mut held, step));
+        held.iter().copied().chain(log.steps(thread).range(steps.clone())).for_each(|step| count(&step, 1));
+        log.steps(thread).range(steps.clone()).for_each(|step| track_held(&mut held, step));
         held.iter().for_each(|step| count(step, -1));
         scheduler.unfinished.extend(held.iter().map(|step| (thread, step.time)));
         scheduler.left.insert(thread, steps);

@@ -2,7 +2,7 @@
 
 use librace_trace::AccessKind;
 
-use super::{Access, EventId, Order, Reference};
+use super::{Access, Event, EventId, Order, Reference};
 use crate::model::{LocksetId, Locksets};
 use crate::warning::{Evidence, Kind, Side, Warning};
 
@@ -27,9 +27,8 @@ pub struct Races<'a> {
     /// A location has been used under more sets of locks than are told apart, so a partner may be taken to have
     /// held only some of its locks.
     pub may_forget_locks: bool,
-    /// No detector was named, so `lockset` need only report what [`Races::is_remembered`].
+    /// No detector was named and the run is long, so `lockset` need only report what [`Races::is_remembered`].
     pub is_bounded: bool,
-    pub may_be_long: bool,
 }
 
 impl Races<'_> {
@@ -57,27 +56,35 @@ impl Races<'_> {
         verdict.is_some_and(|verdict| !verdict.by_hb)
     }
 
-    /// Whether an access must still be known when a later one conflicts with it. By default it may be forgotten once two
-    /// others have come after it that touch its bytes and are at least as strong. In a long run, one by another thread
-    /// is enough, anywhere in its cache lines, if that holds no lock.
-    pub fn is_remembered(&self, earlier: EventId, later: EventId) -> bool {
+    /// Whether an access must still be known when a later one conflicts with it. In a bounded run it may be forgotten once
+    /// it has been followed by one as strong on its bytes, or by another thread's anywhere in its cache lines.
+    fn is_remembered(&self, earlier: EventId, later: EventId) -> bool {
         let (reference, old) = (self.reference, self.reference.access(earlier));
         let between =
             (earlier + 1..later).filter(|&id| reference.precedes(Order::HappensBefore, earlier, id));
-        let mut between = between.filter_map(|id| reference.events[id].access.as_ref());
         let meets = |new: &Access, unit: u64| {
             new.bytes
                 .iter()
                 .any(|byte| old.bytes.binary_search_by_key(&(byte / unit), |byte| byte / unit).is_ok())
         };
-        let outlives = |new: &&Access| new.side.kind.covers(old.side.kind) && meets(new, 1);
-        let takes_over = |new: &Access| {
-            self.may_be_long
-                && new.side.thread != old.side.thread
-                && new.side.locks.is_empty()
-                && meets(new, CACHE_LINE)
+        let replaces = |new: &Access| match new.side.thread == old.side.thread {
+            true => new.side.kind.covers(old.side.kind) && meets(new, 1),
+            false => meets(new, CACHE_LINE),
         };
-        !self.is_bounded || between.clone().filter(outlives).nth(1).is_none() && !between.any(takes_over)
+        !self.is_bounded || !between.filter_map(|id| reference.events[id].access.as_ref()).any(replaces)
+    }
+
+    /// In a bounded run, one suspect stands for all between the same two threads until the later one next synchronises.
+    fn is_folded(&self, earlier: Side, later: Side, suspect: &Warning) -> bool {
+        let positions =
+            later.position.min(suspect.later.position)..later.position.max(suspect.later.position);
+        let synchronises = |event: &Event| {
+            event.thread == later.thread && positions.contains(&event.position) && event.access.is_none()
+        };
+        self.is_bounded
+            && suspect.later.thread == later.thread
+            && suspect.earlier.is_some_and(|side| side.thread == earlier.thread)
+            && !self.reference.events.iter().any(synchronises)
     }
 
     /// The accesses that a warning can be taken to name as the earlier one. It is false if there are none.
@@ -130,7 +137,7 @@ impl Races<'_> {
     ///
     /// A race need not be reported if one as strong is, in the same cache line, with a partner that its own precedes.
     /// For a free, that one may be anywhere in the block.
-    pub fn missed(&self, later: EventId, warnings: &[&Warning]) -> Option<(u64, Side)> {
+    pub fn missed(&self, later: EventId, warnings: &[&Warning], all: &[Warning]) -> Option<(u64, Side)> {
         let (reference, access) = (self.reference, self.reference.access(later));
         let named: Vec<_> = warnings
             .iter()
@@ -144,7 +151,11 @@ impl Races<'_> {
                     && warning.evidence >= evidence
                     && reference.precedes(Order::HappensBefore, earlier, partner)
             };
-            let is_due = || evidence == Evidence::Observed || self.is_remembered(earlier, later);
+            let is_due = || {
+                evidence == Evidence::Observed
+                    || self.is_remembered(earlier, later)
+                        && !all.iter().any(|other| self.is_folded(side, access.side, other))
+            };
             (!named.iter().any(stands_for_it) && is_due()).then_some((byte, side))
         })
     }

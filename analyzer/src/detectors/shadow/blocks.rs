@@ -5,11 +5,12 @@ use std::ops::Range;
 use librace_os::Simd;
 use librace_trace::AccessKind;
 
+use super::cells::Pen;
 use super::dispatch::Task;
 use super::entry::Entry;
-use super::judge::Visit;
 use super::regions::REGION;
 use super::shard::Memory;
+use super::visit::Visit;
 use crate::detectors::coverage::{Case, reach};
 use crate::detectors::lines;
 
@@ -35,7 +36,7 @@ impl<S: Simd> Memory<S> {
             {
                 continue;
             }
-            let first = self.line_at(part.start);
+            let (first, mut pen) = (self.line_at(part.start), Pen::default());
             for (line, (address, bytes)) in
                 self.lines[first..].iter_mut().zip(lines::of_range(part.start, part.end - part.start))
             {
@@ -43,7 +44,7 @@ impl<S: Simd> Memory<S> {
                 if visit.site().is(AccessKind::Free) {
                     self.histories.check_free(line, visit);
                 }
-                self.histories.replace(line, visit, Entry { bytes: bytes & new.bytes, ..new });
+                self.histories.replace(line, visit, Entry { bytes: bytes & new.bytes, ..new }, &mut pen);
             }
         }
         if !whole.is_empty() {
@@ -57,11 +58,16 @@ impl<S: Simd> Memory<S> {
     #[inline(always)]
     fn replace_regions(&mut self, range: Range<u64>, visit: Visit, new: Entry) {
         let frees = visit.site().is(AccessKind::Free);
-        for (line, block) in self.regions.large_blocks_in(range.clone()).filter(|_| frees) {
-            if self.owns(line) {
+        for (part, block) in self.regions.large_blocks_in(range.clone()).filter(|_| frees) {
+            // A region that has lines has had its own copy of the block's entry, and may have lost it since.
+            let mut regions = part.step_by(REGION as usize);
+            if let Some(line) =
+                regions.find(|&region| self.owns(region) && self.regions.find(region).is_none())
+            {
                 reach(Case::LargeBlockFreed);
                 let (judge, visit) = (&mut self.histories.judge, Visit { line, bytes: !0, ..visit });
-                judge.judge(visit, block, visit.standing(block.epoch), judge.output.warnings.len());
+                judge.start_visit();
+                judge.meet(visit, block);
             }
         }
         for region in self.regions.touched_in(range.clone()) {
@@ -70,7 +76,7 @@ impl<S: Simd> Memory<S> {
                     self.histories
                         .check_free(&mut self.lines[index], Visit { line: address, bytes: !0, ..visit });
                 }
-                self.histories.release(&mut self.lines[index]);
+                self.histories.release(&mut self.lines[index], address);
             }
             self.regions.forget(region);
         }

@@ -15,10 +15,13 @@ use crate::detectors::grown;
 use crate::detectors::lines::{self, LINE};
 use crate::detectors::order::{HappensBefore, HardOrder};
 use crate::detectors::thresholds::thresholds;
-use crate::model::{Action, Position, Turn};
+use crate::model::{Action, LocksetId, Position, Turn};
 
 /// There are always this many, however few threads run them, so that the findings do not depend on the threads.
-pub const SHARDS: usize = 8;
+pub const SHARDS: usize = 4;
+
+/// A run of no more accesses than this is split into its lines here, where that costs less than in a shard.
+const SHORT_RUN: u16 = 4;
 
 /// Neighbouring regions go to different shards.
 #[inline(always)]
@@ -44,14 +47,19 @@ pub struct Context {
     pub happens_before: u32,
     /// Hard order if that is kept, and otherwise happens-before again.
     pub strictest_order: u32,
-    pub uses_cells: bool,
+    /// The locks that it holds, if the detectors care about locks.
+    pub guard: LocksetId,
+    /// It holds a lock that no other thread can, so every other access with the same locks precedes its own.
+    pub is_exclusive: bool,
+    /// The run is long enough for the short cuts that blur a warning: cells, twins and spares.
+    pub is_busy: bool,
     /// The segment has had so many events that the thread is likely to come back to its lines and its stacks.
     pub is_long: bool,
 }
 
 #[derive(Clone, Copy)]
 pub struct Task {
-    /// For [`Shape::Line`], that of the line.
+    /// For an access within one line, that of the line.
     pub address: u64,
     /// Its `bytes` hold what the shape says.
     pub entry: Entry,
@@ -60,9 +68,11 @@ pub struct Task {
     pub shape: Shape,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Shape {
-    /// An access within one line, and its bytes there.
+    /// A plain read or write within one line, in a busy run, and its bytes there. It may take the fast path.
+    Plain,
+    /// Any other access within one line, and its bytes there.
     Line,
     /// Any other access: its size, its stride and its count.
     Run,
@@ -101,6 +111,7 @@ struct Thread {
     previous_segment: Position,
     happens_before: Copied,
     hard_order: Copied,
+    exclusive_locks: u32,
 }
 
 pub struct Dispatcher {
@@ -110,14 +121,15 @@ pub struct Dispatcher {
     threads: Vec<Thread>,
     /// Counts from 1, so that it is never that of a default `Copied`.
     batch: u32,
-    /// About how many lines there have been in runs of accesses.
+    /// About how many lines there have been in runs of accesses, until the run is busy.
     run_lines: u64,
+    is_busy: bool,
 }
 
 impl Dispatcher {
     pub fn new(rules: Rules) -> Self {
         let (happens_before, hard_order, threads) = Default::default();
-        Self { rules, happens_before, hard_order, threads, batch: 0, run_lines: 0 }
+        Self { rules, happens_before, hard_order, threads, batch: 0, run_lines: 0, is_busy: false }
     }
 
     /// `work` may be an old one, for its room.
@@ -150,24 +162,39 @@ impl Dispatcher {
 
     #[inline(always)]
     fn add_tasks(&mut self, turn: &Turn, accesses: &[Access], work: &mut Work) {
+        if !self.is_busy {
+            let extents = accesses.iter().map(lines::extent);
+            self.run_lines += extents.map(|extent| (extent.end - extent.start) / LINE).sum::<u64>();
+            // Twins share a position, and cells keep some redundant entries. Neither is worth it in a short run, or
+            // where a reader may follow the trace event by event.
+            self.is_busy = !self.rules.has_exact_positions
+                && turn.position + 8 * self.run_lines >= thresholds().busy_from;
+        }
         let context = self.add_context(turn, work);
-        let task = |position, address: u64, shape, bytes, site| {
-            let entry = Entry { bytes, epoch: Epoch::new(turn.thread, position), site };
-            let address = if shape == Shape::Line { address / LINE * LINE } else { address };
-            Task { address, entry, context, shape }
+        let task = |position, address, shape, bytes, site| Task {
+            address,
+            entry: Entry { bytes, epoch: Epoch::new(turn.thread, position), site },
+            context,
+            shape,
         };
-        let shards = &mut work.tasks;
+        let (shards, is_busy) = (&mut work.tasks, self.is_busy);
         for (access, position) in accesses.iter().zip(turn.first_position()..) {
             let (address, size) = (access.address, u64::from(access.size));
             let site = Site::new(access.stack, turn.locks, access.kind, size);
+            let shape = if is_busy & site.is_plain_access() { Shape::Plain } else { Shape::Line };
             if access.count == 1 && is_within_line(address, size) {
                 let bytes = lines::bytes(address % LINE, address % LINE + size);
-                shards[shard_of(address)].push(task(position, address, Shape::Line, bytes, site));
+                shards[shard_of(address)].push(task(position, address / LINE * LINE, shape, bytes, site));
+            } else if access.count <= SHORT_RUN && size < LINE {
+                for (line, bytes) in lines::of_run(access) {
+                    shards[shard_of(line)].push(task(position, line, shape, bytes, site));
+                }
             } else {
-                let run = task(position, address, Shape::Run, Task::pack_run(access), site);
-                let extent = lines::extent(access);
-                self.run_lines += (extent.end - extent.start) / LINE;
-                give(shards, extent, run);
+                give(
+                    shards,
+                    lines::extent(access),
+                    task(position, address, Shape::Run, Task::pack_run(access), site),
+                );
             }
         }
         let (address, size, shape, bytes, kind) = match turn.action {
@@ -175,9 +202,13 @@ impl Dispatcher {
             Action::Touch { address, size, kind: kind @ (AccessKind::Allocate | AccessKind::Free) } => {
                 (address, size, Shape::Block, size, kind)
             }
-            Action::Touch { address, size, kind } if is_within_line(address, size) => {
-                (address, size, Shape::Line, lines::bytes(address % LINE, address % LINE + size), kind)
-            }
+            Action::Touch { address, size, kind } if is_within_line(address, size) => (
+                address / LINE * LINE,
+                size,
+                Shape::Line,
+                lines::bytes(address % LINE, address % LINE + size),
+                kind,
+            ),
             Action::Touch { address, size, kind } => (address, size, Shape::Run, size | 1 << 48, kind),
             Action::Fresh { address, size } => (address, size, Shape::Fresh, size, AccessKind::Allocate),
             _ => return,
@@ -200,13 +231,17 @@ impl Dispatcher {
             thread.hard_order = Copied { batch, index: work.clocks.len() as u32 };
             work.clocks.push(self.hard_order.past(turn.thread).snapshot());
         }
-        // Twins share a position, and cells keep some redundant entries. Neither is worth it in a short run, or where a
-        // reader may follow the trace event by event.
-        let is_busy =
-            !self.rules.has_exact_positions && (turn.position + self.run_lines) >= thresholds().busy_from;
+        let is_busy = self.is_busy;
+        let thread = *thread;
         work.contexts.push(Context {
             segment: Epoch::new(turn.thread, if is_busy { thread.segment } else { turn.position }),
-            uses_cells: is_busy,
+            is_exclusive: self.rules.retention == Retention::Bounded && thread.exclusive_locks != 0,
+            guard: if self.rules.retention == Retention::HappensBefore {
+                LocksetId::EMPTY
+            } else {
+                turn.locks
+            },
+            is_busy,
             is_long: is_busy && turn.position >= thread.segment + thresholds().long_segment,
             happens_before: thread.happens_before.index,
             strictest_order: thread.hard_order.index,
@@ -217,6 +252,13 @@ impl Dispatcher {
     #[inline(always)]
     fn synchronise(&mut self, turn: &Turn) {
         let thread = grown(&mut self.threads, turn.thread.0);
+        match turn.action {
+            Action::Lock { shared: false, .. } => thread.exclusive_locks += 1,
+            Action::Unlock { shared: false, .. } => {
+                thread.exclusive_locks = thread.exclusive_locks.saturating_sub(1)
+            }
+            _ => {}
+        }
         match turn.action {
             Action::None | Action::Blocked { .. } => return,
             // These neither publish the thread's past nor add to it.

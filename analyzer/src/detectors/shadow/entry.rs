@@ -8,7 +8,7 @@ use crate::warning::Side;
 
 /// One thread's access to some bytes of a line. It may also stand for its *twins*: the thread's
 /// accesses in the same segment whose sites differ at most in size. No other thread can be ordered between those.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, bytemuck::Zeroable)]
 pub struct Entry {
     /// A bit for each byte on which no later access has made this one redundant. Zero in a vacant slot.
     pub bytes: u64,
@@ -17,7 +17,7 @@ pub struct Entry {
 }
 
 /// Who made an access and when, as in FastTrack: a thread, and below it a position.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, bytemuck::Zeroable)]
 pub struct Epoch(pub u64);
 
 impl Epoch {

@@ -4,11 +4,13 @@ use std::cmp::Reverse;
 
 use librace_trace::AccessKind;
 
-use super::dispatch::{Context, Task};
-use super::entry::{Entry, Epoch, LargeSizes, Site};
+use super::entry::{Entry, LargeSizes};
 use super::links::{Link, LinkKind, Repeats};
-use super::rules::Rules;
-use crate::detectors::clock::Snapshot;
+use super::rules::{Retention, Rules};
+use super::spares::Spares;
+use super::suspects::Suspects;
+use super::visit::{Standing, Visit};
+use crate::detectors::coverage::{Case, reach};
 use crate::detectors::lines::LINE;
 use crate::model::Locksets;
 use crate::warning::{Detectors, Evidence, Kind, Warning};
@@ -18,8 +20,10 @@ use crate::warning::{Detectors, Evidence, Kind, Warning};
 pub struct Output {
     pub warnings: Vec<Warning>,
     pub links: Vec<Link>,
-    /// How many accesses were forgotten, or lost some of their locks, at a threshold.
+    /// How many spares had to make room for others.
     pub forgotten: u64,
+    /// How many accesses were merged with one under other locks.
+    pub merged: u64,
 }
 
 impl Output {
@@ -34,98 +38,160 @@ impl Output {
     }
 }
 
-/// What all of a batch's visits share.
-pub struct Batch<'a> {
-    pub contexts: &'a [Context],
-    pub clocks: &'a [Snapshot],
-    pub locksets: &'a Locksets,
-}
-
-/// One access to one of its lines.
-#[derive(Clone, Copy)]
-pub struct Visit<'a> {
-    pub line: u64,
-    pub bytes: u64,
-    pub task: &'a Task,
-    pub batch: &'a Batch<'a>,
-}
-
-impl<'a> Visit<'a> {
-    /// For a task within one line.
-    #[inline(always)]
-    pub fn of(task: &'a Task, batch: &'a Batch) -> Self {
-        Self { line: task.address, bytes: task.entry.bytes, task, batch }
-    }
-
-    #[inline(always)]
-    pub fn epoch(self) -> Epoch {
-        self.task.entry.epoch
-    }
-
-    #[inline(always)]
-    pub fn context(self) -> &'a Context {
-        &self.batch.contexts[self.task.context as usize]
-    }
-
-    #[inline(always)]
-    pub fn site(self) -> Site {
-        self.task.entry.site
-    }
-
-    #[inline(always)]
-    pub fn entry(self) -> Entry {
-        Entry { bytes: self.bytes, ..self.task.entry }
-    }
-
-    #[inline(always)]
-    fn knows(self, clock: u32, earlier: Epoch) -> bool {
-        earlier.position() <= self.batch.clocks[clock as usize].get(earlier.thread())
-    }
-
-    /// Whether an earlier access is before this one in every order that is checked.
-    #[inline(always)]
-    pub fn follows(self, earlier: Epoch) -> bool {
-        earlier.thread() == self.epoch().thread() || self.knows(self.context().strictest_order, earlier)
-    }
-
-    #[inline(always)]
-    pub fn standing(self, earlier: Epoch) -> Standing {
-        if self.follows(earlier) {
-            Standing::Ordered
-        } else if self.knows(self.context().happens_before, earlier) {
-            Standing::OrderedByLocks
-        } else {
-            Standing::Unordered
-        }
-    }
-}
-
-/// How an earlier entry stands to an access.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
-    /// It is before the access in every order that is checked.
-    Ordered,
-    /// It is before it only by the order in which locks happened to be taken.
-    OrderedByLocks,
-    Unordered,
-}
-
 pub struct Judge {
     pub rules: Rules,
     pub sizes: LargeSizes,
     pub output: Output,
+    /// Where the current visit's warnings start.
+    first_warning: usize,
+    pub suspects: Suspects,
     repeats: Repeats,
+    /// Accesses that one under other locks has followed, and those that another thread has followed through a lock.
+    /// There are far more of the second, which must not push out the first.
+    spares: [Spares; 2],
 }
 
 impl Judge {
     pub fn new(rules: Rules) -> Self {
-        let (sizes, output, repeats) = Default::default();
-        Self { rules, sizes, output, repeats }
+        let (sizes, output, repeats, spares) = Default::default();
+        Self { rules, sizes, output, first_warning: 0, suspects: Suspects::default(), repeats, spares }
     }
 
-    /// For an entry that conflicts with the access. The visit's earlier warnings start at `first_warning`.
+    #[inline(always)]
+    pub fn start_visit(&mut self) {
+        self.first_warning = self.output.warnings.len();
+    }
+
+    /// Whether what only `lockset` needs is kept among the spares.
+    #[inline(always)]
+    pub fn is_bounded(&self, visit: Visit) -> bool {
+        self.rules.retention == Retention::Bounded && visit.context().is_busy
+    }
+
+    /// Judges the access against any entry on its bytes. Returns its standing, and whether the two are a suspect.
+    #[inline(always)]
+    pub fn meet(&mut self, visit: Visit, earlier: Entry) -> (Standing, bool) {
+        let standing = visit.standing(earlier.epoch);
+        let may_race = standing != Standing::Ordered || earlier.epoch.is_freed();
+        (
+            standing,
+            may_race && visit.site().conflicts_with(earlier.site) && self.judge(visit, earlier, standing),
+        )
+    }
+
+    /// Whether an entry that the access has met can leave the history on the visit's bytes. It may become a spare.
+    #[inline(always)]
+    pub fn retire(&mut self, visit: Visit, earlier: Entry, (standing, is_suspect): (Standing, bool)) -> bool {
+        if self.rules.is_redundant(visit, earlier, standing) {
+            return true;
+        }
+        let is_spare = standing != Standing::Unordered
+            && self.is_bounded(visit)
+            && visit.site().is_as_strong_as(earlier.site)
+            && !earlier.epoch.is_freed()
+            && !visit.site().is(AccessKind::Use);
+        if is_spare && !is_suspect {
+            self.keep_spare(visit, earlier, visit.bytes, standing);
+        }
+        is_spare
+    }
+
+    /// Keeps a spare of the entry, on those of its bytes that are among these.
+    #[inline(always)]
+    pub fn keep_spare(&mut self, visit: Visit, earlier: Entry, bytes: u64, standing: Standing) {
+        let spare = Entry { bytes: earlier.bytes & bytes, ..earlier };
+        if standing == Standing::OrderedByLocks && !visit.site().conflicts_with(earlier.site) {
+            // A write that comes after this access must stay after that one too, even if the spare is lost.
+            self.link(visit, earlier, LinkKind::Follows);
+        }
+        let (old, new) = (earlier.site.locks(), visit.site().locks());
+        if spare.bytes == 0 {
+        } else if new.is_empty() || visit.batch.locksets.is_within(old, new) {
+            reach(Case::SpareKept);
+            let follower = (standing == Standing::Ordered).then_some(visit.epoch().thread());
+            self.output.forgotten +=
+                self.spares[usize::from(follower.is_none())].keep(visit.line, spare, follower);
+        } else {
+            // Data that is used under ever new locks would push out every other spare.
+            self.output.forgotten += 1;
+        }
+    }
+
+    /// What `meet` and `retire` come to for a cell's read and write, when each is vacant or has the access's own locks.
+    #[inline(always)]
+    pub fn follow_under_lock(&mut self, visit: Visit, entries: [Entry; 2]) {
+        for entry in entries {
+            if entry.bytes == 0 || visit.follows(entry.epoch) {
+                continue;
+            }
+            if visit.site().conflicts_with(entry.site) {
+                self.link_conflict(visit, entry, Standing::OrderedByLocks);
+            }
+            if visit.site().writes() == entry.site.writes() {
+                self.keep_spare(visit, entry, visit.bytes, Standing::OrderedByLocks);
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn has_spares_for(&self, visit: Visit) -> bool {
+        self.rules.retention == Retention::Bounded
+            && self.spares[0].has_rivals(visit) | self.spares[1].has_rivals(visit)
+    }
+
+    #[inline(always)]
+    fn has_spares(&self, line: u64) -> bool {
+        self.rules.retention == Retention::Bounded
+            && self.spares[0].has(line, !0) | self.spares[1].has(line, !0)
+    }
+
+    #[inline(always)]
+    pub fn erase_spares(&mut self, line: u64, bytes: u64) {
+        if self.has_spares(line) {
+            self.spares.iter_mut().for_each(|spares| spares.erase(line, bytes));
+        }
+    }
+
+    /// Judges the access against its line's spares. Returns the bytes on which the thread's next access under the same
+    /// locks would have to do so again.
+    #[inline(always)]
+    pub fn meet_spares(&mut self, visit: Visit) -> u64 {
+        if self.has_spares_for(visit) { self.meet_each_spare(visit) } else { 0 }
+    }
+
     #[inline(never)]
-    pub fn judge(&mut self, visit: Visit, earlier: Entry, standing: Standing, first_warning: usize) {
+    fn meet_each_spare(&mut self, visit: Visit) -> u64 {
+        let (mut open, site) = (0, visit.site());
+        for table in 0..self.spares.len() {
+            let spares = &mut self.spares[table];
+            for index in 0..if spares.has_rivals(visit) { spares.of(visit.line).len() } else { 0 } {
+                let spare = self.spares[table].of(visit.line)[index];
+                let (met, others) = (spare.bytes & visit.bytes, spare.bytes & !visit.bytes);
+                if spare.bytes == 0 || visit.follows(spare.epoch) {
+                    continue;
+                }
+                open |= others;
+                if met == 0 {
+                } else if self.meet(visit, spare).1 {
+                    reach(Case::SpareSuspected);
+                    self.spares[table].of(visit.line)[index].bytes = others;
+                } else if !visit.batch.locksets.exclude(site.locks(), spare.site.locks()) {
+                    open |= met;
+                }
+            }
+        }
+        open
+    }
+
+    #[cfg(test)]
+    pub fn spares_of(&mut self, line: u64) -> Vec<Entry> {
+        let tables = self.spares.iter_mut().filter(|spares| spares.has(line, !0));
+        tables.flat_map(|spares| spares.of(line).to_vec()).filter(|spare| spare.bytes != 0).collect()
+    }
+
+    /// For an entry that conflicts with the access. Returns whether the two are a suspect.
+    #[inline(never)]
+    pub fn judge(&mut self, visit: Visit, earlier: Entry, standing: Standing) -> bool {
         let locksets = visit.batch.locksets;
         let (rules, new, old) = (&self.rules, visit.site(), earlier.site);
         // A synchronisation object is rightly used under any locks or none.
@@ -142,18 +208,25 @@ impl Judge {
         } else {
             is_suspect.then_some((Kind::Race, Evidence::Possible, rules.lockset))
         };
-        if rules.emits_links && standing != Standing::Ordered {
+        if standing != Standing::Ordered {
             self.link_conflict(visit, earlier, standing);
         }
         if let Some((kind, evidence, detectors)) = verdict {
-            let overlap = visit.bytes & earlier.bytes;
-            let address = visit.line + u64::from(overlap.trailing_zeros());
-            let (earlier, later) =
-                (self.sizes.side(earlier, overlap), self.sizes.side(visit.entry(), overlap));
-            let warning =
-                Warning { kind, ..Warning::race(detectors, evidence, address, Some(earlier), later) };
-            add_warning(&mut self.output.warnings, first_warning, warning, locksets);
+            let (is_folded, overlap) =
+                (evidence == Evidence::Possible && self.is_bounded(visit), visit.bytes & earlier.bytes);
+            let warning = || {
+                let address = visit.line + u64::from(overlap.trailing_zeros());
+                let (earlier, later) =
+                    (self.sizes.side(earlier, overlap), self.sizes.side(visit.entry(), overlap));
+                Warning { kind, ..Warning::race(detectors, evidence, address, Some(earlier), later) }
+            };
+            if is_folded {
+                self.suspects.add(&mut self.output.warnings, visit, earlier, warning);
+            } else {
+                add_warning(&mut self.output.warnings, self.first_warning, warning(), locksets);
+            }
         }
+        is_suspect
     }
 
     /// A read depends on every earlier write of its bytes and not only on the last, which may have changed just
@@ -177,17 +250,10 @@ impl Judge {
         self.link(visit, earlier, kind);
     }
 
-    /// For an entry that is forgotten though hard order does not put it before the access. Later accesses will
-    /// be linked to this access, and so to the entry.
+    /// Links the access to an entry on other bytes, for the sake of the thread's later accesses to those.
     #[inline(always)]
-    pub fn link_forgotten(&mut self, visit: Visit, earlier: Entry) {
-        if self.rules.emits_links {
-            self.link(
-                visit,
-                earlier,
-                if earlier.site.writes() { reading(earlier) } else { LinkKind::Follows },
-            );
-        }
+    pub fn link_in_advance(&mut self, visit: Visit, earlier: Entry) {
+        self.link(visit, earlier, if earlier.site.writes() { reading(earlier) } else { LinkKind::Follows });
     }
 
     #[inline(always)]
@@ -195,7 +261,7 @@ impl Judge {
         let epoch = visit.task.entry.epoch;
         let (earlier_thread, earlier_position) = (earlier.thread(), earlier.position());
         let link = Link { position: epoch.position(), earlier_position, earlier_thread, kind };
-        if self.repeats.is_new(epoch.thread(), &link) {
+        if self.rules.emits_links && self.repeats.is_new(epoch.thread(), &link) {
             self.output.links.push(link);
         }
     }

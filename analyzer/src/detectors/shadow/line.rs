@@ -1,32 +1,31 @@
-//! The history of one line, in both of its forms, and the choice between them.
+//! The history of one line, and the choice between its two forms.
 //!
-//! An access that follows every entry on its bytes cannot race, and goes in a [cell](super::cells). Any other is checked
-//! in the line's [list](super::lists), to which the cells' entries are first moved.
+//! Each byte is in one form at a time. It stays in [cells](super::cells) while each access follows all of its entries.
+//! At the first that does not, the whole line moves to its [list](super::lists), from which a byte comes back when an
+//! access leaves it with no more than cells can hold. This is FastTrack's choice between an epoch and a read set.
 
 use librace_os::Simd;
 use librace_trace::AccessKind;
 
-use super::cells::{Cells, Plane};
+use super::cells::{Cells, Pen, Plane};
 use super::entry::{Entry, Epoch};
-use super::judge::{Judge, Standing, Visit};
+use super::judge::Judge;
 use super::lists::{ListId, Lists};
-use super::rules::Retention;
+use super::visit::{Standing, Visit};
 use crate::detectors::coverage::{Case, reach};
-use crate::detectors::thresholds::thresholds;
+use crate::model::LocksetId;
 
 #[derive(Clone, Copy, Default)]
 #[repr(align(32))]
 pub struct Line {
-    /// Every entry on a *settled* byte is ordered before `last`, and is no free. So a thread that follows `last` needs
-    /// no look at them.
+    /// A *settled* byte is in cells, and an access that follows `last` and holds just the locks of `guard` can be stored
+    /// there with no check: it cannot race, needs no link, and overwrites nothing that must be kept.
     settled: u64,
     last: Epoch,
+    guard: LocksetId,
     /// Of reads, and of writes.
     planes: [Plane; 2],
     list: Option<ListId>,
-    /// How many accesses go straight to the list before one tries the cells again. Until then it has no planes and no
-    /// settled bytes.
-    wait: u8,
 }
 
 const _: () = assert!(size_of::<Line>() == 32);
@@ -36,46 +35,28 @@ pub struct Histories<S> {
     pub cells: Cells,
     pub lists: Lists<S>,
     pub judge: Judge,
-}
-
-/// The bytes of a line that have entries of each standing.
-#[derive(Default)]
-struct Survey {
-    by_locks: u64,
-    /// Those that have a write among the entries ordered by locks.
-    written_by_locks: u64,
-    /// Or freed.
-    unordered: u64,
+    /// Room for `survey` to work in.
+    pub doubts: Vec<(Entry, Standing)>,
 }
 
 impl Line {
     #[inline(always)]
-    fn settled_for(&self, visit: Visit) -> u64 {
-        if visit.follows(self.last) { self.settled } else { 0 }
-    }
-
-    #[inline(always)]
-    fn plane_for(&self, visit: Visit) -> Plane {
-        self.planes[usize::from(visit.site().writes())]
+    fn plane_for(&mut self, visit: Visit) -> &mut Plane {
+        &mut self.planes[usize::from(visit.site().writes())]
     }
 }
 
 impl<S: Simd> Histories<S> {
-    /// The fast path: the access's bytes are settled, and the line has a plane ready for it. It has done nothing unless
-    /// it returns true.
+    /// The fast path, for a plain access: its bytes are settled, and the line has a plane ready for it. It has done
+    /// nothing unless it returns true. `pen` starts as the default for each task.
     #[inline(always)]
-    pub fn store_quickly(&mut self, line: &mut Line, visit: Visit) -> bool {
-        let plane = line.plane_for(visit);
-        let is_stored = visit.bytes & !line.settled == 0
-            && visit.site().is_plain_access()
+    pub fn store_quickly(&mut self, line: &mut Line, visit: Visit, pen: &mut Pen) -> bool {
+        let plane = *line.plane_for(visit);
+        let is_stored = (visit.bytes & !line.settled == 0)
+            & (line.guard == visit.context().guard)
+            & plane.fits(visit.bytes)
             && visit.follows(line.last)
-            && plane.fits(visit.bytes)
-            && (self.judge.rules.ignores_locks_of(visit.site())
-                || self
-                    .cells
-                    .entries(plane, visit.bytes)
-                    .all(|old| old.site.locks() == visit.site().locks()))
-            && self.cells.store(plane, visit.entry(), visit.context().segment.position()).is_some();
+            && self.cells.store(plane, visit.entry(), visit.context().segment.position(), pen).is_some();
         if is_stored {
             reach(Case::StoredQuickly);
             line.last = visit.epoch();
@@ -83,183 +64,266 @@ impl<S: Simd> Histories<S> {
         is_stored
     }
 
-    /// The other fast path: the line is waiting before it tries its cells again.
+    /// The other fast path, for a plain access to data that is always used under the same locks: each plane has one
+    /// cell for it, with no entry or one under those locks. It has done nothing unless it returns true.
     #[inline(always)]
-    pub fn list_quickly(&mut self, line: &mut Line, visit: Visit) -> bool {
-        let Some(list) = line.list.filter(|_| line.wait != 0) else { return false };
-        line.wait -= 1;
-        self.lists.visit_quickly(list, visit, &mut self.judge);
-        true
+    pub fn store_under_lock(&mut self, line: &mut Line, visit: Visit) -> bool {
+        let (context, plane) = (visit.context(), *line.plane_for(visit));
+        let fits = context.is_exclusive && plane.fits(visit.bytes) && !plane.is_compact();
+        if !fits || self.listed(line) & visit.bytes != 0 || self.judge.has_spares_for(visit) {
+            return false;
+        }
+        let entries = (
+            self.cells.only_entry(line.planes[0], visit.bytes),
+            self.cells.only_entry(line.planes[1], visit.bytes),
+        );
+        let is_guarded = |entry: Entry| {
+            (entry.bytes == 0) | (entry.site.locks() == context.guard) & !entry.epoch.is_freed()
+        };
+        let (Some(read), Some(write)) = entries else { return false };
+        if !(is_guarded(read) & is_guarded(write)) {
+            return false;
+        }
+        reach(Case::StoredUnderLock);
+        let is_foreign = |entry: Entry| (entry.bytes != 0) & (entry.epoch.thread() != visit.epoch().thread());
+        if is_foreign(read) | is_foreign(write) {
+            self.judge.follow_under_lock(visit, [read, write]);
+            line.settled &= !visit.bytes;
+        } else {
+            let kept = if line.guard == context.guard && visit.follows(line.last) { line.settled } else { 0 };
+            (line.settled, line.last, line.guard) = (kept | visit.bytes, visit.epoch(), context.guard);
+        }
+        self.cells.store(plane, visit.entry(), context.segment.position(), &mut Pen::default()).is_some()
     }
 
+    /// Checks any access, and adds it.
     #[inline(always)]
     pub fn visit(&mut self, line: &mut Line, visit: Visit) {
-        if !self.list_quickly(line, visit) && self.store(line, visit).is_none() {
-            let list = self.move_to_list(line, visit);
-            self.lists.visit(list, visit, &mut self.judge);
+        self.judge.start_visit();
+        let (listed, may_use_cells) =
+            (self.listed(line), visit.site().is_plain_access() && visit.context().is_busy);
+        if may_use_cells && visit.bytes & listed == 0 && self.check_in_cells(line, visit, listed) {
+            return self.store(line, visit);
+        }
+        let list =
+            line.list.filter(|_| visit.bytes & !listed == 0).unwrap_or_else(|| self.move_to_list(line));
+        self.judge.meet_spares(visit);
+        if !(may_use_cells && self.lists.is_worth_leaving(list, visit)) {
+            return self.lists.visit_quickly(list, visit, &mut self.judge);
+        }
+        self.lists.check(list, visit, &mut self.judge);
+        match self.lists.last_write(list, visit, self.judge.is_bounded(visit)) {
+            Some(write) => self.return_to_cells(line, visit, write),
+            None => self.lists.join(list, visit, &mut self.judge),
         }
     }
 
-    /// Puts a plain access in a cell, if it follows every entry on its bytes.
-    #[inline(always)]
-    fn store(&mut self, line: &mut Line, visit: Visit) -> Option<()> {
-        let context = visit.context();
-        (visit.site().is_plain_access() && context.uses_cells && self.settle(line, visit)).then_some(())?;
-        // What the access overwrites without covering it is still needed.
-        let mut left = if self.judge.rules.ignores_locks_of(visit.site()) { 0 } else { visit.bytes };
-        while let Some(old) = { self.cells.entries(line.plane_for(visit), left).next() } {
-            if !self.judge.rules.is_redundant(visit, old, Standing::Ordered) {
-                reach(Case::CellDisplaced);
-                let list = *line.list.get_or_insert_with(|| self.lists.make());
-                self.lists.add_spare(
-                    list,
-                    Entry { bytes: old.bytes & visit.bytes, ..old },
-                    visit,
-                    &mut self.judge,
-                );
-            }
-            left &= !old.bytes;
+    /// `write` is all that the list has on the access's bytes, and may be vacant.
+    #[inline(never)]
+    fn return_to_cells(&mut self, line: &mut Line, visit: Visit, write: Entry) {
+        reach(Case::ReturnedToCells);
+        self.unlist(line, visit.bytes);
+        if write.bytes == 0
+            || self
+                .cells
+                .fit_and_store(&mut line.planes[1], write, write.epoch.position(), |_| {
+                    visit.context().is_long
+                })
+                .is_some()
+        {
+            return self.store(line, visit);
         }
-        let plane = &mut line.planes[usize::from(visit.site().writes())];
-        // A cell for each byte or two is worth a mark even if few will share it.
-        let prefers_marks = context.is_long || plane.shift_for(visit.bytes) < 2;
-        self.cells.fit_and_store(plane, visit.entry(), context.segment.position(), prefers_marks)
+        let list = self.move_to_list(line);
+        self.lists.add(list, write);
+        self.lists.add(list, visit.entry());
     }
 
-    /// Makes the access the line's last and settles its bytes, if it can.
+    /// The bytes that are in the list form.
     #[inline(always)]
-    fn settle(&mut self, line: &mut Line, visit: Visit) -> bool {
-        let mut settled = line.settled_for(visit);
+    fn listed(&self, line: &Line) -> u64 {
+        line.list.map_or(0, |list| self.lists.bytes(list))
+    }
+
+    /// The bytes that are settled for this access.
+    #[inline(always)]
+    fn settled_for(&self, line: &Line, visit: Visit) -> u64 {
+        // With fewer locks it still covers what it overwrites, but the guard may be what kept it apart from a spare.
+        let guard = visit.context().guard;
+        let is_guarded = || {
+            guard == line.guard
+                || visit.batch.locksets.is_within(guard, line.guard) && !self.judge.has_spares_for(visit)
+        };
+        if visit.follows(line.last) && is_guarded() { line.settled } else { 0 }
+    }
+
+    /// Checks an access against the cells, and settles what it can. If the access cannot go in a cell, this does
+    /// nothing and returns false.
+    #[inline(always)]
+    fn check_in_cells(&mut self, line: &mut Line, visit: Visit, listed: u64) -> bool {
+        let mut settled = self.settled_for(line, visit);
         if visit.bytes & !settled != 0 {
-            // In a long segment the thread is likely to come back for the rest of the line.
-            let wanted = if visit.context().is_long { !settled } else { visit.bytes & !settled };
-            let Some(survey) = self.survey(line, wanted, visit) else { return false };
-            let handed = survey.by_locks & visit.bytes;
-            if survey.unordered & visit.bytes != 0
-                || handed != 0 && !self.is_handed_over(handed, &survey, visit)
-            {
-                return false;
+            let wanted = if visit.is_likely_to_stay(line.last) { !listed } else { visit.bytes } & !settled;
+            let Some(mut open) = self.survey(line, wanted, visit) else { return false };
+            open |= self.judge.meet_spares(visit);
+            if !self.doubts.is_empty() {
+                open |= self.resolve_doubts(visit, open);
             }
-            settled |= wanted & !survey.unordered & !survey.by_locks;
-            if handed != 0 {
-                settled |= self.take_over(line, wanted & !survey.unordered, visit);
-            }
+            settled |= wanted & !open;
         }
-        (line.settled, line.last) = (settled, visit.epoch());
+        (line.settled, line.last, line.guard) = (settled, visit.epoch(), visit.context().guard);
         true
     }
 
-    /// None if the line has a crowd.
+    /// Looks at the cells' entries on the `wanted` bytes. Those that precede the access but that it cannot just
+    /// overwrite become `doubts`. Returns the bytes of those that do not precede it, or none if it needs a list.
     #[inline(always)]
-    fn survey(&mut self, line: &Line, bytes: u64, visit: Visit) -> Option<Survey> {
-        let mut survey = Survey::default();
-        each_entry(
-            &self.cells,
-            &mut self.lists,
-            line,
-            bytes,
-            #[inline(always)]
-            |entry| match visit.standing(entry.epoch) {
-                Standing::Ordered if !entry.epoch.is_freed() => {}
-                Standing::OrderedByLocks if !entry.epoch.is_freed() => {
-                    survey.by_locks |= entry.bytes;
-                    survey.written_by_locks |= entry.bytes * u64::from(entry.site.writes());
-                }
-                _ => survey.unordered |= entry.bytes,
-            },
-        )?;
-        Some(survey)
-    }
-
-    /// Data that is passed on through a lock, and then used under none, would be a suspect at every access. By default
-    /// it is one only at the first, if that conflicts with an entry on each of these bytes.
-    #[inline(always)]
-    fn is_handed_over(&self, bytes: u64, survey: &Survey, visit: Visit) -> bool {
-        self.judge.rules.retention == Retention::Bounded
-            && visit.site().locks().is_empty()
-            && (visit.site().writes() || bytes & !survey.written_by_locks == 0)
-    }
-
-    /// Judges the access against the entries that only locks put before it, and links it to them so that they can count
-    /// as ordered. Returns those of the `candidates` that then have no other such entry.
-    #[inline(always)]
-    fn take_over(&mut self, line: &Line, candidates: u64, visit: Visit) -> u64 {
-        reach(Case::HandedOver);
-        let (judge, mut met, mut others) = (&mut self.judge, 0, 0);
-        let first_warning = judge.output.warnings.len();
-        each_entry(
-            &self.cells,
-            &mut self.lists,
-            line,
-            candidates,
-            #[inline(always)]
-            |entry| match visit.standing(entry.epoch) {
-                Standing::OrderedByLocks if entry.bytes & visit.bytes != 0 => {
-                    if visit.site().conflicts_with(entry.site) {
-                        judge.judge(visit, entry, Standing::OrderedByLocks, first_warning);
+    fn survey(&mut self, line: &Line, wanted: u64, visit: Visit) -> Option<u64> {
+        let (mut open, guard, is_bounded) = (0, visit.context().guard, self.judge.is_bounded(visit));
+        self.doubts.clear();
+        for plane in line.planes {
+            let mut left = plane.bytes_of(wanted);
+            while let Some(entry) = self.cells.next_entry(plane, &mut left) {
+                let standing =
+                    if entry.epoch.is_freed() { Standing::Unordered } else { visit.standing(entry.epoch) };
+                let is_overwritten = entry.site.writes() == visit.site().writes();
+                match standing {
+                    Standing::Ordered if visit.batch.locksets.is_within(guard, entry.site.locks()) => {}
+                    Standing::Ordered | Standing::OrderedByLocks if is_bounded => {
+                        self.doubts.push((entry, standing))
                     }
-                    judge.link_forgotten(visit, entry);
-                    met |= entry.bytes;
+                    _ if entry.bytes & visit.bytes == 0 => open |= entry.bytes,
+                    Standing::Ordered if !is_overwritten => open |= entry.bytes,
+                    _ => return None,
                 }
-                Standing::OrderedByLocks => others |= entry.bytes,
-                _ => {}
-            },
-        );
-        met & !others & candidates
+            }
+        }
+        Some(open)
     }
 
-    /// Makes the list hold all that is known of the line, and keeps it so for a while.
+    /// Judges the access against the doubts, and keeps spares of those that may yet be suspects. Returns the bytes
+    /// that cannot be settled, besides those that are already `open`.
     #[inline(always)]
-    fn move_to_list(&mut self, line: &mut Line, visit: Visit) -> ListId {
+    fn resolve_doubts(&mut self, visit: Visit, mut open: u64) -> u64 {
+        let (judge, mut handed_over) = (&mut self.judge, None);
+        let by_locks = || self.doubts.iter().filter(|(_, standing)| *standing == Standing::OrderedByLocks);
+        for &(entry, standing) in by_locks().filter(|(entry, _)| entry.bytes & visit.bytes != 0) {
+            let is_suspect = visit.site().conflicts_with(entry.site) && judge.judge(visit, entry, standing);
+            // Data that is passed on through a lock and then used under none is a suspect once, not at every access.
+            if is_suspect && visit.site().locks().is_empty() {
+                reach(Case::HandedOver);
+                handed_over = Some(entry);
+                continue;
+            }
+            if entry.site.writes() == visit.site().writes() && !is_suspect {
+                judge.keep_spare(visit, entry, visit.bytes, standing);
+            }
+            open |= entry.bytes;
+        }
+        // So are its neighbours: those that the same code touched, or that came next with no event between, and in a long
+        // segment all of them.
+        for &(entry, _) in by_locks().filter(|(entry, _)| entry.bytes & visit.bytes == 0) {
+            let is_with = |other: &Entry| {
+                let is_same_code = other.site == entry.site && other.epoch.thread() == entry.epoch.thread();
+                visit.context().is_long || is_same_code || other.epoch.0.abs_diff(entry.epoch.0) == 1
+            };
+            if handed_over.as_ref().is_some_and(is_with) {
+                judge.link_in_advance(visit, entry);
+                handed_over = Some(entry);
+            } else {
+                open |= entry.bytes;
+            }
+        }
+        for &(entry, standing) in self.doubts.iter().filter(|(_, standing)| *standing == Standing::Ordered) {
+            let overwritten = if entry.site.writes() == visit.site().writes() { visit.bytes } else { 0 };
+            judge.keep_spare(visit, entry, overwritten | !open, standing);
+        }
+        open
+    }
+
+    /// Adds an access that has been checked, on bytes that are in cells.
+    #[inline(always)]
+    fn store(&mut self, line: &mut Line, visit: Visit) {
+        let (context, plane) = (visit.context(), line.plane_for(visit));
+        // A cell for each byte or two is worth a mark even if few will share it.
+        let prefers_marks = |plane: Plane| context.is_long || plane.shift_for(visit.bytes) < 2;
+        if self.cells.fit_and_store(plane, visit.entry(), context.segment.position(), prefers_marks).is_none()
+        {
+            let list = self.move_to_list(line);
+            self.lists.add(list, visit.entry());
+        }
+    }
+
+    /// Makes the list hold all that is known of the line.
+    #[inline(never)]
+    fn move_to_list(&mut self, line: &mut Line) -> ListId {
         let list = *line.list.get_or_insert_with(|| self.lists.make());
         if line.planes != [Plane::NONE; 2] {
             reach(Case::CellsMovedToList);
             self.lists.extend(list, line.planes.iter().flat_map(|&plane| self.cells.entries(plane, !0)));
             line.planes.iter_mut().for_each(|plane| self.cells.release(plane));
         }
-        let (context, thresholds) = (visit.context(), thresholds());
-        // In a long segment, the line may soon be this thread's alone.
-        let is_short = context.is_long || !context.uses_cells;
-        (line.settled, line.wait) = (0, if is_short { thresholds.short_wait } else { thresholds.long_wait });
+        self.lists.set_bytes(list, !0);
+        line.settled = 0;
         list
+    }
+
+    /// Takes bytes from the list, with all their entries.
+    #[inline(always)]
+    fn unlist(&mut self, line: &mut Line, bytes: u64) {
+        if let Some(list) = line.list.filter(|&list| self.lists.bytes(list) & bytes != 0) {
+            self.lists.set_bytes(list, self.lists.bytes(list) & !bytes);
+            if self.lists.erase(list, bytes) {
+                self.lists.release(list);
+                line.list = None;
+            }
+        }
     }
 
     /// Checks a free against the history that it is about to replace.
     #[inline(always)]
     pub fn check_free(&mut self, line: &mut Line, visit: Visit) {
-        if visit.bytes & !line.settled_for(visit) != 0 && (line.wait != 0 || !self.settle(line, visit)) {
-            let list = self.move_to_list(line, visit);
+        let unsettled = visit.bytes & !self.settled_for(line, visit);
+        if unsettled == 0 {
+            return;
+        }
+        self.judge.start_visit();
+        self.judge.meet_spares(visit);
+        for plane in line.planes {
+            let mut left = plane.bytes_of(unsettled);
+            while let Some(entry) = self.cells.next_entry(plane, &mut left) {
+                self.judge.meet(visit, entry);
+            }
+        }
+        if let Some(list) = line.list.filter(|&list| self.lists.bytes(list) & unsettled != 0) {
             self.lists.check(list, visit, &mut self.judge);
         }
     }
 
     /// Ends the history of the visit's bytes. `new` has them all, for an allocation or a free, or else none.
     #[inline(always)]
-    pub fn replace(&mut self, line: &mut Line, visit: Visit, new: Entry) {
-        if let Some(list) = line.list
-            && self.lists.erase(list, visit.bytes)
-        {
-            self.lists.release(list);
-            (line.list, line.wait) = (None, 0);
-        }
+    pub fn replace(&mut self, line: &mut Line, visit: Visit, new: Entry, pen: &mut Pen) {
+        self.judge.erase_spares(visit.line, visit.bytes);
+        self.unlist(line, visit.bytes);
         let ([reads, writes], context) = (&mut line.planes, visit.context());
         let segment = context.segment.position();
-        let is_in_cells = (line.wait == 0 && context.uses_cells)
+        let is_in_cells = context.is_busy
             && self.cells.erase(reads, visit.bytes).is_some()
             && match new.bytes {
                 0 => self.cells.erase(writes, visit.bytes),
-                _ if writes.fits(new.bytes) && self.cells.store(*writes, new, segment).is_some() => Some(()),
-                _ => self.cells.fit_and_store(writes, new, segment, context.is_long),
+                _ if writes.fits(new.bytes) && self.cells.store(*writes, new, segment, pen).is_some() => {
+                    Some(())
+                }
+                _ => self.cells.fit_and_store(writes, new, segment, |_| context.is_long),
             }
             .is_some();
         if !is_in_cells {
-            let list = self.move_to_list(line, visit);
+            let list = self.move_to_list(line);
             self.lists.erase(list, visit.bytes);
             self.lists.add(list, new);
         } else if new.bytes != 0 {
-            let settled = line.settled_for(visit) | visit.bytes;
+            let settled = self.settled_for(line, visit) | visit.bytes;
             let freed = visit.bytes * u64::from(new.site.is(AccessKind::Free));
-            (line.settled, line.last) = (settled & !freed, visit.epoch());
+            (line.settled, line.last, line.guard) = (settled & !freed, visit.epoch(), context.guard);
         }
     }
 
@@ -268,24 +332,29 @@ impl<S: Simd> Histories<S> {
         let mut line = Line { settled: !0, ..Line::default() };
         if let Some(block) = block {
             (line.settled, line.last) = (if block.epoch.is_freed() { 0 } else { !0 }, block.epoch);
-            if self.cells.fit_and_store(&mut line.planes[1], block, block.epoch.position(), false).is_none() {
-                let list = *line.list.insert(self.lists.make());
+            if self
+                .cells
+                .fit_and_store(&mut line.planes[1], block, block.epoch.position(), |_| false)
+                .is_none()
+            {
+                let list = self.move_to_list(&mut line);
                 self.lists.add(list, block);
             }
         }
         line
     }
 
-    pub fn release(&mut self, line: &mut Line) {
+    pub fn release(&mut self, line: &mut Line, address: u64) {
+        self.judge.erase_spares(address, !0);
         line.planes.iter_mut().for_each(|plane| self.cells.release(plane));
         line.list.take().into_iter().for_each(|list| self.lists.release(list));
     }
 
-    /// Starts fetching what an access to these bytes will need. Returns the line's list if that is it.
+    /// Starts fetching what an access will need. Returns the line's list if that may be it.
     #[inline(always)]
-    pub fn prefetch(&self, line: &Line, access: Entry) -> Option<ListId> {
-        self.cells.prefetch(line.planes[usize::from(access.site.writes())], access.bytes);
-        line.list.filter(|_| line.wait != 0).inspect(|&list| self.lists.prefetch_first(list))
+    pub fn prefetch(&self, line: &Line, bytes: u64) -> Option<ListId> {
+        line.planes.into_iter().for_each(|plane| self.cells.prefetch(plane, bytes));
+        line.list.inspect(|&list| self.lists.prefetch_first(list))
     }
 
     /// Panics if the lines, which are all that are in use, are not as the code assumes. Returns their entries, each with
@@ -296,40 +365,27 @@ impl<S: Simd> Histories<S> {
         self.lists.check_invariants(lines.iter().filter_map(|(_, line)| line.list));
         let mut all = Vec::new();
         for &(address, line) in lines {
-            assert!(
-                line.wait == 0 || line.planes == [Plane::NONE; 2] && line.settled == 0,
-                "a waiting line has cells"
-            );
+            let listed = self.listed(&line);
+            assert_eq!(listed & line.settled, 0, "a listed byte is settled");
             let mut entries = line.list.map(|list| self.lists.all_entries(list)).unwrap_or_default();
+            assert!(
+                entries.iter().all(|entry| entry.bytes & !listed == 0),
+                "a list has a byte that is in cells"
+            );
             for (plane, writes) in line.planes.into_iter().zip([false, true]) {
                 let is_in_place = |entry: &Entry| {
-                    assert_eq!(entry.site.writes(), writes, "{entry:?} is in the wrong plane")
+                    assert_eq!(
+                        (entry.site.writes(), entry.bytes & listed),
+                        (writes, 0),
+                        "{entry:?} is misplaced"
+                    )
                 };
                 entries.extend(self.cells.entries(plane, !0).inspect(is_in_place));
             }
+            entries.extend(self.judge.spares_of(address));
             let last = |entry: Entry| (entry.bytes & line.settled != 0).then_some(line.last);
             all.extend(entries.into_iter().map(|entry| (address, entry, last(entry))));
         }
         all
     }
-}
-
-/// Shows `look` the entries that have any of these bytes. It fails if the line has a crowd.
-#[inline(always)]
-fn each_entry<S: Simd>(
-    cells: &Cells,
-    lists: &mut Lists<S>,
-    line: &Line,
-    bytes: u64,
-    mut look: impl FnMut(Entry),
-) -> Option<()> {
-    if let Some(list) = line.list {
-        lists.each_entry(list, bytes, &mut look)?;
-    }
-    for plane in line.planes {
-        for entry in cells.entries(plane, bytes) {
-            look(entry);
-        }
-    }
-    Some(())
 }

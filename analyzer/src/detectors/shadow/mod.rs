@@ -24,6 +24,9 @@ mod lists;
 mod regions;
 mod rules;
 mod shard;
+mod spares;
+mod suspects;
+mod visit;
 
 pub use dispatch::{Dispatcher, SHARDS, Work};
 pub use judge::Output;

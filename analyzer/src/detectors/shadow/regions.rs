@@ -93,11 +93,11 @@ impl Regions {
         (region..).step_by(LINE as usize).zip(ids)
     }
 
-    /// The large blocks that meet a range, last first, each with its first address in the range.
-    pub fn large_blocks_in(&self, range: Range<u64>) -> impl Iterator<Item = (u64, Entry)> {
+    /// The large blocks that meet a range, last first, each with its part of the range.
+    pub fn large_blocks_in(&self, range: Range<u64>) -> impl Iterator<Item = (Range<u64>, Entry)> {
         let blocks = self.large_blocks.range(..range.end).rev();
         blocks.map_while(move |(&start, &(end, entry))| {
-            (end > range.start).then_some((start.max(range.start), entry))
+            (end > range.start).then_some((start.max(range.start)..end.min(range.end), entry))
         })
     }
 

@@ -3,7 +3,7 @@
 use librace_trace::AccessKind;
 
 use super::entry::{Entry, Site};
-use super::judge::{Standing, Visit};
+use super::visit::{Standing, Visit};
 use crate::warning::Detectors;
 
 #[derive(Clone, Copy, Debug)]
@@ -25,7 +25,7 @@ pub struct Rules {
 pub enum Retention {
     /// Those that may yet be unordered with a later one.
     HappensBefore,
-    /// Those, and the likeliest to be suspects: the latest of another thread, and some under other locks.
+    /// As for `Lockset` until the run is busy. Then as for `HappensBefore`, with a cache of [spares](super::spares).
     Bounded,
     /// All that may yet be suspects.
     Lockset,

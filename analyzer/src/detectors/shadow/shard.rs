@@ -2,13 +2,14 @@
 
 use librace_os::{Avx2, Portable, Simd, prefetch};
 
-use super::cells::Cells;
+use super::cells::{Cells, Pen};
 use super::dispatch::{Shape, Task, Work, shard_of};
-use super::judge::{Batch, Judge, Output, Visit};
+use super::judge::{Judge, Output};
 use super::line::{Histories, Line};
 use super::lists::{ListId, Lists};
 use super::regions::{LINES_IN_REGION, REGION, Regions};
 use super::rules::Rules;
+use super::visit::{Batch, Visit};
 use crate::detectors::coverage::{Case, reach_if};
 use crate::detectors::lines::{self, LINE};
 use crate::detectors::thresholds::thresholds;
@@ -16,7 +17,7 @@ use crate::model::Locksets;
 
 /// A line says where its cells or its list are, and a list's start says where the rest of it is. So each is fetched into
 /// the cache this many tasks after the one before.
-const STRIDE: usize = 8;
+const LEAD: usize = 8;
 
 pub struct Shard {
     rules: Rules,
@@ -66,8 +67,12 @@ pub struct Remembered {
 
 fn new_memory(rules: Rules, index: usize) -> Box<dyn Check> {
     fn with<S: Simd>(simd: S, rules: Rules, index: usize) -> Box<dyn Check> {
-        let histories =
-            Histories { cells: Cells::default(), lists: Lists::new(simd), judge: Judge::new(rules) };
+        let histories = Histories {
+            cells: Cells::default(),
+            lists: Lists::new(simd),
+            judge: Judge::new(rules),
+            doubts: Vec::new(),
+        };
         let (regions, lines, homes) = Default::default();
         Box::new(Memory { simd, index, regions, lines, histories, homes })
     }
@@ -92,32 +97,33 @@ impl<S: Simd> Check for Memory<S> {
         let tasks = &work.tasks[self.index];
         let batch = &Batch { clocks: &work.clocks, contexts: &work.contexts, locksets };
         self.histories.cells.start_batch(tasks.len());
+        self.histories.judge.suspects.start_batch();
         std::mem::swap(output, &mut self.histories.judge.output);
         let mut homes = std::mem::take(&mut self.homes);
         self.find_homes(tasks, &mut homes);
-        let mut lists = [None; STRIDE];
         self.simd.run(
             #[inline(always)]
             || {
-                // The first rounds only prefetch.
-                for round in 0..tasks.len().div_ceil(STRIDE) + 3 {
-                    let stride = |ago: usize| {
-                        let start = round
-                            .checked_sub(ago)
-                            .map_or(tasks.len(), |round| tasks.len().min(round * STRIDE));
-                        start..tasks.len().min(start + STRIDE)
-                    };
-                    if self.lines.len() > thresholds().lines_to_prefetch {
-                        homes[stride(0)].iter().for_each(|&home| prefetch(&self.lines, home as usize));
-                        self.prefetch_histories(&tasks[stride(1)], &homes[stride(1)], &mut lists);
+                let (prefetches, mut lists) =
+                    (self.lines.len() > thresholds().lines_to_prefetch, [None; LEAD]);
+                for (index, task) in tasks.iter().enumerate() {
+                    if prefetches {
+                        self.prefetch(tasks, &homes, index, &mut lists[index % LEAD]);
                     }
-                    let (now, forgotten) = (stride(3), self.regions.forgotten());
-                    for (task, &home) in tasks[now.clone()].iter().zip(&homes[now]) {
-                        let home = if self.regions.forgotten() == forgotten { home } else { u32::MAX };
-                        self.run(task, home, batch);
+                    let line =
+                        self.lines.get_mut(homes[index] as usize).filter(|_| task.shape == Shape::Plain);
+                    let pen = &mut Pen::default();
+                    if let Some(line) = line
+                        && (self.histories.store_quickly(line, Visit::of(task, batch), pen)
+                            || self.histories.store_under_lock(line, Visit::of(task, batch)))
+                    {
+                        continue;
                     }
+                    let forgotten = self.regions.forgotten();
+                    self.run(task, homes[index], batch);
                     if self.regions.forgotten() != forgotten {
-                        self.find_homes(tasks, &mut homes);
+                        // The lines of a forgotten region may be another's now.
+                        homes[index..].fill(u32::MAX);
                     }
                 }
             },
@@ -171,29 +177,32 @@ impl<S: Simd> Memory<S> {
         homes.extend(tasks.iter().map(|task| self.regions.find(task.address).unwrap_or(u32::MAX)));
     }
 
-    /// `lists` are those that the last call started on.
+    /// Takes one step for each of three tasks that are yet to come. `list` is the one that was started on `LEAD` ago.
     #[inline(always)]
-    fn prefetch_histories(&self, tasks: &[Task], homes: &[u32], lists: &mut [Option<ListId>; STRIDE]) {
-        for ((task, &home), list) in tasks.iter().zip(homes).zip(lists) {
-            list.inspect(|&list| self.histories.lists.prefetch_rest(list));
-            *list = self.lines.get(home as usize).and_then(|line| self.histories.prefetch(line, task.entry));
+    fn prefetch(&self, tasks: &[Task], homes: &[u32], index: usize, list: &mut Option<ListId>) {
+        let Some(&far) = homes.get(index + 3 * LEAD) else { return };
+        prefetch(&self.lines, far as usize);
+        if let Some(list) = *list {
+            self.histories.lists.prefetch_rest(list);
         }
+        let near = index + 2 * LEAD;
+        let line = self.lines.get(homes[near] as usize);
+        let bytes = if tasks[near].shape <= Shape::Line {
+            tasks[near].entry.bytes
+        } else {
+            1 << (tasks[near].address % LINE)
+        };
+        *list = line.and_then(|line| self.histories.prefetch(line, bytes));
     }
 
     #[inline(always)]
     fn run(&mut self, task: &Task, home: u32, batch: &Batch) {
-        if let Some(line) = self.lines.get_mut(home as usize).filter(|_| task.shape == Shape::Line) {
-            let visit = Visit::of(task, batch);
-            if self.histories.store_quickly(line, visit) || self.histories.list_quickly(line, visit) {
-                return;
-            }
-        }
         let range = move || task.address..task.address + task.entry.bytes;
         match task.shape {
-            Shape::Line => self.simd.run(
+            Shape::Plain | Shape::Line => self.simd.run(
                 #[inline(always)]
                 move || {
-                    let index = self.line_at(task.address);
+                    let index = if home == u32::MAX { self.line_at(task.address) } else { home as usize };
                     self.histories.visit(&mut self.lines[index], Visit::of(task, batch));
                 },
             ),
@@ -216,7 +225,8 @@ impl<S: Simd> Memory<S> {
     fn visit_lines(&mut self, task: &Task, batch: &Batch) {
         let run = task.run();
         let task = &Task { entry: self.histories.judge.sizes.complete(task.entry, run.size.into()), ..*task };
-        let mut lines = lines::of_run(&run);
+        let (mut lines, mut pen) = (lines::of_run(&run), Pen::default());
+        let is_plain = task.entry.site.is_plain_access();
         while let Some((start, bytes, alike)) = lines.next_alike(REGION) {
             if !self.owns(start) {
                 continue;
@@ -226,7 +236,7 @@ impl<S: Simd> Memory<S> {
                 self.lines[first..first + alike].iter_mut().zip((start..).step_by(LINE as usize))
             {
                 let visit = Visit { line: address, bytes, task, batch };
-                if !histories.store_quickly(line, visit) && !histories.list_quickly(line, visit) {
+                if !(is_plain && histories.store_quickly(line, visit, &mut pen)) {
                     self.simd.run(
                         #[inline(always)]
                         || histories.visit(line, Visit { line: address, bytes, task, batch }),

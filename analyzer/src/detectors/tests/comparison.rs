@@ -77,7 +77,10 @@ impl Run {
         });
         thresholds::CURRENT.set(Thresholds::RELEASE);
         warnings.retain(|warning| warning.kind != Kind::Deadlock);
-        let (is_cut_short, is_bounded) = (detector.note().is_some(), names == DEFAULT);
+        let (is_cut_short, is_bounded) = (
+            detector.note().is_some(),
+            names == DEFAULT && thresholds.busy_from < Thresholds::RELEASE.busy_from,
+        );
         Self { reference, model, choice, thresholds, warnings, is_cut_short, is_bounded }
     }
 
@@ -91,9 +94,8 @@ impl Run {
             locksets: &self.model.inventory.locksets,
             hb: self.index_of("hb").is_some(),
             lockset: self.index_of("lockset").is_some(),
-            may_forget_locks: self.is_cut_short && !self.is_bounded,
+            may_forget_locks: self.is_cut_short,
             is_bounded: self.is_bounded,
-            may_be_long: self.thresholds.busy_from < Thresholds::RELEASE.busy_from,
         }
     }
 
@@ -110,13 +112,13 @@ impl Run {
         for id in self.reference.accesses() {
             let later = self.reference.access(id).side;
             let warnings = by_access.remove(&later.position).unwrap_or_default();
-            if let Some((byte, earlier)) = races.missed(id, &warnings) {
+            if let Some((byte, earlier)) = races.missed(id, &warnings, &self.warnings) {
                 panic!("missed at {byte}: {earlier:?} and {later:?}, which has only {warnings:?}");
             }
         }
     }
 
-    /// Each prediction has a valid witness, and none is missing unless a limit was hit. `hb` and `lockset` must have
+    /// Each prediction has a valid witness, and none is missing unless a limit was hit or the run is bounded. `hb` and `lockset` must have
     /// been chosen too. Returns how many races had to be found.
     pub fn check_predictions(&self) -> usize {
         let (reference, races, prediction) =
@@ -137,7 +139,7 @@ impl Run {
             assert!(prediction.is_witness(schedule, pair), "invalid: {warning:?} in\n{reference}");
         }
         let has_slid = self.thresholds.window <= reference.events.len() as u64;
-        if self.is_cut_short || has_slid {
+        if self.is_cut_short || self.is_bounded || has_slid {
             return 0;
         }
         let mut due = 0;
@@ -146,8 +148,7 @@ impl Run {
             let mut partners: Vec<_> = access.conflicts.iter().map(|&(_, earlier)| earlier).collect();
             partners.sort_unstable();
             partners.dedup();
-            partners
-                .retain(|&earlier| races.is_suspect(earlier, later) && races.is_remembered(earlier, later));
+            partners.retain(|&earlier| races.is_suspect(earlier, later));
             if let Some(&earlier) = partners.iter().find(|&&earlier| prediction.must_find([earlier, later])) {
                 // A pair of stacks gets only one witness.
                 let is_found = predicted().any(|warning| {

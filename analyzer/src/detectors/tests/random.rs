@@ -25,10 +25,10 @@ fn thresholds(seed: u64) -> Thresholds {
     shrink! {
         busy_from: [0, 0, 200],
         long_segment: [0, 4, 16],
-        short_wait: [0, 2],
-        long_wait: [0, 3],
+        visits_between_looks: [1, 3],
+        own_suspects: [1, 16],
         marks: [70, 90, 128],
-        most_spares: [2, 3],
+        lines_with_spares: [1, 1 << 10],
         most_locksets: [2, 64, 64],
         slots_for_a_crowd: [0, 8],
         threads_for_a_crowd: [2, 3],
@@ -98,8 +98,8 @@ fn predict_has_valid_witnesses_and_finds_each_sync_preserving_race() {
                 case,
                 Case::HandedOver
                     | Case::TwinJoined
-                    | Case::SpareOutlived
-                    | Case::SparePastThreshold
+                    | Case::SpareSuspected
+                    | Case::SparesEvicted
                     | Case::CrowdRecalled
             )
     });

@@ -53,7 +53,7 @@ impl Scenario {
     /// Also checks every warning against the reference.
     pub fn warnings_at_last_event(&self, detectors: &str) -> usize {
         let program = Program { batches: self.batches.clone(), records_every_read: Vec::new() };
-        let thresholds = Thresholds { busy_from: 0, long_wait: 2, ..Thresholds::RELEASE };
+        let thresholds = Thresholds { busy_from: 0, ..Thresholds::RELEASE };
         let run = Run::new(&program, detectors, thresholds);
         run.check_races();
         run.warnings.iter().filter(|warning| warning.later.position == self.events).count()

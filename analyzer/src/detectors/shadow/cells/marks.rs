@@ -1,24 +1,32 @@
-//! A *mark* is a 16-bit name for a stamp. An actor's accesses in one segment are twins, so they share a mark, which has
-//! the position of the latest.
+//! A *mark* is a 16-bit name for a [`Stamp`]. Twins share a mark, which has the position of the latest.
 
-use bytemuck::zeroed_box;
+use bytemuck::{Zeroable, zeroed_box};
 use librace_os::Table;
 
-use super::actors::Stamp;
+use super::super::entry::{Epoch, Site};
 use crate::detectors::coverage::{Case, reach};
 use crate::detectors::thresholds::thresholds;
 use crate::model::Position;
+
+/// An entry without its bytes. The default is no access.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Zeroable)]
+#[repr(align(16))]
+pub struct Stamp {
+    pub epoch: Epoch,
+    pub site: Site,
+}
 
 /// Zero is no access.
 pub type Mark = u16;
 
 const MARKS: usize = 1 << Mark::BITS;
+const HINTS: usize = 1 << 14;
 
 pub struct Marks {
-    /// Zero for each unused mark.
+    /// The default for each unused mark.
     stamps: Box<Table<Stamp, MARKS>>,
-    /// An actor's latest mark, by the low bits of its number.
-    hints: Box<Table<Mark, MARKS>>,
+    /// The latest mark for each thread and site, by their hash.
+    hints: Box<[Mark; HINTS]>,
     /// Those from this one on have never been used.
     fresh: usize,
     unused: Vec<Mark>,
@@ -36,40 +44,38 @@ impl Marks {
         self.stamps[usize::from(mark)]
     }
 
-    pub fn stamps(&self) -> &[Stamp] {
-        &self.stamps[..self.fresh]
-    }
-
     pub fn left(&self) -> usize {
         self.unused.len() + thresholds().marks - self.fresh
     }
 
     /// The mark for an access of the segment that started then, unless there are no more.
     #[inline(always)]
-    pub fn for_access(&mut self, stamp: Stamp, segment: Position) -> Option<Mark> {
-        let hint = self.hints[stamp.actor() % MARKS];
-        let twin = &mut self.stamps[usize::from(hint)];
-        if twin.actor() != stamp.actor() || twin.position() <= segment {
-            return self.add(stamp);
+    pub fn for_access(&mut self, stamp @ Stamp { epoch, site }: Stamp, segment: Position) -> Option<Mark> {
+        // Code that runs together has consecutive stacks, which this keeps in one cache line.
+        let others =
+            (site.0 & !Site::STACK | epoch.0 & Epoch::OWNER).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 50;
+        let place = (site.stack_field() as usize + others as usize) % HINTS;
+        let twin = &mut self.stamps[usize::from(self.hints[place])];
+        let is_twin = (twin.site == site)
+            & (twin.epoch.0 > epoch.0 & Epoch::OWNER | segment)
+            & (twin.epoch.0 <= epoch.0);
+        if is_twin {
+            twin.epoch = epoch;
+        } else {
+            self.hints[place] = self.add(stamp)?;
         }
-        *twin = stamp;
-        Some(hint)
+        Some(self.hints[place])
     }
 
-    /// A mark for just this stamp, unless there are no more.
-    pub fn for_stamp(&mut self, stamp: Stamp) -> Option<Mark> {
-        Some(self.hints[stamp.actor() % MARKS])
-            .filter(|&hint| self.stamp(hint) == stamp)
-            .or_else(|| self.add(stamp))
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn add(&mut self, stamp: Stamp) -> Option<Mark> {
-        let fresh = (self.fresh < thresholds().marks).then_some(self.fresh as Mark);
-        let mark = self.unused.pop().or(fresh)?;
-        self.fresh = self.fresh.max(usize::from(mark) + 1);
-        (self.stamps[usize::from(mark)], self.hints[stamp.actor() % MARKS]) = (stamp, mark);
+    /// A new mark, unless there are no more.
+    #[inline(always)]
+    pub fn add(&mut self, stamp: Stamp) -> Option<Mark> {
+        let mark = self.unused.pop().or_else(|| {
+            (self.fresh < thresholds().marks).then_some(())?;
+            self.fresh += 1;
+            Some((self.fresh - 1) as Mark)
+        })?;
+        self.stamps[usize::from(mark)] = stamp;
         Some(mark)
     }
 
@@ -78,10 +84,14 @@ impl Marks {
         reach(Case::MarksCollected);
         let mut is_needed: Box<[bool; MARKS]> = zeroed_box();
         needed.iter().for_each(|&mark| is_needed[usize::from(mark)] = true);
-        self.unused.clear();
-        for mark in (1..self.fresh).rev().filter(|&mark| !is_needed[mark]) {
-            self.stamps[mark] = Stamp::default();
-            self.unused.push(mark as Mark);
+        let mut count = 0;
+        self.unused.resize(self.fresh, 0);
+        // Which marks are needed is too random for a branch.
+        for mark in (1..self.fresh).rev() {
+            self.unused[count] = mark as Mark;
+            count += usize::from(!is_needed[mark]);
         }
+        self.unused.truncate(count);
+        self.unused.iter().for_each(|&mark| self.stamps[usize::from(mark)] = Stamp::default());
     }
 }

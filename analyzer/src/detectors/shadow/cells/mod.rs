@@ -1,19 +1,17 @@
 //! The *cell* form of a history, for bytes that threads use one after another. A line has a [`Plane`] for its latest
 //! reads and one for its latest writes, so an access takes the place of the one before it by one store, with no search.
 //!
-//! A cell holds a [`Stamp`]. In a *compact* plane it holds a [`Mark`], which is a quarter of the size, but of which
+//! A cell holds a [`Stamp`]. In a *compact* plane it holds a [`Mark`], which is an eighth of the size, but of which
 //! there are few. This module only stores entries; what may be overwritten is for its caller to say.
 
-mod actors;
 mod marks;
 mod planes;
 
-use super::entry::Entry;
+use super::entry::{Entry, Epoch};
 use crate::detectors::coverage::{Case, reach_if};
 use crate::detectors::thresholds::thresholds;
 use crate::model::Position;
-use actors::{Actors, Stamp};
-use marks::{Mark, Marks};
+use marks::{Mark, Marks, Stamp};
 pub use planes::Plane;
 use planes::Pool;
 
@@ -24,20 +22,26 @@ const MARKS_FOR_A_PLANE: usize = 65;
 pub struct Cells {
     full: Pool<Stamp>,
     compact: Pool<Mark>,
-    actors: Actors,
     marks: Marks,
     /// How many tasks there have been since marks were collected.
     tasks: usize,
 }
 
+/// The mark that an access has been given so far, which its other lines need not look up again.
+#[derive(Default)]
+pub struct Pen(Mark);
+
 impl Cells {
-    /// Stores an access of the segment that started then, on bytes that fit the plane. It fails if it needs a mark or a
-    /// number and there are no more.
+    /// Stores an access of the segment that started then, on bytes that fit the plane. It fails if it needs a mark and
+    /// there are no more.
     #[inline(always)]
-    pub fn store(&mut self, plane: Plane, access: Entry, segment: Position) -> Option<()> {
-        let stamp = self.actors.stamp(access)?;
+    pub fn store(&mut self, plane: Plane, access: Entry, segment: Position, pen: &mut Pen) -> Option<()> {
+        let stamp = Stamp { epoch: access.epoch, site: access.site };
         if plane.is_compact() {
-            self.compact.fill(plane, access.bytes, self.marks.for_access(stamp, segment)?);
+            if pen.0 == 0 {
+                pen.0 = self.marks.for_access(stamp, segment)?;
+            }
+            self.compact.fill(plane, access.bytes, pen.0);
         } else {
             self.full.fill(plane, access.bytes, stamp);
         }
@@ -45,18 +49,19 @@ impl Cells {
     }
 
     /// The same on any bytes, for which the plane may have to be made or replaced. `prefers_marks` is advice for that.
+    #[inline(always)]
     pub fn fit_and_store(
         &mut self,
         plane: &mut Plane,
         access: Entry,
         segment: Position,
-        prefers_marks: bool,
+        prefers_marks: impl FnOnce(Plane) -> bool,
     ) -> Option<()> {
         let has_marks = self.marks.left() >= MARKS_FOR_A_PLANE;
         if !plane.fits(access.bytes) || plane.is_compact() && !has_marks {
-            self.remake(plane, access.bytes, has_marks && (prefers_marks || plane.is_compact()))?;
+            self.remake(plane, access.bytes, has_marks && (plane.is_compact() || prefers_marks(*plane)))?;
         }
-        self.store(*plane, access, segment)
+        self.store(*plane, access, segment, &mut Pen::default())
     }
 
     /// Takes these bytes from the plane's entries. It fails if that takes a new plane and there is no room.
@@ -90,7 +95,7 @@ impl Cells {
                 _ if stamp == Stamp::default() => {}
                 (true, true) => self.compact.fill(new, bytes, self.compact.first_stretch(old, bytes).0),
                 (false, true) => {
-                    self.compact.fill(new, bytes, self.marks.for_stamp(stamp).expect("marks were counted"))
+                    self.compact.fill(new, bytes, self.marks.add(stamp).expect("marks were counted"))
                 }
                 (_, false) => self.full.fill(new, bytes, stamp),
             }
@@ -119,35 +124,43 @@ impl Cells {
         }
     }
 
-    /// The plane's entries that have any of these bytes, one for each stretch of cells that agree.
+    /// The plane's first entry on any of the bytes that are `left`, from which it takes those that it has looked at.
+    /// An entry is a stretch of cells that agree.
     #[inline(always)]
-    pub fn entries(&self, plane: Plane, bytes: u64) -> impl Iterator<Item = Entry> {
-        let mut left = if plane == Plane::NONE { 0 } else { bytes };
-        std::iter::from_fn(
-            #[inline(always)]
-            move || {
-                while left != 0 {
-                    let (stamp, bytes) = self.first_stretch(plane, left);
-                    left &= !bytes;
-                    if stamp != Stamp::default() {
-                        return Some(self.actors.entry(stamp, bytes));
-                    }
-                }
-                None
-            },
-        )
+    pub fn next_entry(&self, plane: Plane, left: &mut u64) -> Option<Entry> {
+        while *left != 0 {
+            let (stamp, bytes) = self.first_stretch(plane, *left);
+            *left &= !bytes;
+            if stamp.epoch != Epoch::default() {
+                return Some(Entry { bytes, epoch: stamp.epoch, site: stamp.site });
+            }
+        }
+        None
     }
 
-    /// Frees the marks and numbers that no cell has, if there has been enough work to pay for a look at every cell.
+    /// The entry on these bytes, which is vacant if they have none. It fails unless they are all in one cell.
+    #[inline(always)]
+    pub fn only_entry(&self, plane: Plane, bytes: u64) -> Option<Entry> {
+        let Stamp { epoch, site } = match plane {
+            Plane::NONE => Stamp::default(),
+            _ if plane.is_compact() => self.marks.stamp(self.compact.only_cell(plane, bytes)?),
+            _ => self.full.only_cell(plane, bytes)?,
+        };
+        Some(Entry { bytes: if epoch == Epoch::default() { 0 } else { bytes }, epoch, site })
+    }
+
+    pub fn entries(&self, plane: Plane, bytes: u64) -> impl Iterator<Item = Entry> {
+        let mut left = plane.bytes_of(bytes);
+        std::iter::from_fn(move || self.next_entry(plane, &mut left))
+    }
+
+    /// Frees the marks that no cell has, if there has been enough work to pay for a look at every cell.
     pub fn start_batch(&mut self, tasks: usize) {
         self.tasks += tasks;
         let is_short = self.marks.left() < thresholds().marks / 8 + MARKS_FOR_A_PLANE;
         if is_short && self.tasks >= self.compact.cells().len() / 8 + thresholds().marks / 4 {
             self.marks.collect(self.compact.cells());
             self.tasks = 0;
-        }
-        if self.actors.is_worth_collecting(self.full.cells().len()) {
-            self.actors.collect(self.full.cells().iter().chain(self.marks.stamps()).copied());
         }
     }
 

@@ -56,6 +56,12 @@ impl Plane {
         self.0 & COMPACT != 0
     }
 
+    /// Those of these bytes that it has cells for.
+    #[inline(always)]
+    pub fn bytes_of(self, bytes: u64) -> u64 {
+        if self == Self::NONE { 0 } else { bytes }
+    }
+
     /// Whether these bytes are whole cells.
     #[inline(always)]
     pub fn fits(self, bytes: u64) -> bool {
@@ -103,6 +109,15 @@ impl<Cell: Copy + Default + PartialEq> Pool<Cell> {
     /// The bytes must fit the plane. This loads nothing, so it never waits for the cache.
     #[inline(always)]
     pub fn fill(&mut self, plane: Plane, mut bytes: u64, value: Cell) {
+        let mut starts = bytes & !INSIDE_CELLS[plane.size_code()];
+        if starts.count_ones() <= 4 {
+            while starts != 0 {
+                self.cells[plane.index_of(starts.trailing_zeros())] = value;
+                starts &= starts - 1;
+                librace_os::keep_rolled();
+            }
+            return;
+        }
         while bytes != 0 {
             // Adding the lowest bit carries through the first stretch.
             let past = bytes.wrapping_add(bytes & bytes.wrapping_neg());
@@ -118,6 +133,13 @@ impl<Cell: Copy + Default + PartialEq> Pool<Cell> {
             }
             bytes &= past;
         }
+    }
+
+    /// None unless the bytes are all in one cell.
+    #[inline(always)]
+    pub fn only_cell(&self, plane: Plane, bytes: u64) -> Option<Cell> {
+        let index = plane.index_of(bytes.trailing_zeros());
+        (index == plane.index_of(bytes.ilog2())).then(|| self.cells[index])
     }
 
     /// The value on the first of some bytes, and the bytes from that cell on that have it too, as far as the last

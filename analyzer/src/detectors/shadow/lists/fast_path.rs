@@ -3,12 +3,12 @@
 
 use librace_os::Simd;
 
-use super::super::judge::{Judge, Visit};
+use super::super::judge::Judge;
+use super::super::visit::Visit;
 use super::group::ones;
 use super::store::{ListId, Sharing};
-use super::{Lists, Met, join, meet_each, twin_or_vacancy};
+use super::{Lists, join, meet_each, twin_or_vacancy};
 use crate::detectors::coverage::{Case, reach};
-use crate::detectors::thresholds::thresholds;
 
 impl<S: Simd> Lists<S> {
     #[inline(always)]
@@ -31,20 +31,15 @@ impl<S: Simd> Lists<S> {
                 );
             }
         };
-        let Met { vacated, spares } = meet_each(&mut list, others, visit, judge);
-        if spares <= thresholds().most_spares {
-            reach(Case::ListedQuickly);
-            // An access that takes the place of another leaves the list no longer, so it need not find its twin.
-            if let Some(slot) = ones(own_vacated | vacated).next() {
-                return list.set(slot, access);
-            }
-            if let Some(slot) = twin_or_vacancy(simd, &mut list, visit) {
-                return join(&mut list, slot, access);
-            }
+        let vacated = own_vacated | meet_each(&mut list, others, visit, judge);
+        reach(Case::ListedQuickly);
+        // An access that takes the place of another leaves the list no longer, so it need not find its twin.
+        if let Some(slot) = ones(vacated).next() {
+            return list.set(slot, access);
         }
-        simd.run(
-            #[inline(always)]
-            move || self.make_room_and_join(id, id, spares, visit, judge),
-        )
+        if let Some(slot) = twin_or_vacancy(simd, &mut list, visit) {
+            return join(&mut list, slot, access);
+        }
+        self.join(id, visit, judge)
     }
 }

@@ -11,11 +11,11 @@ mod store;
 use librace_os::Simd;
 
 use super::entry::{Entry, Site};
-use super::judge::{Judge, Standing, Visit};
-use crate::detectors::coverage::{Case, reach_if};
+use super::judge::Judge;
+use super::visit::{Standing, Visit};
+use crate::detectors::coverage::{Case, reach, reach_if};
 use crate::detectors::thresholds::thresholds;
 use crowd::Crowds;
-use forget::Spare;
 use group::ones;
 pub use store::ListId;
 use store::{List, Sharing, Store};
@@ -25,22 +25,11 @@ pub struct Lists<S> {
     simd: S,
     store: Store,
     crowds: Crowds,
-    /// Room for `forget` to work in.
-    spares: Vec<Spare>,
-}
-
-/// What meeting some entries has left.
-#[derive(Clone, Copy, Default)]
-struct Met {
-    /// A bit for each slot that has become vacant.
-    vacated: u64,
-    /// How many entries that the access follows are still needed.
-    spares: usize,
 }
 
 impl<S: Simd> Lists<S> {
     pub fn new(simd: S) -> Self {
-        Self { simd, store: Store::default(), crowds: Crowds::default(), spares: Vec::new() }
+        Self { simd, store: Store::default(), crowds: Crowds::default() }
     }
 
     pub fn make(&mut self) -> ListId {
@@ -48,44 +37,95 @@ impl<S: Simd> Lists<S> {
     }
 
     pub fn release(&mut self, id: ListId) {
-        self.crowds.dissolve(id, &mut self.store);
+        if self.store.head(id).sharing == Sharing::Crowded {
+            self.crowds.dissolve(id, &mut self.store);
+        }
         self.store.release(id);
+    }
+
+    /// The bytes of its line that are in the list form. It has entries on no others.
+    #[inline(always)]
+    pub fn bytes(&self, id: ListId) -> u64 {
+        self.store.head(id).bytes
+    }
+
+    #[inline(always)]
+    pub fn set_bytes(&mut self, id: ListId, bytes: u64) {
+        self.store.head_mut(id).bytes = bytes;
     }
 
     /// Checks an access and adds it.
     #[inline(always)]
-    pub fn visit(&mut self, id: ListId, visit: Visit, judge: &mut Judge) {
-        let (mut home, mut spares) = (id, self.check(id, visit, judge));
-        if let Some(bucket) = self.crowds.bucket_for(id, visit.entry()) {
-            (home, spares) = (bucket, self.check(bucket, visit, judge));
+    fn visit(&mut self, id: ListId, visit: Visit, judge: &mut Judge) {
+        self.check(id, visit, judge);
+        let bucket = self.crowds.bucket_for(id, visit.entry());
+        if let Some(bucket) = bucket {
+            self.check(bucket, visit, judge);
         }
-        self.make_room_and_join(id, home, spares, visit, judge)
+        self.make_room_and_join(id, bucket.unwrap_or(id), visit, judge)
     }
 
-    /// Returns how many entries that the access follows are still needed.
+    /// Whether a plain access may well leave its bytes with no need of a list.
     #[inline(always)]
-    pub fn check(&mut self, id: ListId, visit: Visit, judge: &mut Judge) -> usize {
-        self.crowds.recall(id, visit.bytes, visit.site().strength(), &mut self.store);
-        let (mut list, mut spares) = (self.store.get(id), 0);
+    pub fn is_worth_leaving(&mut self, id: ListId, visit: Visit) -> bool {
+        let head = self.store.head_mut(id);
+        head.visits = head.visits.saturating_add(1);
+        if head.visits >= thresholds().visits_between_looks && head.sharing == Sharing::Concurrent {
+            head.visits = 0;
+            let list = self.store.get(id);
+            if list.entries().all(|entry| visit.standing(entry.epoch) != Standing::Unordered) {
+                reach(Case::ConcurrencyEnded);
+                *list.sharing = Sharing::InTurn;
+            }
+        }
+        visit.site().writes() || self.store.head(id).sharing == Sharing::InTurn
+    }
+
+    /// For an access that has been checked: the write that it reads, or a vacant entry, if that is all that is left on
+    /// its bytes and cells could keep it.
+    #[inline(always)]
+    pub fn last_write(&mut self, id: ListId, visit: Visit, is_bounded: bool) -> Option<Entry> {
+        let mut list = Some(self.store.get(id))
+            .filter(|list| list.fits_one_search() && *list.sharing != Sharing::Crowded)?;
+        let slots = list.on(self.simd, visit.bytes);
+        let Some(entry) = ones(slots).next().map(|slot| list.get(slot)) else {
+            return Some(Entry::default());
+        };
+        let standing = visit.standing(entry.epoch);
+        let fits = slots.is_power_of_two()
+            && entry.site.strength() == Site::STRENGTH
+            && !visit.site().writes()
+            && (standing == Standing::Ordered || standing == Standing::OrderedByLocks && is_bounded);
+        fits.then_some(Entry { bytes: entry.bytes & visit.bytes, ..entry })
+    }
+
+    /// Adds an access that has been checked.
+    #[inline(always)]
+    pub fn join(&mut self, id: ListId, visit: Visit, judge: &mut Judge) {
+        self.simd.run(
+            #[inline(always)]
+            move || self.make_room_and_join(id, id, visit, judge),
+        );
+    }
+
+    /// Checks an access, and takes its bytes from the entries that it makes redundant.
+    #[inline(always)]
+    pub fn check(&mut self, id: ListId, visit: Visit, judge: &mut Judge) {
+        if self.store.head(id).sharing == Sharing::Crowded {
+            self.crowds.recall(id, visit.bytes, visit.site().strength(), &mut self.store);
+        }
+        let mut list = self.store.get(id);
         for index in 0..list.parts() {
             reach_if(index != 0, Case::LongList);
             let (mut part, _) = list.part(index);
             let slots = part.on(self.simd, visit.bytes);
-            spares += meet_each(&mut part, slots, visit, judge).spares;
+            meet_each(&mut part, slots, visit, judge);
         }
-        spares
     }
 
     /// `home` is the line's own list or one of its crowd's.
     #[inline(always)]
-    fn make_room_and_join(
-        &mut self,
-        line: ListId,
-        home: ListId,
-        spares: usize,
-        visit: Visit,
-        judge: &mut Judge,
-    ) {
+    fn make_room_and_join(&mut self, line: ListId, home: ListId, visit: Visit, judge: &mut Judge) {
         let (mut list, mut room) = (self.store.get(home), None);
         for index in 0..list.parts() {
             let (mut part, start) = list.part(index);
@@ -94,8 +134,8 @@ impl<S: Simd> Lists<S> {
                 room = slot.map(|slot| start + slot);
             }
         }
-        if room.is_none() || spares > thresholds().most_spares {
-            room = room.or(self.forget(home, visit, judge));
+        if room.is_none() {
+            room = self.forget(home, visit, judge);
         }
         let Some(slot) = room else { return self.add_to_full(line, home, visit.entry()) };
         join(&mut self.store.get(home), slot, visit.entry());
@@ -124,22 +164,13 @@ impl<S: Simd> Lists<S> {
         )
     }
 
-    /// Adds an entry with no check. It makes no crowd, so the line may have settled bytes.
+    /// Adds an entry with no check.
     #[inline(always)]
     pub fn add(&mut self, id: ListId, entry: Entry) {
         if entry.bytes != 0 {
             let slot = self.vacancy(id).unwrap_or_else(|| self.store.grow(id));
             self.store.get(id).set(slot, entry);
         }
-    }
-
-    /// The same for an entry that the access follows but does not cover, of which only so many are kept.
-    #[inline(always)]
-    pub fn add_spare(&mut self, id: ListId, entry: Entry, visit: Visit, judge: &mut Judge) {
-        if self.vacancy(id).is_none() {
-            self.forget(id, visit, judge);
-        }
-        self.add(id, entry);
     }
 
     /// The same for many, of which those of one access become one entry.
@@ -162,7 +193,9 @@ impl<S: Simd> Lists<S> {
     /// Takes these bytes from every entry, and says whether none is left.
     #[inline(always)]
     pub fn erase(&mut self, id: ListId, bytes: u64) -> bool {
-        self.crowds.recall(id, bytes, Site::STRENGTH, &mut self.store);
+        if self.store.head(id).sharing == Sharing::Crowded {
+            self.crowds.recall(id, bytes, Site::STRENGTH, &mut self.store);
+        }
         let (simd, mut list, mut vacancies) = (self.simd, self.store.get(id), 0);
         for index in 0..list.parts() {
             vacancies += list
@@ -175,19 +208,6 @@ impl<S: Simd> Lists<S> {
                 .count_ones();
         }
         vacancies as usize == list.slots() && *list.sharing != Sharing::Crowded
-    }
-
-    /// Shows `look` the entries that have any of these bytes. It fails if the line has a crowd.
-    #[inline(always)]
-    pub fn each_entry(&mut self, id: ListId, bytes: u64, look: &mut impl FnMut(Entry)) -> Option<()> {
-        let mut list = Some(self.store.get(id)).filter(|list| *list.sharing != Sharing::Crowded)?;
-        for index in 0..list.parts() {
-            let (mut part, _) = list.part(index);
-            for slot in ones(part.on(self.simd, bytes)) {
-                look(part.get(slot));
-            }
-        }
-        Some(())
     }
 
     #[inline(always)]
@@ -223,26 +243,20 @@ impl<S: Simd> Lists<S> {
 }
 
 /// Judges the access against the entries in these slots, and takes its bytes from each that it makes redundant.
+/// Returns the slots that this vacates.
 #[inline(always)]
-fn meet_each(list: &mut List, slots: u64, visit: Visit, judge: &mut Judge) -> Met {
-    let (mut met, first_warning) = (Met::default(), judge.output.warnings.len());
+fn meet_each(list: &mut List, slots: u64, visit: Visit, judge: &mut Judge) -> u64 {
+    let mut vacated = 0;
     for slot in ones(slots) {
         let old = list.get(slot);
-        let standing = visit.standing(old.epoch);
-        if standing != Standing::Ordered || old.epoch.is_freed() {
-            if visit.site().conflicts_with(old.site) {
-                judge.judge(visit, old, standing, first_warning);
-            } else if standing == Standing::Unordered {
-                *list.sharing = Sharing::Concurrent.max(*list.sharing);
-            }
-        }
-        if judge.rules.is_redundant(visit, old, standing) {
-            met.vacated |= u64::from(list.take_bytes(slot, visit.bytes)) << slot;
-        } else {
-            met.spares += usize::from(standing != Standing::Unordered);
+        let verdict @ (standing, _) = judge.meet(visit, old);
+        if judge.retire(visit, old, verdict) {
+            vacated |= u64::from(list.take_bytes(slot, visit.bytes)) << slot;
+        } else if standing == Standing::Unordered && !visit.site().conflicts_with(old.site) {
+            *list.sharing = Sharing::Concurrent.max(*list.sharing);
         }
     }
-    met
+    vacated
 }
 
 #[inline(always)]

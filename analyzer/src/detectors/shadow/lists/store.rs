@@ -22,13 +22,21 @@ impl ListId {
 /// A search returns a bit for each slot.
 const GROUPS_IN_A_SEARCH: usize = u64::BITS as usize / SLOTS;
 
+/// Two cache lines, which are all of a short list.
 #[derive(Clone, Copy, Default)]
-struct Header {
+#[repr(C, align(128))]
+pub struct Head {
     /// Its further groups are `pool[start..start + length]`. No two lists' overlap.
     start: u32,
     length: u32,
-    sharing: Sharing,
+    pub bytes: u64,
+    pub sharing: Sharing,
+    /// The plain accesses since it was last asked whether its threads are still concurrent.
+    pub visits: u8,
+    first: Group,
 }
+
+const _: () = assert!(size_of::<Head>() == 128);
 
 /// How threads have been seen to use a line.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,8 +51,7 @@ pub enum Sharing {
 
 #[derive(Default)]
 pub struct Store {
-    firsts: Vec<Group>,
-    headers: Vec<Header>,
+    heads: Vec<Head>,
     pool: Vec<Group>,
     /// How many groups of the pool no list has.
     garbage: usize,
@@ -61,10 +68,9 @@ pub struct List<'a> {
 impl Store {
     pub fn make(&mut self) -> ListId {
         self.unused.pop().unwrap_or_else(|| {
-            self.firsts.push(Group::default());
-            self.headers.push(Header::default());
+            self.heads.push(Head::default());
             ListId(
-                u32::try_from(self.firsts.len())
+                u32::try_from(self.heads.len())
                     .and_then(NonZeroU32::try_from)
                     .expect("a shard has too many lists"),
             )
@@ -72,22 +78,30 @@ impl Store {
     }
 
     pub fn release(&mut self, id: ListId) {
-        self.firsts[id.index()] = Group::default();
-        self.garbage += std::mem::take(&mut self.headers[id.index()]).length as usize;
+        self.garbage += std::mem::take(&mut self.heads[id.index()]).length as usize;
         self.unused.push(id);
     }
 
     #[inline(always)]
     pub fn get(&mut self, id: ListId) -> List<'_> {
-        let Header { start, length, ref mut sharing } = self.headers[id.index()];
-        let rest = &mut self.pool[start as usize..start as usize + length as usize];
-        List { first: &mut self.firsts[id.index()], rest, sharing }
+        let Head { start, length, ref mut sharing, ref mut first, .. } = self.heads[id.index()];
+        List { first, rest: &mut self.pool[start as usize..start as usize + length as usize], sharing }
+    }
+
+    #[inline(always)]
+    pub fn head(&self, id: ListId) -> &Head {
+        &self.heads[id.index()]
+    }
+
+    #[inline(always)]
+    pub fn head_mut(&mut self, id: ListId) -> &mut Head {
+        &mut self.heads[id.index()]
     }
 
     /// Adds vacant slots at the end, and returns the first of them.
     pub fn grow(&mut self, id: ListId) -> usize {
         reach(Case::ListGrown);
-        let length = self.headers[id.index()].length as usize;
+        let length = self.heads[id.index()].length as usize;
         self.resize(id, length + 1 + length / 8);
         (1 + length) * SLOTS
     }
@@ -120,35 +134,35 @@ impl Store {
 
     fn resize(&mut self, id: ListId, length: usize) {
         // The groups that have been given up pay for moving the others, and for finding them.
-        if self.garbage > thresholds().least_garbage + self.pool.len() / 8 + self.headers.len() / 16 {
+        if self.garbage > thresholds().least_garbage + self.pool.len() / 8 + self.heads.len() / 16 {
             self.compact();
         }
-        let header = &mut self.headers[id.index()];
-        let old = header.start as usize..(header.start + header.length) as usize;
+        let head = &mut self.heads[id.index()];
+        let old = head.start as usize..(head.start + head.length) as usize;
         if length > old.len() {
             assert!(u32::try_from(self.pool.len() + length).is_ok(), "shadow memory is limited to 384 GiB");
-            header.start = self.pool.len() as u32;
+            head.start = self.pool.len() as u32;
             self.pool.extend_from_within(old.clone());
-            self.pool.resize(header.start as usize + length, Group::default());
+            self.pool.resize(head.start as usize + length, Group::default());
         }
         self.garbage += old.len() - if length > old.len() { 0 } else { length };
-        (header.start, header.length) = (if length == 0 { 0 } else { header.start }, length as u32);
+        (head.start, head.length) = (if length == 0 { 0 } else { head.start }, length as u32);
     }
 
     /// Slides every block down over the garbage before it.
     #[cold]
     fn compact(&mut self) {
         reach(Case::PoolCompacted);
-        let blocks = (0..).zip(&self.headers).filter(|(_, header)| header.length != 0);
-        let mut blocks: Vec<(u32, u32)> = blocks.map(|(id, header)| (header.start, id)).collect();
+        let blocks = (0..).zip(&self.heads).filter(|(_, head)| head.length != 0);
+        let mut blocks: Vec<(u32, u32)> = blocks.map(|(id, head)| (head.start, id)).collect();
         blocks.sort_unstable_by_key(|&(start, _)| start);
         let mut end = 0;
         for (start, id) in blocks {
-            let header = &mut self.headers[id as usize];
+            let head = &mut self.heads[id as usize];
             if start != end {
-                self.pool.copy_within(start as usize..(start + header.length) as usize, end as usize);
+                self.pool.copy_within(start as usize..(start + head.length) as usize, end as usize);
             }
-            (header.start, end) = (end, end + header.length);
+            (head.start, end) = (end, end + head.length);
         }
         self.pool.truncate(end as usize);
         self.garbage = 0;
@@ -156,26 +170,26 @@ impl Store {
 
     #[inline(always)]
     pub fn prefetch_first(&self, id: ListId) {
-        prefetch(&self.headers, id.index());
-        let halves: &[[u64; SLOTS]] = bytemuck::cast_slice(&self.firsts);
-        prefetch(halves, 3 * id.index());
-        prefetch(halves, 3 * id.index() + 2);
+        if let Some(head) = self.heads.get(id.index()) {
+            prefetch(&self.heads, id.index());
+            prefetch(bytemuck::bytes_of(&head.first), size_of::<Group>() - 1);
+        }
     }
 
     /// For some time after `prefetch_first`.
     #[inline(always)]
     pub fn prefetch_rest(&self, id: ListId) {
         const MOST: u32 = 6;
-        let header = self.headers[id.index()];
-        prefetch_groups(&self.pool, header.start as usize, header.length.min(MOST) as usize);
+        let head = self.head(id);
+        prefetch_groups(&self.pool, head.start as usize, head.length.min(MOST) as usize);
     }
 
     #[cfg(test)]
     pub fn check_invariants(&self, mut in_use: Vec<ListId>) {
         in_use.extend(&self.unused);
         in_use.sort_unstable();
-        assert!(in_use.iter().map(|id| id.index()).eq(0..self.firsts.len()), "a list is shared, or was lost");
-        let mut blocks: Vec<_> = self.headers.iter().map(|header| (header.start, header.length)).collect();
+        assert!(in_use.iter().map(|id| id.index()).eq(0..self.heads.len()), "a list is shared, or was lost");
+        let mut blocks: Vec<_> = self.heads.iter().map(|head| (head.start, head.length)).collect();
         blocks.sort_unstable();
         assert!(blocks.is_sorted_by(|one, next| one.0 + one.1 <= next.0), "two lists overlap");
         let used: u32 = blocks.iter().map(|(_, length)| length).sum();
