@@ -1,4 +1,4 @@
-//! How cost grows with work, threads, heap and races, and what starting up costs.
+//! How cost grows with work, threads, locks, heap and races, and what starting up costs.
 
 use anyhow::Context;
 
@@ -6,14 +6,17 @@ use crate::measure::{self, CommandLine};
 use crate::table;
 use crate::workloads::Mode;
 
-const PROGRAMS: [(&str, &str, &[&str]); 13] = [
+const PROGRAMS: [(&str, &str, &[&str]); 16] = [
     ("An empty program", "growth", &["nothing", "0"]),
     ("`queue`", "queue", &["1"]),
     ("`queue`, ten times the work", "queue", &["10"]),
-    ("2 million critical sections over 2 threads", "growth", &["threads", "2"]),
+    ("2 million critical sections on 64 locks, over 2 threads", "growth", &["threads", "2"]),
     ("over 16 threads", "growth", &["threads", "16"]),
     ("over 64 threads", "growth", &["threads", "64"]),
     ("over 512 threads", "growth", &["threads", "512"]),
+    ("over 4 threads, on 1 lock", "growth", &["locks", "1"]),
+    ("on 1,000 locks", "growth", &["locks", "1000"]),
+    ("on 100,000 locks", "growth", &["locks", "100000"]),
     ("10,000 threads, one after another", "growth", &["short-threads", "10000"]),
     ("100,000 of them", "growth", &["short-threads", "100000"]),
     ("A 1 GiB block, one byte a MiB touched", "growth", &["sparse", "1"]),

@@ -40,8 +40,8 @@ pub struct Options {
     /// Only these workloads
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
-    /// The columns of the workload tables
-    #[arg(long, value_delimiter = ',', default_value = "native,gcc-tsan,hb,default,record")]
+    /// The columns of the workload table
+    #[arg(long, value_delimiter = ',', default_value = "default,hb,jobs8,record,gcc-tsan")]
     modes: Vec<workloads::Mode>,
 }
 

@@ -22,6 +22,10 @@ macro_rules! command_line {
 #[derive(Clone)]
 pub struct Run {
     pub seconds: f64,
+    /// Of the process and its children.
+    pub processor_seconds: f64,
+    /// Of the one thread of the process that used the most, as of up to 10 ms before its end.
+    pub busiest_seconds: f64,
     /// The peaks of the process and its children, added. Memory that they share counts twice.
     pub mebibytes: f64,
     pub status: Option<i32>,
@@ -40,6 +44,16 @@ fn peak_kibibytes(pid: &str) -> Option<u64> {
         .ok()
 }
 
+/// The processor time of the process's busiest thread so far.
+fn busiest_nanoseconds(pid: &str) -> Option<u64> {
+    let time = |thread: fs::DirEntry| {
+        fs::read_to_string(thread.path().join("schedstat")).ok()?.split(' ').next()?.parse().ok()
+    };
+    // The analyzer's threads come first, and looking at each of a workload's hundreds would slow it.
+    const MOST_THREADS: usize = 16;
+    fs::read_dir(format!("/proc/{pid}/task")).ok()?.flatten().take(MOST_THREADS).filter_map(time).max()
+}
+
 pub fn once(command_line: &CommandLine) -> anyhow::Result<Run> {
     fs::create_dir_all(build::scratch())?;
     let [stdout, stderr] = ["stdout", "stderr"].map(|name| build::scratch().join(name));
@@ -50,21 +64,24 @@ pub fn once(command_line: &CommandLine) -> anyhow::Result<Run> {
     let (pid, (finished, waiting)) = (child.id().to_string(), channel::<()>());
     // The kernel reports only the largest process of a family, so the others are watched.
     let watcher = std::thread::spawn(move || {
-        let mut peaks = HashMap::new();
+        let (mut peaks, mut busiest) = (HashMap::new(), 0);
         while waiting.recv_timeout(Duration::from_millis(10)) == Err(RecvTimeoutError::Timeout) {
+            busiest = busiest_nanoseconds(&pid).unwrap_or(0).max(busiest);
             let children = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap_or_default();
             let family = children.split_whitespace().chain([pid.as_str()]);
             peaks.extend(family.filter_map(|member| Some((member.to_owned(), peak_kibibytes(member)?))));
         }
-        (peaks.values().sum::<u64>(), peaks.into_values().max().unwrap_or(0))
+        (peaks.values().sum::<u64>(), peaks.into_values().max().unwrap_or(0), busiest)
     });
     let ended = child.wait4()?;
     let seconds = start.elapsed().as_secs_f64();
     drop(finished);
-    let (all, largest) = watcher.join().unwrap_or_default();
+    let (all, largest, busiest) = watcher.join().unwrap_or_default();
     let mebibytes = (all - largest + largest.max(ended.rusage.maxrss / 1024)) as f64 / 1024.0;
     Ok(Run {
         seconds,
+        processor_seconds: (ended.rusage.utime + ended.rusage.stime).as_secs_f64(),
+        busiest_seconds: busiest as f64 / 1e9,
         mebibytes,
         status: ended.status.code(),
         stdout: fs::read_to_string(stdout)?,
@@ -94,6 +111,8 @@ pub fn interleaved(
         .iter()
         .map(|runs| Run {
             seconds: median(runs, |run| run.seconds),
+            processor_seconds: median(runs, |run| run.processor_seconds),
+            busiest_seconds: median(runs, |run| run.busiest_seconds),
             mebibytes: median(runs, |run| run.mebibytes),
             ..runs[0].clone()
         })

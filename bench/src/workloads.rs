@@ -7,17 +7,21 @@ use crate::build::{self, CLANG, GCC, Runtime};
 use crate::measure::{self, CommandLine, Run};
 use crate::{Options, command_line, table};
 
-pub const ALL: [&str; 12] = [
+pub const ALL: [&str; 16] = [
     "atomics",
     "containers",
     "graph",
     "hashmap",
     "lookup",
+    "objects",
     "pool",
     "queue",
     "sort",
     "sqlite",
     "stencil",
+    "stripes",
+    "transfers",
+    "tree",
     "xz",
     "zstd",
 ];
@@ -29,11 +33,20 @@ pub enum Mode {
     GccTsan,
     Hb,
     Default,
+    /// The default with `--jobs 8`, for its busiest thread
+    Jobs8,
     Record,
     /// `hb` on gcc's code
     GccHb,
     Helgrind,
     Drd,
+}
+
+struct Column {
+    name: String,
+    index: usize,
+    /// Of a run to the peer's.
+    ratio: fn(&Run, &Run) -> f64,
 }
 
 impl Mode {
@@ -50,6 +63,7 @@ impl Mode {
                 (Runtime::Librace, command_line![build::race(), "run", "--detector", "hb", "--"])
             }
             Self::Default => (Runtime::Librace, command_line![build::race(), "run", "--"]),
+            Self::Jobs8 => (Runtime::Librace, command_line![build::race(), "run", "--jobs", "8", "--"]),
             Self::Record => (
                 Runtime::Librace,
                 command_line![build::race(), "record", "-o", build::scratch().join("trace"), "--"],
@@ -64,6 +78,21 @@ impl Mode {
         self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
     }
 
+    /// `index` is the mode's among a workload's runs.
+    fn columns(self, index: usize) -> Vec<Column> {
+        let column = |what, ratio| Column { name: format!("{} {what}", self.name()), index, ratio };
+        let time = column("time", |run, peer| run.seconds / peer.seconds);
+        match self {
+            Self::Jobs8 => vec![column("busiest", |run, peer| run.busiest_seconds / peer.processor_seconds)],
+            Self::Default | Self::Hb => vec![
+                time,
+                column("CPU", |run, peer| run.processor_seconds / peer.processor_seconds),
+                column("memory", |run, peer| run.mebibytes / peer.mebibytes),
+            ],
+            _ => vec![time],
+        }
+    }
+
     /// A run counts only if it computed what the peer did and raised no alarm.
     pub fn check(self, run: &Run, checksum: &mut Option<String>) -> anyhow::Result<()> {
         ensure!(run.status == Some(0), "the status is {:?}", run.status);
@@ -71,7 +100,7 @@ impl Mode {
         let is_clean =
             run.stderr.lines().last().is_some_and(|line| line.starts_with("race: no races observed"));
         ensure!(
-            is_clean || !matches!(self, Self::Hb | Self::GccHb | Self::Default),
+            is_clean || !matches!(self, Self::Hb | Self::GccHb | Self::Default | Self::Jobs8),
             "the report is not clean"
         );
         Ok(())
@@ -89,25 +118,37 @@ pub fn compare(options: &Options) -> anyhow::Result<()> {
             modes[index].check(run, &mut checksum)
         })?);
     }
-    let columns: Vec<String> = options.modes.iter().map(|mode| mode.name()).collect();
-    let print = |title: &str, unit: &str, figure: fn(&Run) -> f64| {
-        let ratio = |runs: &Vec<Run>, column: usize| figure(&runs[column]) / figure(&runs[0]);
-        let row = |(name, runs): (&String, &Vec<Run>)| {
-            [name.clone(), format!("{:.2}", figure(&runs[0]))]
-                .into_iter()
-                .chain((1..modes.len()).map(|column| format!("{:.2}", ratio(runs, column))))
-                .collect()
-        };
-        let mut rows: Vec<Vec<String>> = names.iter().zip(&results).map(row).collect();
-        let means = (1..modes.len()).map(|column| {
-            format!("{:.2}", table::geometric_mean(results.iter().map(|runs| ratio(runs, column))))
-        });
-        rows.push(["geometric mean".to_owned(), String::new()].into_iter().chain(means).collect());
-        let header: Vec<&str> =
-            ["program", unit].into_iter().chain(columns.iter().map(String::as_str)).collect();
-        table::print(title, &header, &rows);
+    let columns: Vec<_> = (1..).zip(&options.modes).flat_map(|(index, mode)| mode.columns(index)).collect();
+    let ratios = |runs: &[Run]| -> Vec<f64> {
+        columns.iter().map(|column| (column.ratio)(&runs[column.index], &runs[0])).collect()
     };
-    print("Wall time, as a ratio to clang 19's ThreadSanitizer", "tsan, s", |run| run.seconds);
-    print("Peak memory of program and analyzer, as a ratio to the same", "tsan, MiB", |run| run.mebibytes);
+    let ratios: Vec<_> = results.iter().map(|runs| ratios(runs)).collect();
+    let row = |start: [String; 2], ratios: Vec<f64>| {
+        start.into_iter().chain(ratios.iter().map(|ratio| format!("{ratio:.2}"))).collect()
+    };
+    let mut rows: Vec<Vec<String>> = (0..names.len())
+        .map(|index| {
+            let Run { seconds, processor_seconds, mebibytes, .. } = results[index][0];
+            row(
+                [names[index].clone(), format!("{seconds:.2}, {processor_seconds:.2}, {mebibytes:.0}")],
+                ratios[index].clone(),
+            )
+        })
+        .collect();
+    let of_column = |column: usize| ratios.iter().map(move |row| row[column]);
+    let (means, worst) = (0..columns.len())
+        .map(|column| (table::geometric_mean(of_column(column)), of_column(column).fold(0.0, f64::max)))
+        .unzip();
+    rows.push(row(["geometric mean".to_owned(), String::new()], means));
+    rows.push(row(["worst".to_owned(), String::new()], worst));
+    let header: Vec<&str> = ["program", "tsan: s, CPU s, MiB"]
+        .into_iter()
+        .chain(columns.iter().map(|column| column.name.as_str()))
+        .collect();
+    table::print(
+        "Wall time, processor time and peak memory, as ratios to clang 19's ThreadSanitizer",
+        &header,
+        &rows,
+    );
     Ok(())
 }

@@ -55,6 +55,14 @@ static void write_then_note(void) { PROTECTED(shared = 1), LOCK, counter = 1, UN
 static void note_then_write(void) { LOCK, counter = 2, UNLOCK, PROTECTED(shared = 2); } // predicted(blind_writes)
 CASE(blind_writes) { in_turn(write_then_note, note_then_write), KEEP(counter), KEEP(shared); }
 
+// After a long series of one thread's sections, the recorder leaves out accesses that repeat an earlier section's.
+APART void count_often(int times) {
+    while (times--) LOCK, counter++, UNLOCK;
+}
+static void write_within_series(void) { count_often(3000), shared = 1, count_often(10); } // predicted(long_series_of_sections)
+static void look_then_write(void) { LOCK, KEEP(racy ? other_counter : counter), UNLOCK, shared = 2; } // predicted(long_series_of_sections)
+CASE(long_series_of_sections) { in_turn(write_within_series, look_then_write), KEEP(shared); }
+
 // A relaxed update still reads the one before it, however many the two threads have made already.
 static long tickets[2];
 static void take_tickets(int which, int count) {

@@ -184,7 +184,8 @@ pub fn recording(options: RecordingOptions) -> Recording {
 fn recording_for(options: &LiveOptions) -> Recording {
     let observed_order = options.trace.is_none()
         && options.report.detector.as_ref().is_some_and(Choice::needs_only_observed_order);
-    Recording { observed_order, ..recording(options.recording) }
+    let joins_sections = options.trace.is_none() && options.report.detector.is_none();
+    Recording { observed_order, joins_sections, ..recording(options.recording) }
 }
 
 pub fn session(recording: Recording) -> anyhow::Result<Session> {

@@ -121,6 +121,8 @@ pub mod mode {
     pub const OBSERVED_ORDER: u32 = 128;
     /// Give a thread's first events no global tickets.
     pub const FAST_FROM_START: u32 = 256;
+    /// A long series of one thread's critical sections on a mutex may be taken for one.
+    pub const JOIN_SECTIONS: u32 = 512;
 }
 
 pub mod verdict {

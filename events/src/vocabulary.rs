@@ -177,6 +177,9 @@ impl Flags {
     pub const RELEASE: Self = Self(2);
     /// Locks: taken for reading. An unlock says so only if it is [`Self::ANNOTATED`].
     pub const SHARED: Self = Self(1);
+    /// Mutexes, which are never shared: the thread's last critical section goes on, and accesses that repeat those of
+    /// that section are left out. No trace file has this.
+    pub const RESUMED: Self = Self(1);
     /// Locks: taken by a call that would have given up rather than wait for ever.
     pub const TRIED: Self = Self(2);
     /// Mutexes: it knows its owner, so it refuses another thread's unlock, or does not make its own wait.

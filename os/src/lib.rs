@@ -48,6 +48,16 @@ pub fn prefetch<T>(items: &[T], index: usize) {
     unsafe { _mm_prefetch::<_MM_HINT_T0>(items.as_ptr().wrapping_add(index).cast()) };
 }
 
+/// The same for one of two items, with no branch to mispredict.
+#[inline(always)]
+pub fn prefetch_either<A, B>(is_first: bool, first: &[A], second: &[B], index: usize) {
+    use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+    let (first, second) =
+        (first.as_ptr().wrapping_add(index).cast(), second.as_ptr().wrapping_add(index).cast());
+    // SAFETY: as above.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(std::hint::select_unpredictable(is_first, first, second)) };
+}
+
 /// Tells the compiler that the branch it is called in is seldom taken.
 #[cold]
 #[inline(always)]

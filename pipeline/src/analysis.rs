@@ -26,6 +26,7 @@ pub struct Analysis {
     news: Vec<News>,
     gaps: Vec<String>,
     notes: Vec<String>,
+    forgotten: u64,
     /// The events and threads of each instrumented process.
     sizes: BTreeMap<ProcessId, (u64, u64)>,
 }
@@ -36,7 +37,7 @@ impl Analysis {
     }
 
     pub(crate) fn with_stages(settings: Settings, start: Start) -> Self {
-        let (parcel, spare_buffers, news, gaps, notes, sizes) = Default::default();
+        let (parcel, spare_buffers, news, gaps, notes, forgotten, sizes) = Default::default();
         let (workers, ledger) =
             (Workers::new(settings.jobs.get(), start), Ledger::new(settings.detectors.names().to_vec()));
         Self {
@@ -48,6 +49,7 @@ impl Analysis {
             news,
             gaps,
             notes,
+            forgotten,
             sizes,
         }
     }
@@ -106,6 +108,7 @@ impl Analysis {
                 self.gaps.clone()
             },
             notes: self.notes.clone(),
+            forgotten: self.forgotten,
             events: self.sizes.values().map(|(events, _)| events).sum(),
             threads: self.sizes.values().map(|(_, threads)| threads).sum(),
             processes: self.sizes.len() as u64,
@@ -129,6 +132,7 @@ impl Analysis {
         self.news.extend(results.news.into_iter().map(announce));
         results.tally.into_iter().for_each(|tally| self.ledger.settle(tally, setup.id));
         self.gaps.extend(results.gaps);
+        self.forgotten += results.forgotten;
         for note in results.notes {
             if !self.notes.contains(&note) {
                 self.notes.push(note);

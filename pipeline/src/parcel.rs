@@ -52,6 +52,7 @@ pub struct Results {
     pub news: Vec<Claim>,
     /// How many events and threads the process has had so far.
     pub size: Option<(u64, u64)>,
+    pub forgotten: u64,
     pub tally: Option<Tally>,
 }
 

@@ -39,6 +39,8 @@ pub struct Recording {
     pub watched: bool,
     /// Only the schedule that ran is judged, which needs fewer accesses.
     pub observed_order: bool,
+    /// A long series of one thread's critical sections on a mutex may be taken for one, which needs fewer too.
+    pub joins_sections: bool,
 }
 
 pub struct Session {
@@ -62,13 +64,15 @@ impl Session {
         let shared: &shared::Session = segment.at(0).ok_or(io::ErrorKind::InvalidData)?;
         shm::hold_for_life(&shared.tracer_mutex);
         shared.cookie.store(fastrand::u64(..), Relaxed);
-        let Recording { exact, unfiltered, fast_from_start, noise, watched, observed_order } = recording;
+        let Recording { exact, unfiltered, fast_from_start, noise, watched, observed_order, joins_sections } =
+            recording;
         let modes = [
             (exact || unfiltered, mode::NO_FILTER),
             (exact, mode::EXACT),
             (fast_from_start, mode::FAST_FROM_START),
             (noise.is_some(), mode::NOISE),
             (watched, mode::WATCH),
+            (joins_sections && !exact && !unfiltered, mode::JOIN_SECTIONS),
             (observed_order, mode::OBSERVED_ORDER),
         ];
         shared.mode.store(modes.iter().filter(|(on, _)| *on).map(|(_, bit)| bit).sum(), Relaxed);

@@ -1,7 +1,7 @@
 //! The last stage of the default detectors, and all their stages in line as one [`Detector`].
 
 use super::predict::Native;
-use super::shadow::{Dispatcher, Output, Rules, SHARDS, Shard, Work};
+use super::shadow::{Dispatcher, Output, Retention, Rules, SHARDS, Shard, Work};
 use super::{Detector, Plan};
 use crate::model::Script;
 use crate::warning::{Detectors, Warning};
@@ -9,14 +9,21 @@ use crate::warning::{Detectors, Warning};
 /// Takes what the shards have found, and adds what can be predicted from it.
 pub struct Conclusion {
     predictor: Option<Native>,
-    /// How many accesses were dropped from the caches of spares.
-    pub forgotten: u64,
-    merged: u64,
+    /// How many spares there was no room for.
+    forgotten: u64,
+    /// How many were merged with one under other locks.
+    pub(super) merged: u64,
+    is_exact: bool,
 }
 
 impl Conclusion {
-    pub fn new(Plan { goals, .. }: Plan) -> Self {
-        Self { predictor: goals.is_any().then(|| Native::new(goals)), merged: 0, forgotten: 0 }
+    pub fn new(Plan { rules, goals }: Plan) -> Self {
+        Self {
+            predictor: goals.is_any().then(|| Native::new(goals)),
+            merged: 0,
+            is_exact: rules.is_some_and(|rules| rules.retention == Retention::Lockset),
+            forgotten: 0,
+        }
     }
 
     /// Empties `found`, which all the shards have added to.
@@ -35,8 +42,13 @@ impl Conclusion {
         self.predictor.iter_mut().for_each(|predictor| predictor.finish(script, warnings));
     }
 
+    /// How many accesses `lockset` has lost sight of.
+    pub fn forgotten(&self) -> u64 {
+        self.forgotten + self.merged
+    }
+
     pub fn note(&self) -> Option<String> {
-        let merged = (self.merged != 0).then(|| {
+        let merged = (self.is_exact && self.merged != 0).then(|| {
             format!(
                 "some data was used under too many sets of locks to tell apart, so {} accesses count as holding only the \
                  locks that they had in common",
@@ -53,7 +65,7 @@ pub struct InLine {
     work: Work,
     pub(super) shards: [Shard; SHARDS],
     output: Output,
-    conclusion: Conclusion,
+    pub(super) conclusion: Conclusion,
 }
 
 impl InLine {

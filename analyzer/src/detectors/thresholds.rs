@@ -35,12 +35,14 @@ pub struct Thresholds {
     /// Searching may look at this many steps, and at this many more for each event.
     pub first_budget: u64,
     pub budget_for_an_event: u64,
-    /// A pair of stacks gets this many searches even when others have spent the budget.
+    /// A pair of code locations gets this many searches even when others have spent the budget.
     pub sure_searches: u32,
 
     /// While there are no more nested acquires than this, each batch looks for cycles among them.
     pub few_acquires: usize,
 
+    /// Whether to keep locks out of the graph until they may be on a cycle.
+    pub sets_locks_aside: bool,
     /// Whether to use AVX2 where the processor has it.
     pub uses_avx2: bool,
     /// Whether a native witness lists every lock and unlock, and not only those that a person needs.
@@ -64,8 +66,9 @@ impl Thresholds {
         window: 1 << 20,
         first_budget: 30_000_000,
         budget_for_an_event: 1,
-        sure_searches: 2,
+        sure_searches: 4,
         few_acquires: 256,
+        sets_locks_aside: true,
         uses_avx2: true,
         lists_whole_witness: false,
     };

@@ -4,7 +4,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use librace_trace::{Batch, Object, StackId, ThreadId};
+use librace_trace::{Batch, CodeId, Object, StackId, ThreadId};
 
 use super::{Block, Heap, Locksets, Lowered, Position, Script};
 
@@ -59,6 +59,8 @@ pub struct Inventory {
     pub benign: Vec<Range<u64>>,
     /// Whether the code of stack N, at index N-1, is known to call a hook for every read.
     pub records_every_read: Vec<bool>,
+    /// The innermost code of stack N, at index N-1.
+    pub codes: Vec<CodeId>,
     /// The position of the last event.
     pub events: Position,
 }
@@ -100,6 +102,7 @@ impl Inventory {
             locks: &self.locks,
             heap: &self.heap,
             records_every_read: &self.records_every_read,
+            codes: &self.codes,
             events: self.events,
         }
     }

@@ -95,6 +95,8 @@ impl Model {
 
     #[inline]
     pub(super) fn lock(&mut self, step: &Step) {
+        let resumed = step.object == Object::Mutex && step.flags.has(Flags::RESUMED);
+        let shared = step.flags.has(Flags::SHARED) && !resumed;
         let lock = self.lock_at(step);
         let owner = self.locks[lock.0 as usize].owner;
         // After a thread's first use has been checked against the lock's creation, its unlocks stand for the rest.
@@ -107,7 +109,7 @@ impl Model {
             }
             if let Some(index) = self.held_index(step.thread, lock) {
                 let held = &mut self.threads[step.thread.index()].held[index];
-                held.is_mixed |= held.hold.shared != step.flags.has(Flags::SHARED);
+                held.is_mixed |= held.hold.shared != shared;
                 return held.levels = held.levels.saturating_add(1 + step.value);
             }
             // The owner of a robust mutex has died, or someone that we do not see has unlocked it.
@@ -122,8 +124,8 @@ impl Model {
             self.watch(innermost.hold.lock);
             self.watch(lock);
         }
-        let hold = Hold { lock, shared: step.flags.has(Flags::SHARED) };
-        self.act(step, Action::Lock { lock, shared: hold.shared, tried: step.flags.has(Flags::TRIED) });
+        let hold = Hold { lock, shared };
+        self.act(step, Action::Lock { lock, shared, tried: step.flags.has(Flags::TRIED), resumed });
         self.keep_unseen_order(step, Op::Acquire);
         let (state, thread) = (&mut self.locks[lock.0 as usize], &mut self.threads[step.thread.index()]);
         let outer = thread.locks;
@@ -295,7 +297,7 @@ impl Model {
         if let Some(holder) = self.holder(lock) {
             self.release_for(step, holder, lock);
         }
-        self.act(step, Action::Lock { lock, shared: false, tried: true });
+        self.act(step, Action::Lock { lock, shared: false, tried: true, resumed: false });
         self.act(step, Action::Unlock { lock, shared: false });
     }
 }

@@ -1,7 +1,7 @@
 //! The vocabulary that detectors see. Every kind of synchronisation but locks and threads is lowered to
 //! a few operations on *relays*, so its rules are written once, in the model.
 
-use librace_trace::{Access, AccessKind, StackId, ThreadId};
+use librace_trace::{Access, AccessKind, CodeId, StackId, ThreadId};
 
 use super::{Heap, Lock, LocksetId, Locksets};
 
@@ -27,6 +27,8 @@ pub enum Action {
         lock: LockId,
         shared: bool,
         tried: bool,
+        /// Accesses that repeat those before the thread's last unlock of it may have been left out.
+        resumed: bool,
     },
     Unlock {
         lock: LockId,
@@ -96,11 +98,18 @@ pub struct Script<'a> {
     pub heap: &'a Heap,
     /// Whether the code of stack N, at index N-1, is known to call a hook for every read.
     pub records_every_read: &'a [bool],
+    /// The innermost code of stack N, at index N-1.
+    pub codes: &'a [CodeId],
     /// The position of the last event.
     pub events: Position,
 }
 
 impl<'a> Script<'a> {
+    /// A stack that has no known code is a location of its own.
+    pub fn code_of(self, stack: StackId) -> CodeId {
+        self.codes.get((stack.0 as usize).wrapping_sub(1)).copied().unwrap_or(CodeId(!stack.0))
+    }
+
     /// Each turn with its accesses.
     pub fn turns(self) -> impl Iterator<Item = (&'a Turn, &'a [Access])> {
         self.turns

@@ -38,6 +38,7 @@ impl Concluder {
         binaries.opened = std::mem::take(&mut parcel.files);
         self.symbols.learn(batch, parcel.setup.live.then_some(binaries));
         let codes = batch.stacks.iter().map(|&(_, code)| code);
+        self.inventory.codes.extend(codes.clone());
         self.inventory.records_every_read.extend(codes.map(|code| self.symbols.records_every_read(code)));
         self.inventory.learn(lowered);
         self.collector.options = Arc::clone(&parcel.options);
@@ -65,6 +66,7 @@ impl Concluder {
         let describer =
             Describer { process: &parcel.setup.process, inventory: &self.inventory, symbols: &self.symbols };
         parcel.results.tally = Some(std::mem::take(&mut self.collector).finish(describer));
+        parcel.results.forgotten = self.defaults.forgotten();
         parcel.results.notes.extend(self.defaults.note());
         parcel.results.notes.extend(self.others.iter().filter_map(|detector| detector.note()));
     }

@@ -15,9 +15,9 @@ use crate::process;
 #[derive(Clone, Copy)]
 pub struct Event {
     op: Op,
-    object: Object,
-    flags: Flags,
-    address: u64,
+    pub(super) object: Object,
+    pub(super) flags: Flags,
+    pub(super) address: u64,
     value: u64,
 }
 
@@ -128,10 +128,12 @@ impl Thread {
 
     #[inline(always)]
     fn op_in_room(&self, event: Event, site: u16) -> u64 {
-        let publishes = event.op != Op::Acquire;
-        let record = event.record(site);
+        let (publishes, stripe) = (event.op != Op::Acquire, stripe_of(event.op, event.address));
+        let may_resume = event.op == Op::Lock && !event.flags.has(Flags::SHARED);
+        let added = if may_resume { self.resume_segment(event, stripe) } else { Flags::NONE };
+        let record = event.flags(event.flags.with(added)).record(site);
         self.ticketed(
-            stripe_of(event.op, event.address),
+            stripe,
             #[inline(always)]
             move || ((), record, publishes),
         )
@@ -152,7 +154,6 @@ impl Thread {
             self.locks_held.set(self.locks_held.get().saturating_add_signed(change));
         }
         match event.op {
-            Op::Lock if !event.flags.has(Flags::SHARED) => self.resume_segment(event.address, version),
             Op::Lock | Op::Blocked | Op::Wait => {}
             Op::Unlock => self.end_segment_at_unlock(event.address, version),
             _ => local().hot.start_segment(),

@@ -266,6 +266,8 @@ pub struct Outcome {
     pub turned_off: u64,
     /// Warnings left out because their memory location had its share of findings.
     pub omitted: u64,
+    /// Accesses that `lockset` had no room for in a long run. They were checked only for observed races.
+    pub forgotten: u64,
     pub events: u64,
     pub threads: u64,
     pub processes: u64,

@@ -120,7 +120,7 @@ impl Deadlocks {
                 | Action::Signal(_)
                 | Action::Wake(_)
                 | Action::Discard(_) => {}
-                Action::Lock { lock, shared, tried } => {
+                Action::Lock { lock, shared, tried, .. } => {
                     let (thread, wants) = (grown(&mut self.threads, turn.thread.0), Hold { lock, shared });
                     let nested = (!thread.held.is_empty()).then(|| thread.stretch(turn.thread, &self.order));
                     let request = nested

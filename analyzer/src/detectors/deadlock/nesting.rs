@@ -90,7 +90,7 @@ impl Nesting {
         });
         let Turn { position, locks, stack, .. } = *turn;
         let acquire = Acquire { position, stretch, locks, stack, wanted: wants.lock, manner };
-        if self.tangled.contains(&(held.last()?.0.lock, wants.lock)) {
+        if self.tangled.contains(&(held.last()?.0.lock, wants.lock)) || !thresholds().sets_locks_aside {
             return (!is_tried).then_some(acquire);
         }
         self.gave_up |= self.acquires.len() == MOST_ACQUIRES;

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use librace_trace::ThreadId;
+use librace_trace::{StackId, ThreadId};
 
 use super::steps::Steps;
 pub use super::steps::{Kind, Source, Step, Time, end_of, position_of, start_of};
@@ -135,6 +135,9 @@ impl Log {
         let (thread, now) = (turn.thread, self.now);
         let own = Source::Thread(thread, now);
         match turn.action {
+            Action::Lock { lock, shared, resumed: true, .. } => {
+                self.reopen(thread, Hold { lock, shared }, turn.stack)
+            }
             Action::Lock { lock, shared, .. } => {
                 self.push(thread, now, Kind::Lock(Hold { lock, shared }, turn.stack))
             }
@@ -169,6 +172,15 @@ impl Log {
             _ => return,
         }
         self.counts.events += 1;
+    }
+
+    /// Makes the thread's last critical section go on, so that nothing can be put before the accesses that were left out.
+    #[inline]
+    fn reopen(&mut self, thread: ThreadId, hold: Hold, stack: StackId) {
+        let (horizon, Thread { steps, carried, .. }) = (self.horizon, grown(&mut self.threads, thread.0));
+        if !steps.remove_last(|step| matches!(step.kind, Kind::Unlock(released, _) if released == hold)) {
+            carried.push(Step { time: horizon, kind: Kind::Lock(hold, stack) });
+        }
     }
 
     #[inline]

@@ -10,6 +10,7 @@
 //! log ([`prover`]).
 
 mod atomics;
+mod budget;
 mod closure;
 mod log;
 mod native;

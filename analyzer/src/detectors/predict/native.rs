@@ -1,9 +1,10 @@
 //! Prediction for a native program, from what the lockset's shadow memory saw.
 
 use librace_trace::{AccessKind, StackId};
-use rustc_hash::FxHashMap;
+use rustc_hash::FxHashSet;
 
 use super::atomics::Atomics;
+use super::budget::Budget;
 use super::log::{Kind, Log, Source, end_of, start_of};
 use super::{Goals, Predictor};
 use crate::detectors::clock::Clock;
@@ -19,8 +20,9 @@ pub struct Native {
     atomics: Atomics,
     /// Dependences through third threads that searches have found.
     derived: Vec<Clock>,
-    /// Searches made for each pair of stacks; none for a pair that has its witness.
-    searches: FxHashMap<[StackId; 2], Option<u32>>,
+    /// The pairs of stacks that have a witness.
+    proved: FxHashSet<[StackId; 2]>,
+    budget: Budget,
     suspects: Vec<(u64, Side, Side)>,
 }
 
@@ -30,7 +32,8 @@ impl Native {
             predictor: Predictor::new(goals, thresholds().lists_whole_witness),
             atomics: Atomics::default(),
             derived: Vec::new(),
-            searches: FxHashMap::default(),
+            proved: FxHashSet::default(),
+            budget: Budget::default(),
             suspects: Vec::new(),
         }
     }
@@ -108,19 +111,22 @@ impl Native {
 
     fn examine(&mut self, script: Script, address: u64, earlier: Side, later: Side) -> Option<Warning> {
         let stacks = [earlier.stack, later.stack];
-        let searches = self
-            .searches
-            .get(&stacks)
-            .copied()
-            .unwrap_or(Some(0))
-            .filter(|_| !self.is_derived(&earlier, &later))?;
-        let predictor = &mut self.predictor;
-        if searches >= thresholds().sure_searches && !predictor.can_afford(&later) {
-            predictor.over_budget += 1;
+        if self.proved.contains(&stacks) || self.is_derived(&earlier, &later) {
+            return None;
+        }
+        let (pair, work) = (stacks.map(|stack| script.code_of(stack)), self.predictor.work);
+        if !self.budget.allows(pair, later.position) {
+            self.predictor.over_budget += 1;
             reach(Case::OverBudget);
             return None;
         }
-        self.searches.insert(stacks, Some(searches + 1));
+        let warning = self.search(script, address, earlier, later);
+        self.budget.charge(pair, self.predictor.work - work, later.position);
+        warning.inspect(|_| _ = self.proved.insert(stacks))
+    }
+
+    fn search(&mut self, script: Script, address: u64, earlier: Side, later: Side) -> Option<Warning> {
+        let predictor = &mut self.predictor;
         // A run is recorded where it starts, so any read of its segment may have come before the racing element.
         let start = start_of(later.position);
         let until = if is_run(script, later.position) {
@@ -148,9 +154,7 @@ impl Native {
             reach(Case::OutsideWindow);
             return None;
         }
-        let warning = predictor.witness(address, earlier, later)?;
-        self.searches.insert(stacks, None);
-        Some(warning)
+        predictor.witness(address, earlier, later)
     }
 }
 

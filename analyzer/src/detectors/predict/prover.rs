@@ -2,8 +2,7 @@
 
 use super::closure::{Point, Search};
 use super::log::{Kind, Log, position_of, start_of};
-use super::{replay, schedule, story};
-use crate::detectors::thresholds::thresholds;
+use super::{budget, replay, schedule, story};
 use crate::model::{Position, Script};
 use crate::warning::{Cycle, Move, MoveKind, Wait};
 
@@ -25,7 +24,7 @@ pub enum Attempt {
 
 impl Prover<'_> {
     pub fn can_afford(work: u64, events: Position) -> bool {
-        work < thresholds().first_budget + thresholds().budget_for_an_event * events
+        work < budget::allowance(events)
     }
 
     /// Events up to here cannot be reordered.

@@ -157,6 +157,16 @@ impl Steps {
         self.0.insert(index, Packed::new(step));
     }
 
+    /// Says whether there was one.
+    #[inline]
+    pub fn remove_last(&mut self, is_wanted: impl Fn(Step) -> bool) -> bool {
+        self.0
+            .iter()
+            .rposition(|packed| is_wanted(packed.step()))
+            .and_then(|index| self.0.remove(index))
+            .is_some()
+    }
+
     pub fn set(&mut self, index: usize, step: Step) {
         self.0[index] = Packed::new(step);
     }

@@ -41,6 +41,11 @@ pub struct Histories<S> {
 
 impl Line {
     #[inline(always)]
+    pub fn list(&self) -> Option<ListId> {
+        self.list
+    }
+
+    #[inline(always)]
     fn plane_for(&mut self, visit: Visit) -> &mut Plane {
         &mut self.planes[usize::from(visit.site().writes())]
     }
@@ -350,11 +355,13 @@ impl<S: Simd> Histories<S> {
         line.list.take().into_iter().for_each(|list| self.lists.release(list));
     }
 
-    /// Starts fetching what an access will need. Returns the line's list if that may be it.
+    /// Starts fetching the cell for an access. If it `may_check`, also the other plane's.
     #[inline(always)]
-    pub fn prefetch(&self, line: &Line, bytes: u64) -> Option<ListId> {
-        line.planes.into_iter().for_each(|plane| self.cells.prefetch(plane, bytes));
-        line.list.inspect(|&list| self.lists.prefetch_first(list))
+    pub fn prefetch_cells(&self, line: &Line, writes: bool, bytes: u64, may_check: bool) {
+        self.cells.prefetch(line.planes[usize::from(writes)], bytes);
+        if may_check {
+            self.cells.prefetch(line.planes[usize::from(!writes)], bytes);
+        }
     }
 
     /// Panics if the lines, which are all that are in use, are not as the code assumes. Returns their entries, each with

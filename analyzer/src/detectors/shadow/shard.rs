@@ -1,5 +1,7 @@
 //! One shard of the shadow memory: it takes its tasks in order, and turns each into visits to its lines.
 
+use std::hint::select_unpredictable;
+
 use librace_os::{Avx2, Portable, Simd, prefetch};
 
 use super::cells::{Cells, Pen};
@@ -15,7 +17,7 @@ use crate::detectors::lines::{self, LINE};
 use crate::detectors::thresholds::thresholds;
 use crate::model::Locksets;
 
-/// A line says where its cells or its list are, and a list's start says where the rest of it is. So each is fetched into
+/// A line says where its cells or its list are, and a list's head says where the rest of it is. So each is fetched into
 /// the cache this many tasks after the one before.
 const LEAD: usize = 8;
 
@@ -74,7 +76,7 @@ fn new_memory(rules: Rules, index: usize) -> Box<dyn Check> {
             doubts: Vec::new(),
         };
         let (regions, lines, homes) = Default::default();
-        Box::new(Memory { simd, index, regions, lines, histories, homes })
+        Box::new(Memory { simd, index, regions, lines, histories, homes, was_mostly_settled: false })
     }
     match Avx2::detect().filter(|_| thresholds().uses_avx2) {
         Some(avx2) => with(avx2, rules, index),
@@ -90,6 +92,8 @@ pub(super) struct Memory<S> {
     pub histories: Histories<S>,
     /// The index of each task's first line, or `u32::MAX`. They are looked up together, so that cache misses overlap.
     homes: Vec<u32>,
+    /// Most of the last batch took the first fast path, so lists and second planes are not worth prefetching.
+    was_mostly_settled: bool,
 }
 
 impl<S: Simd> Check for Memory<S> {
@@ -106,18 +110,20 @@ impl<S: Simd> Check for Memory<S> {
             || {
                 let (prefetches, mut lists) =
                     (self.lines.len() > thresholds().lines_to_prefetch, [None; LEAD]);
+                let mut stored = 0;
                 for (index, task) in tasks.iter().enumerate() {
                     if prefetches {
                         self.prefetch(tasks, &homes, index, &mut lists[index % LEAD]);
                     }
-                    let line =
-                        self.lines.get_mut(homes[index] as usize).filter(|_| task.shape == Shape::Plain);
-                    let pen = &mut Pen::default();
-                    if let Some(line) = line
-                        && (self.histories.store_quickly(line, Visit::of(task, batch), pen)
-                            || self.histories.store_under_lock(line, Visit::of(task, batch)))
+                    if let Some(line) =
+                        self.lines.get_mut(homes[index] as usize).filter(|_| task.shape == Shape::Plain)
                     {
-                        continue;
+                        let visit = Visit::of(task, batch);
+                        let is_settled = self.histories.store_quickly(line, visit, &mut Pen::default());
+                        stored += usize::from(is_settled);
+                        if is_settled || self.histories.store_under_lock(line, visit) {
+                            continue;
+                        }
                     }
                     let forgotten = self.regions.forgotten();
                     self.run(task, homes[index], batch);
@@ -126,6 +132,7 @@ impl<S: Simd> Check for Memory<S> {
                         homes[index..].fill(u32::MAX);
                     }
                 }
+                self.was_mostly_settled = 3 * stored > 2 * tasks.len();
             },
         );
         std::mem::swap(output, &mut self.histories.judge.output);
@@ -182,17 +189,14 @@ impl<S: Simd> Memory<S> {
     fn prefetch(&self, tasks: &[Task], homes: &[u32], index: usize, list: &mut Option<ListId>) {
         let Some(&far) = homes.get(index + 3 * LEAD) else { return };
         prefetch(&self.lines, far as usize);
-        if let Some(list) = *list {
-            self.histories.lists.prefetch_rest(list);
+        let Some(line) = self.lines.get(homes[index + 2 * LEAD] as usize) else { return };
+        let Task { address, entry, shape, .. } = tasks[index + 2 * LEAD];
+        let bytes = select_unpredictable(shape <= Shape::Line, entry.bytes, 1 << (address % LINE));
+        self.histories.prefetch_cells(line, entry.site.writes(), bytes, !self.was_mostly_settled);
+        if !self.was_mostly_settled {
+            list.inspect(|&list| self.histories.lists.prefetch_rest(list));
+            *list = line.list().inspect(|&list| self.histories.lists.prefetch_first(list));
         }
-        let near = index + 2 * LEAD;
-        let line = self.lines.get(homes[near] as usize);
-        let bytes = if tasks[near].shape <= Shape::Line {
-            tasks[near].entry.bytes
-        } else {
-            1 << (tasks[near].address % LINE)
-        };
-        *list = line.and_then(|line| self.histories.prefetch(line, bytes));
     }
 
     #[inline(always)]

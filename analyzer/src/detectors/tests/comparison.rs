@@ -48,6 +48,9 @@ pub struct Run {
     choice: Choice,
     thresholds: Thresholds,
     pub warnings: Vec<Warning>,
+    /// The evidence for each cycle of locks.
+    pub deadlocks: Vec<Evidence>,
+    has_merged: bool,
     is_cut_short: bool,
     is_bounded: bool,
 }
@@ -75,13 +78,28 @@ impl Run {
                 .flat_map(Shard::audit)
                 .for_each(|entry| audit(&entry, order, &reference, script));
         });
+        detector.finish(model.script(&Batch::default()), &mut warnings);
         thresholds::CURRENT.set(Thresholds::RELEASE);
-        warnings.retain(|warning| warning.kind != Kind::Deadlock);
+        let deadlocks = warnings
+            .extract_if(.., |warning| warning.kind == Kind::Deadlock)
+            .map(|warning| warning.evidence)
+            .collect();
+        let has_merged = detector.conclusion.merged != 0;
         let (is_cut_short, is_bounded) = (
             detector.note().is_some(),
             names == DEFAULT && thresholds.busy_from < Thresholds::RELEASE.busy_from,
         );
-        Self { reference, model, choice, thresholds, warnings, is_cut_short, is_bounded }
+        Self {
+            reference,
+            model,
+            choice,
+            thresholds,
+            warnings,
+            deadlocks,
+            has_merged,
+            is_cut_short: is_cut_short || has_merged,
+            is_bounded,
+        }
     }
 
     fn index_of(&self, name: &str) -> Option<usize> {
@@ -94,7 +112,7 @@ impl Run {
             locksets: &self.model.inventory.locksets,
             hb: self.index_of("hb").is_some(),
             lockset: self.index_of("lockset").is_some(),
-            may_forget_locks: self.is_cut_short,
+            may_forget_locks: self.has_merged,
             is_bounded: self.is_bounded,
         }
     }

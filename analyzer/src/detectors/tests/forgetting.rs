@@ -119,3 +119,26 @@ fn a_section_does_not_move_past_an_atomic_write_of_what_it_read() {
     program.op(1, Op::Lock, 8).op(1, Op::AtomicUpdate, Y).op(1, Op::Unlock, 8).turn(1, &[(Read, X)]);
     assert_eq!(program.suspects_and_predictions(), 1);
 }
+
+#[test]
+fn a_read_depends_on_the_whole_of_a_section_that_was_resumed() {
+    for is_resumed in [false, true] {
+        let mut program = Scenario::default();
+        program.section(0, 8, &[(Write, Y)]).turn(0, &[(Write, X)]);
+        // If it is resumed, the second section may have written `Y` again.
+        if is_resumed { program.resume(0, 8) } else { program.op(0, Op::Lock, 8) }.op(0, Op::Unlock, 8);
+        program.section(1, 8, &[(Read, Y)]).turn(1, &[(Read, X)]);
+        assert_eq!(program.suspects_and_predictions(), 1 + usize::from(!is_resumed));
+    }
+}
+
+#[test]
+fn a_locked_read_that_the_owner_has_followed_is_a_suspect_with_its_unlocked_write() {
+    for is_locked in [false, true] {
+        let mut program = Scenario::default();
+        program.section(0, 8, &[(Write, X)]).section(1, 8, &[(Read, X)]);
+        (0..3).for_each(|_| _ = program.section(0, 8, &[(Read, X)]));
+        program.op(0, if is_locked { Op::Lock } else { Op::Marker }, 8).turn(0, &[(Write, X)]);
+        assert_eq!(program.warnings_at_last_event(DEFAULT) != 0, !is_locked);
+    }
+}

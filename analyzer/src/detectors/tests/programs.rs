@@ -291,7 +291,8 @@ impl Generator {
             (BLOCKS[block], self.address(self.grain), self.random.u64(1..200));
         match self.random.u8(..40) {
             0 => self.op(Op::Fresh, MIDDLE, 1 << 33),
-            1..5 => self.op(Op::Fresh, anywhere, extent),
+            1 => self.op(Op::Fresh, MIDDLE + 4096, 4096),
+            2..5 => self.op(Op::Fresh, anywhere, extent),
             5..8 => self.op_on(Op::Init, self.lock_object, Flags::NONE, self.lock_address(3), 0),
             8..24 if self.allocated[block] => {
                 // Now and then it is freed twice.

@@ -9,6 +9,7 @@ use super::comparison::{DEFAULT, Run};
 use super::programs;
 use crate::detectors::coverage::{self, Case};
 use crate::detectors::thresholds::Thresholds;
+use crate::warning::Evidence;
 
 const EXACT: &str = "hb,lockset,predict";
 
@@ -79,7 +80,7 @@ fn hb_and_lockset_agree_with_the_reference_in_every_case() {
         }
     });
     assert!((accesses / 20..accesses / 2).contains(&warnings), "{warnings} of {accesses} accesses race");
-    assert_reached(|case| !is_of_searching(case));
+    assert_reached(|case| !is_of_searching(case) && !matches!(case, Case::AcquiresThinnedOut));
 }
 
 #[test]
@@ -103,4 +104,28 @@ fn predict_has_valid_witnesses_and_finds_each_sync_preserving_race() {
                     | Case::CrowdRecalled
             )
     });
+}
+
+#[test]
+fn setting_locks_aside_loses_no_deadlock() {
+    let mut counts = [0; 2];
+    for_each_seed(0..1000, |seed| {
+        let (program, slides) = (programs::any(seed), seed % 2 == 0);
+        let window = if slides { 8 } else { Thresholds::RELEASE.window };
+        let [plain, sifted] = [false, true].map(|sets_locks_aside| {
+            let thresholds = Thresholds {
+                sets_locks_aside,
+                window,
+                few_acquires: seed as usize % 3 * 4,
+                ..Thresholds::RELEASE
+            };
+            let deadlocks = Run::new(&program, "deadlock", thresholds).deadlocks;
+            // Whether a witness is found before the window slides past it depends on when the search is made.
+            [!deadlocks.is_empty(), !slides && deadlocks.contains(&Evidence::Predicted)]
+        });
+        assert_eq!(sifted, plain);
+        counts = [0, 1].map(|index| counts[index] + usize::from(sifted[index]));
+    });
+    assert!(counts[0] > 50 && counts[1] > 5, "{counts:?} programs have cycles and witnesses");
+    assert_reached(|case| matches!(case, Case::AcquiresThinnedOut));
 }

@@ -1,6 +1,6 @@
 //! Builds short programs by hand, for sequences that random ones seldom reach.
 
-use librace_trace::{Access, AccessKind, Batch, Object, Op, StackId, Step, ThreadId};
+use librace_trace::{Access, AccessKind, Batch, Flags, Object, Op, StackId, Step, ThreadId};
 
 use super::comparison::{DEFAULT, Program, Run};
 use crate::detectors::thresholds::Thresholds;
@@ -43,6 +43,13 @@ impl Scenario {
         let steps = vec![Step { object, address, value, ..Step::new(ThreadId(thread), op) }];
         self.batches.push(Batch { steps, ..Batch::default() });
         self.events += 1;
+        self
+    }
+
+    /// Takes a lock again, as a mutex whose critical section goes on.
+    pub fn resume(&mut self, thread: u32, lock: u64) -> &mut Self {
+        let step = &mut self.op(thread, Op::Lock, lock).batches.last_mut().unwrap().steps[0];
+        (step.object, step.flags) = (Object::Mutex, Flags::RESUMED);
         self
     }
 

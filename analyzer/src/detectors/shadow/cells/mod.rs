@@ -7,6 +7,8 @@
 mod marks;
 mod planes;
 
+use librace_os::prefetch_either;
+
 use super::entry::{Entry, Epoch};
 use crate::detectors::coverage::{Case, reach_if};
 use crate::detectors::thresholds::thresholds;
@@ -166,11 +168,12 @@ impl Cells {
 
     #[inline(always)]
     pub fn prefetch(&self, plane: Plane, bytes: u64) {
-        if plane.is_compact() {
-            self.compact.prefetch(plane, bytes)
-        } else {
-            self.full.prefetch(plane, bytes)
-        }
+        prefetch_either(
+            plane.is_compact(),
+            self.compact.cells(),
+            self.full.cells(),
+            plane.index_of(bytes.trailing_zeros()),
+        );
     }
 
     /// `planes` are all that are in use.

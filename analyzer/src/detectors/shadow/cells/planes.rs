@@ -1,7 +1,6 @@
 //! A *plane* divides a line into equal cells of 1 to 64 bytes, and has a value for each. Zero stands for no access.
 
 use bytemuck::Zeroable;
-use librace_os::prefetch;
 
 use crate::detectors::lines::{self, LINE};
 
@@ -47,7 +46,7 @@ impl Plane {
     }
 
     #[inline(always)]
-    fn index_of(self, byte: u32) -> usize {
+    pub(super) fn index_of(self, byte: u32) -> usize {
         (self.0 >> START_SHIFT) as usize + byte.wrapping_shr(self.shift()) as usize
     }
 
@@ -109,13 +108,15 @@ impl<Cell: Copy + Default + PartialEq> Pool<Cell> {
     /// The bytes must fit the plane. This loads nothing, so it never waits for the cache.
     #[inline(always)]
     pub fn fill(&mut self, plane: Plane, mut bytes: u64, value: Cell) {
-        let mut starts = bytes & !INSIDE_CELLS[plane.size_code()];
-        if starts.count_ones() <= 4 {
-            while starts != 0 {
-                self.cells[plane.index_of(starts.trailing_zeros())] = value;
-                starts &= starts - 1;
-                librace_os::keep_rolled();
-            }
+        let starts = bytes & !INSIDE_CELLS[plane.size_code()];
+        if starts != 0 && starts.count_ones() <= 4 {
+            // Storing in a cell twice costs less than a loop whose length is hard to predict.
+            let (first, last) = (starts.trailing_zeros(), starts.ilog2());
+            let second = (starts & (starts - 1) | 1 << last).trailing_zeros();
+            let third = (starts ^ 1 << last | 1 << first).ilog2();
+            [first, second, third, last]
+                .into_iter()
+                .for_each(|byte| self.cells[plane.index_of(byte)] = value);
             return;
         }
         while bytes != 0 {
@@ -151,11 +152,6 @@ impl<Cell: Copy + Default + PartialEq> Pool<Cell> {
         let count = 1 + cells[1..].iter().take_while(|&&cell| cell == cells[0]).count() as u64;
         let start = u64::from(first >> plane.shift() << plane.shift());
         (cells[0], lines::bytes(start, start + (count << plane.shift())))
-    }
-
-    #[inline(always)]
-    pub fn prefetch(&self, plane: Plane, bytes: u64) {
-        prefetch(&self.cells, plane.index_of(bytes.trailing_zeros()));
     }
 
     /// `planes` are all that are in use.

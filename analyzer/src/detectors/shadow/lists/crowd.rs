@@ -54,6 +54,11 @@ impl Crowds {
         is_like.then(|| crowd.buckets[crowd.bucket_index(&access)])
     }
 
+    /// Whether the line's crowd may have entries on any of these bytes.
+    pub fn has(&self, line: ListId, bytes: u64) -> bool {
+        self.by_line.get(&line).is_some_and(|crowd| crowd.bytes.iter().any(|theirs| theirs & bytes != 0))
+    }
+
     /// Moves the entries that conflict with an access of this strength back to the line's list.
     #[inline(always)]
     pub fn recall(&mut self, line: ListId, bytes: u64, strength: u64, store: &mut Store) {

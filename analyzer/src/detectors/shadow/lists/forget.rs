@@ -2,13 +2,14 @@
 //! that it makes redundant are dropped here, once the room is needed.
 
 use librace_os::Simd;
+use librace_trace::AccessKind;
 
 use super::super::entry::Entry;
 use super::super::judge::Judge;
-use super::super::visit::Visit;
+use super::super::visit::{Standing, Visit};
 use super::Lists;
 use super::group::ones;
-use super::store::{List, ListId};
+use super::store::{List, ListId, Sharing};
 use crate::detectors::coverage::{Case, reach};
 use crate::detectors::thresholds::thresholds;
 
@@ -16,16 +17,26 @@ impl<S: Simd> Lists<S> {
     /// Returns a slot that it has vacated, if any.
     #[inline(always)]
     pub(super) fn forget(&mut self, id: ListId, visit: Visit, judge: &mut Judge) -> Option<usize> {
-        let (mut list, mut vacated) = (self.store.get(id), None);
+        let (mut list, mut vacated, mut is_concurrent) = (self.store.get(id), None, false);
         for index in 0..list.parts() {
             let (mut part, start) = list.part(index);
             for slot in ones(part.on(self.simd, visit.bytes)) {
                 let entry = part.get(slot);
-                if judge.retire(visit, entry, (visit.standing(entry.epoch), false)) {
+                let standing = visit.standing(entry.epoch);
+                is_concurrent |= standing == Standing::Unordered;
+                if judge.retire(visit, entry, (standing, false)) {
                     reach(Case::RedundantDropped);
                     vacated = vacated.or(part.take_bytes(slot, visit.bytes).then_some(start + slot));
                 }
             }
+        }
+        // Each thread's first use of a mutex is concurrent with the others, and its later ones are not.
+        if vacated.is_some()
+            && !is_concurrent
+            && *list.sharing == Sharing::Concurrent
+            && visit.site().is(AccessKind::Use)
+        {
+            *list.sharing = Sharing::InTurn;
         }
         let is_long = list.slots() >= thresholds().most_locksets && judge.rules.suspects;
         vacated.or_else(|| is_long.then(|| merge_locksets(&mut list, visit, judge))?)

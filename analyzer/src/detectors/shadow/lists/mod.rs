@@ -9,6 +9,7 @@ mod group;
 mod store;
 
 use librace_os::Simd;
+use librace_trace::AccessKind;
 
 use super::entry::{Entry, Site};
 use super::judge::Judge;
@@ -16,7 +17,7 @@ use super::visit::{Standing, Visit};
 use crate::detectors::coverage::{Case, reach, reach_if};
 use crate::detectors::thresholds::thresholds;
 use crowd::Crowds;
-use group::ones;
+use group::{SLOTS, ones};
 pub use store::ListId;
 use store::{List, Sharing, Store};
 
@@ -85,8 +86,10 @@ impl<S: Simd> Lists<S> {
     /// its bytes and cells could keep it.
     #[inline(always)]
     pub fn last_write(&mut self, id: ListId, visit: Visit, is_bounded: bool) -> Option<Entry> {
-        let mut list = Some(self.store.get(id))
-            .filter(|list| list.fits_one_search() && *list.sharing != Sharing::Crowded)?;
+        if self.store.head(id).sharing == Sharing::Crowded && self.crowds.has(id, visit.bytes) {
+            return None;
+        }
+        let mut list = Some(self.store.get(id)).filter(List::fits_one_search)?;
         let slots = list.on(self.simd, visit.bytes);
         let Some(entry) = ones(slots).next().map(|slot| list.get(slot)) else {
             return Some(Entry::default());
@@ -252,7 +255,10 @@ fn meet_each(list: &mut List, slots: u64, visit: Visit, judge: &mut Judge) -> u6
         let verdict @ (standing, _) = judge.meet(visit, old);
         if judge.retire(visit, old, verdict) {
             vacated |= u64::from(list.take_bytes(slot, visit.bytes)) << slot;
-        } else if standing == Standing::Unordered && !visit.site().conflicts_with(old.site) {
+        } else if standing == Standing::Unordered
+            && !visit.site().conflicts_with(old.site)
+            && (list.slots() > SLOTS || !old.site.is(AccessKind::Use))
+        {
             *list.sharing = Sharing::Concurrent.max(*list.sharing);
         }
     }
