@@ -60,7 +60,7 @@ APART void count_often(int times) {
     while (times--) LOCK, counter++, UNLOCK;
 }
 static void write_within_series(void) { count_often(3000), shared = 1, count_often(10); } // predicted(long_series_of_sections)
-static void look_then_write(void) { LOCK, KEEP(racy ? other_counter : counter), UNLOCK, shared = 2; } // predicted(long_series_of_sections)
+static void look_then_write(void) { LOCK, KEEP(*(volatile long *)(racy ? &other_counter : &counter)), UNLOCK, shared = 2; } // predicted(long_series_of_sections)
 CASE(long_series_of_sections) { in_turn(write_within_series, look_then_write), KEEP(shared); }
 
 // A relaxed update still reads the one before it, however many the two threads have made already.

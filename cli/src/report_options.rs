@@ -47,6 +47,9 @@ pub struct ReportOptions {
     /// The most threads to analyse on; the findings are the same for any number [default: one for each processor]
     #[arg(long, short, value_name = "N", value_parser = parse_jobs)]
     pub jobs: Option<NonZeroUsize>,
+    /// Analyse a short run as a long one would be, to test that on short programs
+    #[arg(long, hide = true)]
+    pub busy_from_start: bool,
 }
 
 impl ReportOptions {

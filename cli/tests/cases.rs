@@ -122,7 +122,10 @@ fn check(program: &Path, case: &Case, twin: &str) -> Vec<String> {
             let found = (report["complete"] == true).then(|| found(&report));
             problems.push(format!(
                 "{} {twin}, {}: status {}, expected {expected:?}, found {found:?}\n{}",
-                case.name, way[0], ran.status, ran.stderr
+                case.name,
+                way.join(" "),
+                ran.status,
+                ran.stderr
             ));
         }
         report["findings"].clone()
@@ -134,6 +137,7 @@ fn check(program: &Path, case: &Case, twin: &str) -> Vec<String> {
     }
     let live = judge(&["run", "--trace", trace], &subject);
     let replayed = judge(&["analyze"], &[trace]);
+    judge(&["analyze", "--busy-from-start", "--jobs", "8"], &[trace]);
     judge(&["run", "--no-filter"], &subject);
     judge(&["run", "--fast-from-start"], &subject);
     if has("deadlock") && twin == "racy" {

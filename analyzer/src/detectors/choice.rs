@@ -7,7 +7,9 @@ use librace_trace::Process;
 use super::defaults::{Conclusion, InLine};
 use super::predict::Goals;
 use super::shadow::{Retention, Rules};
+use super::thresholds::thresholds;
 use super::{Detector, family, predict};
+use crate::model::Position;
 use crate::warning::Detectors;
 
 const MOST: usize = u64::BITS as usize;
@@ -51,6 +53,8 @@ pub struct Choice {
     names: Vec<String>,
     /// The defaults make do with bounded memory for suspects. Named detectors keep their whole guarantee.
     is_named: bool,
+    /// For testing, on short programs, what only a long run would do.
+    pub is_busy_from_start: bool,
 }
 
 /// How the chosen detectors are to check one process.
@@ -64,7 +68,11 @@ pub struct Plan {
 
 impl Default for Choice {
     fn default() -> Self {
-        Self { names: DEFAULTS.iter().map(|listing| listing.name.to_owned()).collect(), is_named: false }
+        Self {
+            names: DEFAULTS.iter().map(|listing| listing.name.to_owned()).collect(),
+            is_named: false,
+            is_busy_from_start: false,
+        }
     }
 }
 
@@ -85,7 +93,11 @@ impl FromStr for Choice {
                 names.push(name);
             }
         }
-        if names.len() > MOST { Err(ChoiceError::TooMany) } else { Ok(Self { names, is_named: true }) }
+        if names.len() > MOST {
+            Err(ChoiceError::TooMany)
+        } else {
+            Ok(Self { names, is_named: true, is_busy_from_start: false })
+        }
     }
 }
 
@@ -130,7 +142,11 @@ impl Choice {
             suspects,
             emits_links: goals.is_any(),
             retention,
-            has_exact_positions: process.text || process.exact,
+            busy_from: match process.text || process.exact {
+                true => Position::MAX,
+                false if self.is_busy_from_start => 0,
+                false => thresholds().busy_from,
+            },
         };
         Plan { rules: (hb != Detectors::NONE || suspects || goals.is_any()).then_some(rules), goals }
     }

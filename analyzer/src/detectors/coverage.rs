@@ -18,7 +18,7 @@ cases! {
     // Lists.
     ListedQuickly, TwinJoined, SizesJoined, ListGrown, ListShrunk, PoolCompacted, LongList,
     // Forgetting.
-    RedundantDropped, LocksetsMerged, SpareKept, SpareSuspected, SparesEvicted, OldestSpareDropped, SuspectsFolded,
+    RedundantDropped, LocksetsMerged, SpareKept, UnreadWriteKept, SpareSuspected, SparesEvicted, OldestSpareDropped, SuspectsFolded,
     // Crowds.
     CrowdJoined, CrowdWidened, CrowdRecalled,
     // Regions.

@@ -99,7 +99,8 @@ impl Reporter {
             options.output.as_deref(),
             &inputs,
         )?;
-        let detectors = options.detector.clone().unwrap_or_default();
+        let mut detectors = options.detector.clone().unwrap_or_default();
+        detectors.is_busy_from_start = options.busy_from_start;
         Ok(Self {
             analysis: Analysis::new(Settings {
                 detectors,

@@ -165,10 +165,7 @@ impl Dispatcher {
         if !self.is_busy {
             let extents = accesses.iter().map(lines::extent);
             self.run_lines += extents.map(|extent| (extent.end - extent.start) / LINE).sum::<u64>();
-            // Twins share a position, and cells keep some redundant entries. Neither is worth it in a short run, or
-            // where a reader may follow the trace event by event.
-            self.is_busy = !self.rules.has_exact_positions
-                && turn.position + 8 * self.run_lines >= thresholds().busy_from;
+            self.is_busy = turn.position + 8 * self.run_lines >= self.rules.busy_from;
         }
         let context = self.add_context(turn, work);
         let task = |position, address, shape, bytes, site| Task {

@@ -1,42 +1,16 @@
 //! What one access means for one earlier entry on the same bytes: a warning, a link, both or neither.
 
-use std::cmp::Reverse;
-
 use librace_trace::AccessKind;
 
 use super::entry::{Entry, LargeSizes};
 use super::links::{Link, LinkKind, Repeats};
+use super::output::{Output, add_warning};
 use super::rules::{Retention, Rules};
 use super::spares::Spares;
 use super::suspects::Suspects;
 use super::visit::{Standing, Visit};
-use crate::detectors::coverage::{Case, reach};
-use crate::detectors::lines::LINE;
-use crate::model::Locksets;
+use crate::detectors::coverage::{Case, reach, reach_if};
 use crate::warning::{Detectors, Evidence, Kind, Warning};
-
-/// What shards have found in one batch.
-#[derive(Default)]
-pub struct Output {
-    pub warnings: Vec<Warning>,
-    pub links: Vec<Link>,
-    /// How many spares had to make room for others.
-    pub forgotten: u64,
-    /// How many accesses were merged with one under other locks.
-    pub merged: u64,
-}
-
-impl Output {
-    /// Puts what several shards have added in order of position.
-    pub fn sort(&mut self) {
-        // The warnings of one access to one line come from one shard, and a stable sort keeps the order of any ties.
-        self.warnings.sort_by_key(|warning| {
-            let partner = warning.earlier.map(|side| (side.thread, Reverse(side.position)));
-            (warning.later.position, warning.address / LINE, partner)
-        });
-        self.links.sort_by_key(|link| (link.position, Reverse(link.earlier_position), link.kind));
-    }
-}
 
 pub struct Judge {
     pub rules: Rules,
@@ -46,9 +20,7 @@ pub struct Judge {
     first_warning: usize,
     pub suspects: Suspects,
     repeats: Repeats,
-    /// Accesses that one under other locks has followed, and those that another thread has followed through a lock.
-    /// There are far more of the second, which must not push out the first.
-    spares: [Spares; 2],
+    pub spares: Spares,
 }
 
 impl Judge {
@@ -99,22 +71,37 @@ impl Judge {
     /// Keeps a spare of the entry, on those of its bytes that are among these.
     #[inline(always)]
     pub fn keep_spare(&mut self, visit: Visit, earlier: Entry, bytes: u64, standing: Standing) {
-        let spare = Entry { bytes: earlier.bytes & bytes, ..earlier };
+        let (spare, thread) = (Entry { bytes: earlier.bytes & bytes, ..earlier }, visit.epoch().thread());
+        let (old, new) = (earlier.site.locks(), visit.site().locks());
+        if spare.bytes == 0 {
+            return;
+        }
         if standing == Standing::OrderedByLocks && !visit.site().conflicts_with(earlier.site) {
             // A write that comes after this access must stay after that one too, even if the spare is lost.
             self.link(visit, earlier, LinkKind::Follows);
+        } else if standing == Standing::OrderedByLocks && self.is_unread(visit, earlier) {
+            if self.spares.caches[Spares::UNREAD_WRITES].keep_if_room(visit.line, spare) {
+                return reach(Case::UnreadWriteKept);
+            }
+            self.link(visit, earlier, reading(earlier));
         }
-        let (old, new) = (earlier.site.locks(), visit.site().locks());
-        if spare.bytes == 0 {
-        } else if new.is_empty() || visit.batch.locksets.is_within(old, new) {
+        if new.is_empty() || visit.batch.locksets.is_within(old, new) {
             reach(Case::SpareKept);
-            let follower = (standing == Standing::Ordered).then_some(visit.epoch().thread());
-            self.output.forgotten +=
-                self.spares[usize::from(follower.is_none())].keep(visit.line, spare, follower);
+            let follower = (standing == Standing::Ordered).then_some(thread);
+            let cache = if follower.is_some() { Spares::FEWER_LOCKS } else { Spares::OTHER_THREADS };
+            self.output.forgotten += self.spares.caches[cache].keep(visit.line, spare, follower);
         } else {
             // Data that is used under ever new locks would push out every other spare.
             self.output.forgotten += 1;
         }
+    }
+
+    /// Whether an entry is a write that the thread is not yet known to depend on.
+    #[inline(always)]
+    fn is_unread(&self, visit: Visit, earlier: Entry) -> bool {
+        self.rules.emits_links
+            && earlier.site.writes()
+            && !self.repeats.has_read(visit.epoch().thread(), earlier.epoch)
     }
 
     /// What `meet` and `retire` come to for a cell's read and write, when each is vacant or has the access's own locks.
@@ -133,60 +120,42 @@ impl Judge {
         }
     }
 
-    #[inline(always)]
-    pub fn has_spares_for(&self, visit: Visit) -> bool {
-        self.rules.retention == Retention::Bounded
-            && self.spares[0].has_rivals(visit) | self.spares[1].has_rivals(visit)
-    }
-
-    #[inline(always)]
-    fn has_spares(&self, line: u64) -> bool {
-        self.rules.retention == Retention::Bounded
-            && self.spares[0].has(line, !0) | self.spares[1].has(line, !0)
-    }
-
-    #[inline(always)]
-    pub fn erase_spares(&mut self, line: u64, bytes: u64) {
-        if self.has_spares(line) {
-            self.spares.iter_mut().for_each(|spares| spares.erase(line, bytes));
-        }
-    }
-
     /// Judges the access against its line's spares. Returns the bytes on which the thread's next access under the same
     /// locks would have to do so again.
     #[inline(always)]
     pub fn meet_spares(&mut self, visit: Visit) -> u64 {
-        if self.has_spares_for(visit) { self.meet_each_spare(visit) } else { 0 }
+        if self.spares.may_matter_to(visit) { self.meet_each_spare(visit) } else { 0 }
     }
 
     #[inline(never)]
     fn meet_each_spare(&mut self, visit: Visit) -> u64 {
         let (mut open, site) = (0, visit.site());
-        for table in 0..self.spares.len() {
-            let spares = &mut self.spares[table];
-            for index in 0..if spares.has_rivals(visit) { spares.of(visit.line).len() } else { 0 } {
-                let spare = self.spares[table].of(visit.line)[index];
+        for cache in 0..self.spares.caches.len() {
+            for index in 0..self.spares.caches[cache].count_for(visit) {
+                let Some(&spare) = self.spares.caches[cache].of(visit.line).get(index) else { break };
                 let (met, others) = (spare.bytes & visit.bytes, spare.bytes & !visit.bytes);
-                if spare.bytes == 0 || visit.follows(spare.epoch) {
+                if met == 0 || visit.follows(spare.epoch) {
+                    open |= if visit.follows(spare.epoch) { 0 } else { others };
                     continue;
                 }
                 open |= others;
-                if met == 0 {
-                } else if self.meet(visit, spare).1 {
-                    reach(Case::SpareSuspected);
-                    self.spares[table].of(visit.line)[index].bytes = others;
-                } else if !visit.batch.locksets.exclude(site.locks(), spare.site.locks()) {
+                let is_suspect = self.meet(visit, spare).1;
+                reach_if(is_suspect, Case::SpareSuspected);
+                let is_done = match cache {
+                    // Whoever reads this write will depend on that one through it.
+                    Spares::UNREAD_WRITES => site.writes() && !self.is_unread(visit, spare),
+                    _ => is_suspect,
+                };
+                if is_done {
+                    self.spares.caches[cache].take_bytes(visit.line, index, met);
+                } else if cache == Spares::UNREAD_WRITES && site.writes()
+                    || !visit.batch.locksets.exclude(site.locks(), spare.site.locks())
+                {
                     open |= met;
                 }
             }
         }
         open
-    }
-
-    #[cfg(test)]
-    pub fn spares_of(&mut self, line: u64) -> Vec<Entry> {
-        let tables = self.spares.iter_mut().filter(|spares| spares.has(line, !0));
-        tables.flat_map(|spares| spares.of(line).to_vec()).filter(|spare| spare.bytes != 0).collect()
     }
 
     /// For an entry that conflicts with the access. Returns whether the two are a suspect.
@@ -265,32 +234,6 @@ impl Judge {
             self.output.links.push(link);
         }
     }
-}
-
-/// Of one visit's warnings, which start at `first`, none is kept whose partner a later one of the same thread covers.
-/// Whether such an entry is still there is an accident of how much room its line has had.
-#[inline(always)]
-fn add_warning(warnings: &mut Vec<Warning>, first: usize, new: Warning, locksets: &Locksets) {
-    /// With more, the look at each would cost more than the repeats.
-    const MOST_COMPARED: usize = 16;
-    let hides = |one: &Warning, other: &Warning| {
-        one.earlier.zip(other.earlier).is_some_and(|(later, earlier)| {
-            later.thread == earlier.thread
-                && later.position > earlier.position
-                && one.address == other.address
-                && one.evidence >= other.evidence
-                && later.kind.covers(earlier.kind)
-                && (other.evidence == Evidence::Observed || locksets.is_within(later.locks, earlier.locks))
-        })
-    };
-    let start = first.max(warnings.len().saturating_sub(MOST_COMPARED));
-    if start < warnings.len() {
-        if warnings[start..].iter().any(|old| hides(old, &new)) {
-            return;
-        }
-        warnings.extract_if(start.., |old| hides(&new, old)).for_each(drop);
-    }
-    warnings.push(new);
 }
 
 #[inline(always)]

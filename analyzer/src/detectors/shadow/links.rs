@@ -2,6 +2,7 @@
 
 use librace_trace::{StackId, ThreadId};
 
+use super::entry::Epoch;
 use crate::model::Position;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,8 +31,8 @@ pub enum LinkKind {
 
 const PAIRS: usize = 256;
 
-/// Drops links that say less than a recent one between the same threads. What it lets through depends on how
-/// addresses are dealt to shards, so the reader must drop the rest of those too.
+/// Drops links that say less than a recent one between the same threads. It sees only its own shard's, so
+/// the reader must drop the rest of those too.
 pub struct Repeats(Box<[Pair; PAIRS]>);
 
 #[derive(Clone, Copy, Default)]
@@ -47,11 +48,24 @@ impl Default for Repeats {
     }
 }
 
+#[inline(always)]
+fn place([thread, earlier]: [ThreadId; 2]) -> usize {
+    (thread.index() * 17 + earlier.index()) % PAIRS
+}
+
 impl Repeats {
+    /// Whether the thread is known to have been linked to a write of another's that is no older than this.
+    #[inline(always)]
+    pub(super) fn has_read(&self, thread: ThreadId, write: Epoch) -> bool {
+        let threads = [thread, write.thread()];
+        let pair = &self.0[place(threads)];
+        pair.threads == threads && pair.read >= write.position()
+    }
+
     #[inline(always)]
     pub fn is_new(&mut self, thread: ThreadId, link: &Link) -> bool {
         let threads = [thread, link.earlier_thread];
-        let pair = &mut self.0[(thread.index() * 17 + link.earlier_thread.index()) % PAIRS];
+        let pair = &mut self.0[place(threads)];
         if pair.threads != threads {
             *pair = Pair { threads, ..Pair::default() };
         }

@@ -6,12 +6,13 @@
 //! two conflicting accesses share no lock and are not in hard order.
 //!
 //! Each 64-byte line of the program's memory has a *history*: a set of [`entry`]s, each an access with the bytes on
-//! which it still matters. An access is judged against the entries that conflict with it ([`judge`]), takes its bytes
-//! from those that it makes redundant ([`rules`]), and is added. [`lists`] does just that, and is the place to start
-//! reading. [`cells`] is a faster form for accesses that cannot race, and [`line`] chooses between the two.
+//! which it still matters. An access ([`visit`]) is judged against the entries that conflict with it ([`judge`]), takes
+//! its bytes from those that it makes redundant ([`rules`]), and is added. [`lists`] does just that, and is the place to
+//! start reading. [`cells`] is a faster form for bytes that threads use one after another, and [`line`] chooses between
+//! the two. By default a long run keeps what only `lockset` needs apart, in [`spares`], and folds its [`suspects`].
 //!
-//! [`dispatch`] deals the accesses to the shards by address. Shards share nothing, and know nothing of what is made of
-//! their warnings and [`links`].
+//! [`dispatch`] deals the accesses to the [`shard`]s by address. Shards share nothing, and know nothing of what is made
+//! of their warnings and [`links`]. `docs/architecture.md` has a glossary.
 
 mod blocks;
 mod cells;
@@ -21,6 +22,7 @@ mod judge;
 mod line;
 mod links;
 mod lists;
+mod output;
 mod regions;
 mod rules;
 mod shard;
@@ -29,8 +31,8 @@ mod suspects;
 mod visit;
 
 pub use dispatch::{Dispatcher, SHARDS, Work};
-pub use judge::Output;
 pub use links::{Link, LinkKind};
+pub use output::Output;
 pub use rules::{Retention, Rules};
 #[cfg(test)]
 pub use shard::Remembered;

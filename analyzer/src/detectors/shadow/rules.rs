@@ -4,6 +4,7 @@ use librace_trace::AccessKind;
 
 use super::entry::{Entry, Site};
 use super::visit::{Standing, Visit};
+use crate::model::Position;
 use crate::warning::Detectors;
 
 #[derive(Clone, Copy, Debug)]
@@ -16,8 +17,9 @@ pub struct Rules {
     pub suspects: bool,
     pub emits_links: bool,
     pub retention: Retention,
-    /// Whether each entry must have the position of its own access, and not that of a twin.
-    pub has_exact_positions: bool,
+    /// When the run becomes *busy*, and starts to use cells, twins and spares. They can blur a warning, which is not worth
+    /// it in a short run, or where a reader may follow the trace event by event.
+    pub busy_from: Position,
 }
 
 /// Which accesses are remembered.

@@ -6,9 +6,10 @@ use librace_os::{Avx2, Portable, Simd, prefetch};
 
 use super::cells::{Cells, Pen};
 use super::dispatch::{Shape, Task, Work, shard_of};
-use super::judge::{Judge, Output};
+use super::judge::Judge;
 use super::line::{Histories, Line};
 use super::lists::{ListId, Lists};
+use super::output::Output;
 use super::regions::{LINES_IN_REGION, REGION, Regions};
 use super::rules::Rules;
 use super::visit::{Batch, Visit};

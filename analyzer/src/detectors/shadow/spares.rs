@@ -17,10 +17,50 @@ use crate::model::LocksetId;
 const LINES: usize = Thresholds::RELEASE.lines_with_spares;
 const SPARES_OF_A_LINE: usize = 8;
 
+/// A cache for each reason to keep a spare, so that a common one cannot push out a rare one.
+#[derive(Default)]
+pub struct Spares {
+    pub caches: [Cache; 3],
+}
+
+impl Spares {
+    /// The access that took its place follows it in hard order, and holds more locks.
+    pub const FEWER_LOCKS: usize = 0;
+    /// That access is another thread's, and follows it through a lock.
+    pub const OTHER_THREADS: usize = 1;
+    /// The same for a write that was overwritten unread. The new write may have changed only one bit-field of its bytes,
+    /// so later reads must be linked to both. These are never pushed out.
+    pub const UNREAD_WRITES: usize = 2;
+
+    /// Whether the line may have spares that the thread must look at while it holds its present locks.
+    #[inline(always)]
+    pub fn may_matter_to(&self, visit: Visit) -> bool {
+        self.has(visit.line) && self.caches.iter().any(|cache| cache.count_for(visit) != 0)
+    }
+
+    #[inline(always)]
+    fn has(&self, line: u64) -> bool {
+        self.caches.iter().fold(false, |any, cache| any | cache.has(line, !0))
+    }
+
+    #[inline(always)]
+    pub fn erase(&mut self, line: u64, bytes: u64) {
+        if self.has(line) {
+            self.caches.iter_mut().for_each(|cache| cache.erase(line, bytes));
+        }
+    }
+
+    #[cfg(test)]
+    pub fn all_of(&self, line: u64) -> Vec<Entry> {
+        let caches = self.caches.iter().filter(|cache| cache.has(line, !0));
+        caches.flat_map(|cache| cache.of(line)).copied().filter(|spare| spare.bytes != 0).collect()
+    }
+}
+
 #[derive(Clone, Copy, Zeroable)]
 struct Tag {
     line: u64,
-    /// All the bytes of its spares, and perhaps more.
+    /// All the bytes of its spares.
     bytes: u64,
     count: u32,
     /// The locks that all of its spares hold, if they hold the same.
@@ -29,13 +69,13 @@ struct Tag {
     follower: u32,
 }
 
-pub struct Spares {
+pub struct Cache {
     tags: Box<[Tag; LINES]>,
     /// Oldest first.
     entries: Box<Table<[Entry; SPARES_OF_A_LINE], LINES>>,
 }
 
-impl Default for Spares {
+impl Default for Cache {
     fn default() -> Self {
         Self { tags: zeroed_box(), entries: zeroed_box() }
     }
@@ -46,27 +86,62 @@ fn place(line: u64) -> usize {
     ((line / LINE).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize % thresholds().lines_with_spares
 }
 
-impl Spares {
+impl Cache {
     /// Whether the line may have spares on any of these bytes.
     #[inline(always)]
-    pub fn has(&self, line: u64, bytes: u64) -> bool {
+    fn has(&self, line: u64, bytes: u64) -> bool {
         let tag = &self.tags[place(line)];
         (tag.line == line) & (tag.bytes & bytes != 0)
     }
 
-    /// Whether the line may have spares that are suspects with the thread's accesses under its present locks.
+    /// How many spares the line has, or zero if none can be a suspect with the thread under its present locks.
     #[inline(always)]
-    pub fn has_rivals(&self, visit: Visit) -> bool {
+    pub fn count_for(&self, visit: Visit) -> usize {
         let (tag, context) = (&self.tags[place(visit.line)], visit.context());
-        self.has(visit.line, !0)
-            & (tag.follower != visit.epoch().thread().0 + 1)
-            & !(context.is_exclusive & (tag.locks == context.guard))
+        let is_safe = (tag.follower == visit.epoch().thread().0 + 1)
+            | context.is_exclusive & (tag.locks == context.guard);
+        if (tag.line == visit.line) & !is_safe { tag.count as usize } else { 0 }
     }
 
-    /// The line must have some.
+    /// The line must have some. A spare with no bytes is vacant.
     #[inline(always)]
-    pub fn of(&mut self, line: u64) -> &mut [Entry] {
-        &mut self.entries[place(line)][..self.tags[place(line)].count as usize]
+    pub fn of(&self, line: u64) -> &[Entry] {
+        &self.entries[place(line)][..self.tags[place(line)].count as usize]
+    }
+
+    #[inline(always)]
+    pub fn take_bytes(&mut self, line: u64, index: usize, bytes: u64) {
+        self.entries[place(line)][index].bytes &= !bytes;
+        self.recount(line);
+    }
+
+    #[inline(always)]
+    fn recount(&mut self, line: u64) {
+        let bytes = self.of(line).iter().fold(0, |bytes, spare| bytes | spare.bytes);
+        let tag = &mut self.tags[place(line)];
+        (tag.bytes, tag.count) = (bytes, tag.count * u32::from(bytes != 0));
+    }
+
+    /// Keeps a spare that every access will look at, unless that would take another's room.
+    #[inline(never)]
+    pub fn keep_if_room(&mut self, line: u64, spare: Entry) -> bool {
+        let (tag, entries) = (&mut self.tags[place(line)], &mut self.entries[place(line)]);
+        let count = tag.count as usize;
+        let is_outdated = |old: &Entry| {
+            old.bytes == 0 || old.bytes & !spare.bytes == 0 && old.epoch.thread() == spare.epoch.thread()
+        };
+        let index = entries[..count].iter().position(is_outdated).unwrap_or(count);
+        let has_room = (tag.line == line || count == 0) && index < SPARES_OF_A_LINE;
+        if has_room {
+            entries[index] = spare;
+            *tag = Tag {
+                line,
+                bytes: tag.bytes | spare.bytes,
+                count: count.max(index + 1) as u32,
+                ..Tag::zeroed()
+            };
+        }
+        has_room
     }
 
     /// A spare takes its bytes from the others of its kind, but one under no lock gives way only to another such, since
@@ -107,12 +182,11 @@ impl Spares {
     }
 
     #[inline(always)]
-    pub fn erase(&mut self, line: u64, bytes: u64) {
+    fn erase(&mut self, line: u64, bytes: u64) {
         if self.has(line, bytes) {
-            self.of(line).iter_mut().for_each(|spare| spare.bytes &= !bytes);
-            let tag = &mut self.tags[place(line)];
-            tag.bytes &= !bytes;
-            tag.count *= u32::from(tag.bytes != 0);
+            let count = self.of(line).len();
+            self.entries[place(line)][..count].iter_mut().for_each(|spare| spare.bytes &= !bytes);
+            self.recount(line);
         }
     }
 }

@@ -4,6 +4,9 @@
 //! At the first that does not, the whole line moves to its [list](super::lists), from which a byte comes back when an
 //! access leaves it with no more than cells can hold. This is FastTrack's choice between an epoch and a read set.
 
+mod check;
+mod fast_paths;
+
 use librace_os::Simd;
 use librace_trace::AccessKind;
 
@@ -35,7 +38,7 @@ pub struct Histories<S> {
     pub cells: Cells,
     pub lists: Lists<S>,
     pub judge: Judge,
-    /// Room for `survey` to work in.
+    /// Room for `check` to work in: the entries that precede an access, but that it cannot just overwrite.
     pub doubts: Vec<(Entry, Standing)>,
 }
 
@@ -52,55 +55,6 @@ impl Line {
 }
 
 impl<S: Simd> Histories<S> {
-    /// The fast path, for a plain access: its bytes are settled, and the line has a plane ready for it. It has done
-    /// nothing unless it returns true. `pen` starts as the default for each task.
-    #[inline(always)]
-    pub fn store_quickly(&mut self, line: &mut Line, visit: Visit, pen: &mut Pen) -> bool {
-        let plane = *line.plane_for(visit);
-        let is_stored = (visit.bytes & !line.settled == 0)
-            & (line.guard == visit.context().guard)
-            & plane.fits(visit.bytes)
-            && visit.follows(line.last)
-            && self.cells.store(plane, visit.entry(), visit.context().segment.position(), pen).is_some();
-        if is_stored {
-            reach(Case::StoredQuickly);
-            line.last = visit.epoch();
-        }
-        is_stored
-    }
-
-    /// The other fast path, for a plain access to data that is always used under the same locks: each plane has one
-    /// cell for it, with no entry or one under those locks. It has done nothing unless it returns true.
-    #[inline(always)]
-    pub fn store_under_lock(&mut self, line: &mut Line, visit: Visit) -> bool {
-        let (context, plane) = (visit.context(), *line.plane_for(visit));
-        let fits = context.is_exclusive && plane.fits(visit.bytes) && !plane.is_compact();
-        if !fits || self.listed(line) & visit.bytes != 0 || self.judge.has_spares_for(visit) {
-            return false;
-        }
-        let entries = (
-            self.cells.only_entry(line.planes[0], visit.bytes),
-            self.cells.only_entry(line.planes[1], visit.bytes),
-        );
-        let is_guarded = |entry: Entry| {
-            (entry.bytes == 0) | (entry.site.locks() == context.guard) & !entry.epoch.is_freed()
-        };
-        let (Some(read), Some(write)) = entries else { return false };
-        if !(is_guarded(read) & is_guarded(write)) {
-            return false;
-        }
-        reach(Case::StoredUnderLock);
-        let is_foreign = |entry: Entry| (entry.bytes != 0) & (entry.epoch.thread() != visit.epoch().thread());
-        if is_foreign(read) | is_foreign(write) {
-            self.judge.follow_under_lock(visit, [read, write]);
-            line.settled &= !visit.bytes;
-        } else {
-            let kept = if line.guard == context.guard && visit.follows(line.last) { line.settled } else { 0 };
-            (line.settled, line.last, line.guard) = (kept | visit.bytes, visit.epoch(), context.guard);
-        }
-        self.cells.store(plane, visit.entry(), context.segment.position(), &mut Pen::default()).is_some()
-    }
-
     /// Checks any access, and adds it.
     #[inline(always)]
     pub fn visit(&mut self, line: &mut Line, visit: Visit) {
@@ -156,93 +110,10 @@ impl<S: Simd> Histories<S> {
         let guard = visit.context().guard;
         let is_guarded = || {
             guard == line.guard
-                || visit.batch.locksets.is_within(guard, line.guard) && !self.judge.has_spares_for(visit)
+                || visit.batch.locksets.is_within(guard, line.guard)
+                    && !self.judge.spares.may_matter_to(visit)
         };
         if visit.follows(line.last) && is_guarded() { line.settled } else { 0 }
-    }
-
-    /// Checks an access against the cells, and settles what it can. If the access cannot go in a cell, this does
-    /// nothing and returns false.
-    #[inline(always)]
-    fn check_in_cells(&mut self, line: &mut Line, visit: Visit, listed: u64) -> bool {
-        let mut settled = self.settled_for(line, visit);
-        if visit.bytes & !settled != 0 {
-            let wanted = if visit.is_likely_to_stay(line.last) { !listed } else { visit.bytes } & !settled;
-            let Some(mut open) = self.survey(line, wanted, visit) else { return false };
-            open |= self.judge.meet_spares(visit);
-            if !self.doubts.is_empty() {
-                open |= self.resolve_doubts(visit, open);
-            }
-            settled |= wanted & !open;
-        }
-        (line.settled, line.last, line.guard) = (settled, visit.epoch(), visit.context().guard);
-        true
-    }
-
-    /// Looks at the cells' entries on the `wanted` bytes. Those that precede the access but that it cannot just
-    /// overwrite become `doubts`. Returns the bytes of those that do not precede it, or none if it needs a list.
-    #[inline(always)]
-    fn survey(&mut self, line: &Line, wanted: u64, visit: Visit) -> Option<u64> {
-        let (mut open, guard, is_bounded) = (0, visit.context().guard, self.judge.is_bounded(visit));
-        self.doubts.clear();
-        for plane in line.planes {
-            let mut left = plane.bytes_of(wanted);
-            while let Some(entry) = self.cells.next_entry(plane, &mut left) {
-                let standing =
-                    if entry.epoch.is_freed() { Standing::Unordered } else { visit.standing(entry.epoch) };
-                let is_overwritten = entry.site.writes() == visit.site().writes();
-                match standing {
-                    Standing::Ordered if visit.batch.locksets.is_within(guard, entry.site.locks()) => {}
-                    Standing::Ordered | Standing::OrderedByLocks if is_bounded => {
-                        self.doubts.push((entry, standing))
-                    }
-                    _ if entry.bytes & visit.bytes == 0 => open |= entry.bytes,
-                    Standing::Ordered if !is_overwritten => open |= entry.bytes,
-                    _ => return None,
-                }
-            }
-        }
-        Some(open)
-    }
-
-    /// Judges the access against the doubts, and keeps spares of those that may yet be suspects. Returns the bytes
-    /// that cannot be settled, besides those that are already `open`.
-    #[inline(always)]
-    fn resolve_doubts(&mut self, visit: Visit, mut open: u64) -> u64 {
-        let (judge, mut handed_over) = (&mut self.judge, None);
-        let by_locks = || self.doubts.iter().filter(|(_, standing)| *standing == Standing::OrderedByLocks);
-        for &(entry, standing) in by_locks().filter(|(entry, _)| entry.bytes & visit.bytes != 0) {
-            let is_suspect = visit.site().conflicts_with(entry.site) && judge.judge(visit, entry, standing);
-            // Data that is passed on through a lock and then used under none is a suspect once, not at every access.
-            if is_suspect && visit.site().locks().is_empty() {
-                reach(Case::HandedOver);
-                handed_over = Some(entry);
-                continue;
-            }
-            if entry.site.writes() == visit.site().writes() && !is_suspect {
-                judge.keep_spare(visit, entry, visit.bytes, standing);
-            }
-            open |= entry.bytes;
-        }
-        // So are its neighbours: those that the same code touched, or that came next with no event between, and in a long
-        // segment all of them.
-        for &(entry, _) in by_locks().filter(|(entry, _)| entry.bytes & visit.bytes == 0) {
-            let is_with = |other: &Entry| {
-                let is_same_code = other.site == entry.site && other.epoch.thread() == entry.epoch.thread();
-                visit.context().is_long || is_same_code || other.epoch.0.abs_diff(entry.epoch.0) == 1
-            };
-            if handed_over.as_ref().is_some_and(is_with) {
-                judge.link_in_advance(visit, entry);
-                handed_over = Some(entry);
-            } else {
-                open |= entry.bytes;
-            }
-        }
-        for &(entry, standing) in self.doubts.iter().filter(|(_, standing)| *standing == Standing::Ordered) {
-            let overwritten = if entry.site.writes() == visit.site().writes() { visit.bytes } else { 0 };
-            judge.keep_spare(visit, entry, overwritten | !open, standing);
-        }
-        open
     }
 
     /// Adds an access that has been checked, on bytes that are in cells.
@@ -307,7 +178,7 @@ impl<S: Simd> Histories<S> {
     /// Ends the history of the visit's bytes. `new` has them all, for an allocation or a free, or else none.
     #[inline(always)]
     pub fn replace(&mut self, line: &mut Line, visit: Visit, new: Entry, pen: &mut Pen) {
-        self.judge.erase_spares(visit.line, visit.bytes);
+        self.judge.spares.erase(visit.line, visit.bytes);
         self.unlist(line, visit.bytes);
         let ([reads, writes], context) = (&mut line.planes, visit.context());
         let segment = context.segment.position();
@@ -350,7 +221,7 @@ impl<S: Simd> Histories<S> {
     }
 
     pub fn release(&mut self, line: &mut Line, address: u64) {
-        self.judge.erase_spares(address, !0);
+        self.judge.spares.erase(address, !0);
         line.planes.iter_mut().for_each(|plane| self.cells.release(plane));
         line.list.take().into_iter().for_each(|list| self.lists.release(list));
     }
@@ -389,7 +260,7 @@ impl<S: Simd> Histories<S> {
                 };
                 entries.extend(self.cells.entries(plane, !0).inspect(is_in_place));
             }
-            entries.extend(self.judge.spares_of(address));
+            entries.extend(self.judge.spares.all_of(address));
             let last = |entry: Entry| (entry.bytes & line.settled != 0).then_some(line.last);
             all.extend(entries.into_iter().map(|entry| (address, entry, last(entry))));
         }
