@@ -152,9 +152,12 @@ fn a_program_runs_under_gdb() {
 #[test]
 fn no_event_is_lost_when_the_rings_overflow() {
     let program = Built::instrumented("programs/stress.c", &[]);
-    let ran =
-        run(&mut program.under(&["run", "--format=json", "--output=/dev/stdout"], "contention", "clean"))
-            .exits(0);
+    let ran = run(&mut program.under(
+        &["run", "--detector=predict", "--format=json", "--output=/dev/stdout"],
+        "contention",
+        "clean",
+    ))
+    .exits(0);
     let report: serde_json::Value = serde_json::from_str(&ran.stdout).unwrap();
     // A lock, a read, a write, an unlock and an atomic add in each round; a lost one would also be a race.
     assert!(report["events"].as_u64().unwrap() >= 12 * 50_000 * 5, "{report}");

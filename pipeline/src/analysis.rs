@@ -152,8 +152,10 @@ impl Analysis {
 
 impl Sink for Analysis {
     fn batch(&mut self, process: ProcessId, batch: &Batch) {
-        if let Some(Definition::Process(description)) = batch.definitions.first() {
-            self.intake.begin(process, description);
+        for definition in &batch.definitions {
+            if let Definition::Process(description) = definition {
+                self.intake.begin(process, description);
+            }
         }
         self.parcel = self.parcel_for(process, batch);
         self.parcel.iter_mut().for_each(|parcel| self.intake.pack(batch, parcel));

@@ -10,7 +10,7 @@ use crate::model::{Action, LockId, Position, Turn};
 /// What a lock or a relay carries: a clock, and one more entry that is kept beside it so that a release
 /// changes no clock at all.
 #[derive(Clone, Default)]
-pub struct Stamp {
+pub struct Release {
     clock: Clock,
     thread: ThreadId,
     time: Position,
@@ -18,7 +18,7 @@ pub struct Stamp {
     mixed: bool,
 }
 
-impl Stamp {
+impl Release {
     pub fn is_known_to(&self, thread: ThreadId, clock: &Clock) -> bool {
         self.time == 0 || !self.mixed && (self.thread == thread || clock.get(self.thread) >= self.time)
     }
@@ -50,7 +50,7 @@ impl Stamp {
         is_news
     }
 
-    fn merge(&mut self, other: &Stamp) {
+    fn merge(&mut self, other: &Release) {
         let is_covered =
             other.time == 0 || !other.mixed && other.thread == self.thread && other.time <= self.time;
         if is_covered {
@@ -67,10 +67,10 @@ impl Stamp {
 }
 
 #[derive(Default)]
-struct LockStamps {
-    writer: Stamp,
+struct LockReleases {
+    writer: Release,
     /// The readers since that writer. They do not order each other.
-    readers: Stamp,
+    readers: Release,
 }
 
 /// With `LOCKS`, an unlock precedes later locks: happens-before. Without, hard order.
@@ -78,8 +78,8 @@ struct LockStamps {
 pub struct Order<const LOCKS: bool> {
     /// A thread's own entry is not kept up.
     threads: Vec<Clock>,
-    locks: Vec<LockStamps>,
-    relays: Vec<Stamp>,
+    locks: Vec<LockReleases>,
+    relays: Vec<Release>,
     nothing: Clock,
 }
 
@@ -103,7 +103,7 @@ impl<const LOCKS: bool> Order<LOCKS> {
     pub fn is_untaken_since(&self, lock: LockId, position: Position) -> bool {
         self.locks
             .get(lock.0 as usize)
-            .is_some_and(|stamps| stamps.writer.time == position && stamps.readers.time == 0)
+            .is_some_and(|releases| releases.writer.time == position && releases.readers.time == 0)
     }
 
     /// Returns the thread whose clock has changed, if any.
@@ -113,26 +113,26 @@ impl<const LOCKS: bool> Order<LOCKS> {
         let clock = grown(&mut self.threads, thread.0);
         match turn.action {
             Action::Lock { lock, shared, .. } if LOCKS => {
-                let stamps = grown(&mut self.locks, lock.0);
-                let after_writer = stamps.writer.pass_to(thread, clock);
-                let after_readers = !shared && stamps.readers.pass_to(thread, clock);
+                let releases = grown(&mut self.locks, lock.0);
+                let after_writer = releases.writer.pass_to(thread, clock);
+                let after_readers = !shared && releases.readers.pass_to(thread, clock);
                 return (after_writer || after_readers).then_some(thread);
             }
             Action::Unlock { lock, shared: true } if LOCKS => {
                 grown(&mut self.locks, lock.0).readers.publish(thread, clock, position)
             }
             Action::Unlock { lock, shared: false } if LOCKS => {
-                let stamps = grown(&mut self.locks, lock.0);
-                stamps.writer.replace(thread, clock, position);
-                stamps.readers.time = 0;
+                let releases = grown(&mut self.locks, lock.0);
+                releases.writer.replace(thread, clock, position);
+                releases.readers.time = 0;
             }
-            Action::Discard(lock) if LOCKS => *grown(&mut self.locks, lock.0) = LockStamps::default(),
+            Action::Discard(lock) if LOCKS => *grown(&mut self.locks, lock.0) = LockReleases::default(),
             Action::Publish(relay) => grown(&mut self.relays, relay.0).publish(thread, clock, position),
             Action::Replace(relay) => grown(&mut self.relays, relay.0).replace(thread, clock, position),
             Action::Observe(relay) => {
                 return grown(&mut self.relays, relay.0).pass_to(thread, clock).then_some(thread);
             }
-            Action::Clear(relay) => *grown(&mut self.relays, relay.0) = Stamp::default(),
+            Action::Clear(relay) => *grown(&mut self.relays, relay.0) = Release::default(),
             Action::Merge { from, to } => {
                 grown(&mut self.relays, from.max(to).0);
                 if let Ok([from, to]) = self.relays.get_disjoint_mut([from.0 as usize, to.0 as usize]) {

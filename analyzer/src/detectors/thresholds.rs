@@ -14,11 +14,11 @@ pub struct Thresholds {
     /// How many marks a shard has. At most 65,536.
     pub marks: usize,
 
-    /// How many lines can have spares at once, in each of a shard's two caches.
+    /// How many lines can have spares at once, in each of a shard's caches.
     pub lines_with_spares: usize,
     /// A pair of stacks gets this many suspects of its own, before they are folded with other pairs'.
     pub own_suspects: u8,
-    /// When `lockset` is named, a thread's like accesses are merged once they have this many sets of locks.
+    /// In a list, a thread's like accesses are merged once they have this many sets of locks.
     pub most_locksets: usize,
     /// A list with more slots than this, and entries of this many threads, is split up by thread.
     pub slots_for_a_crowd: usize,

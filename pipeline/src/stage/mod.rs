@@ -18,7 +18,7 @@ pub trait Stage {
     /// `binaries` are the thread's, and are shared among processes.
     fn run(&mut self, parcel: &mut Parcel, binaries: &mut Binaries);
 
-    /// Takes the place of `run` for the first spoilt parcel. No other will come.
+    /// Hands over what it has, since this or an earlier stage has spoilt the parcel. No other will come.
     fn abandon(&mut self, _parcel: &mut Parcel) {}
 }
 

@@ -33,19 +33,23 @@ impl Station {
         });
         parcel.is_spoilt |= leg.is_none();
         for stage in leg.iter_mut().flatten() {
-            guarded(parcel, |parcel| match parcel.is_spoilt {
-                true => stage.abandon(parcel),
-                false => stage.run(parcel, &mut self.binaries),
-            });
+            if !parcel.is_spoilt {
+                guarded(parcel, |parcel| stage.run(parcel, &mut self.binaries));
+            }
+            if parcel.is_spoilt {
+                guarded(parcel, |parcel| stage.abandon(parcel));
+            }
         }
+        let ended = leg.take_if(|_| parcel.is_last || parcel.is_spoilt);
+        guarded(parcel, |_| drop(ended));
         if !parcel.is_last {
-            self.legs.insert(id, leg.filter(|_| !parcel.is_spoilt));
+            self.legs.insert(id, leg);
         }
     }
 }
 
 fn guarded<T>(parcel: &mut Parcel, work: impl FnOnce(&mut Parcel) -> T) -> Option<T> {
-    // Whatever a panic leaves half done is never used again.
+    // Whatever a panic leaves half done is used only to hand over what was found before it.
     let result = catch_unwind(AssertUnwindSafe(|| work(parcel)));
     let pid = parcel.setup.process.pid;
     let describe = |panic: Box<dyn Any + Send>| {

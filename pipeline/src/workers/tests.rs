@@ -90,6 +90,10 @@ impl Stage for Failing {
         assert!(self.1 != 4, "planted fault");
         self.0.run(parcel, binaries);
     }
+
+    fn abandon(&mut self, parcel: &mut Parcel) {
+        self.0.abandon(parcel);
+    }
 }
 
 fn failing<const NUMBER: usize>(number: usize, setup: &Setup) -> Option<Box<dyn Stage>> {

@@ -14,6 +14,7 @@ use crate::warning::{Detectors, Evidence, Side, Warning};
 const MOST_GIBIBYTES: usize = 2;
 
 pub trait Rule: 'static {
+    /// What it keeps for a stretch of bytes that have always been accessed together.
     type Cell: Cell;
 
     /// Whether the warnings depend on how unsynchronised accesses interleave.
@@ -22,6 +23,7 @@ pub trait Rule: 'static {
     /// Sees every action but accesses.
     fn synchronise(&mut self, _turn: &Turn) {}
 
+    /// Called once for each cell of an access. Atomic accesses and frees come here too.
     fn access(&mut self, cell: &mut Self::Cell, access: &Side, check: &mut Check);
 
     /// The access has visited all its cells.

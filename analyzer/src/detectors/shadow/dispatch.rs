@@ -23,7 +23,7 @@ pub const SHARDS: usize = 4;
 /// A run of no more accesses than this is split into its lines here, where that costs less than in a shard.
 const SHORT_RUN: u16 = 4;
 
-/// Neighbouring regions go to different shards.
+/// Hashes the region, to spread its neighbours over the shards.
 #[inline(always)]
 pub fn shard_of(address: u64) -> usize {
     (((address / REGION) as u32).wrapping_mul(0x9e37_79b9) >> (u32::BITS - SHARDS.ilog2())) as usize
@@ -41,7 +41,7 @@ pub struct Work {
 /// What is true of a thread throughout one turn.
 #[derive(Clone, Copy)]
 pub struct Context {
-    /// Where its current segment starts.
+    /// Where its current segment starts. Until the run is busy it is the turn's end, so that no access has a twin.
     pub segment: Epoch,
     /// Indices in `Work::clocks`.
     pub happens_before: u32,
@@ -50,6 +50,7 @@ pub struct Context {
     /// The locks that it holds, if the detectors care about locks.
     pub guard: LocksetId,
     /// It holds a lock that no other thread can, so every other access with the same locks precedes its own.
+    /// It is set only with [`Retention::Bounded`].
     pub is_exclusive: bool,
     /// The run is long enough for the short cuts that blur a warning: cells, twins and spares.
     pub is_busy: bool,
@@ -61,7 +62,7 @@ pub struct Context {
 pub struct Task {
     /// For an access within one line, that of the line.
     pub address: u64,
-    /// Its `bytes` hold what the shape says.
+    /// By the shape, its `bytes` hold a mask, a packed run or a size.
     pub entry: Entry,
     /// An index in `Work::contexts`.
     pub context: u32,
@@ -74,7 +75,7 @@ pub enum Shape {
     Plain,
     /// Any other access within one line, and its bytes there.
     Line,
-    /// Any other access: its size, its stride and its count.
+    /// A long run, or an access that crosses or fills a line: its size, its stride and its count.
     Run,
     /// An allocation or a free, and its size.
     Block,
@@ -121,7 +122,7 @@ pub struct Dispatcher {
     threads: Vec<Thread>,
     /// Counts from 1, so that it is never that of a default `Copied`.
     batch: u32,
-    /// About how many lines there have been in runs of accesses, until the run is busy.
+    /// About how many lines the process's accesses have spanned. It is counted only until `is_busy`.
     run_lines: u64,
     is_busy: bool,
 }

@@ -129,16 +129,16 @@ impl Judge {
 
     #[inline(never)]
     fn meet_each_spare(&mut self, visit: Visit) -> u64 {
-        let (mut open, site) = (0, visit.site());
+        let (mut unsettled, site) = (0, visit.site());
         for cache in 0..self.spares.caches.len() {
             for index in 0..self.spares.caches[cache].count_for(visit) {
                 let Some(&spare) = self.spares.caches[cache].of(visit.line).get(index) else { break };
                 let (met, others) = (spare.bytes & visit.bytes, spare.bytes & !visit.bytes);
                 if met == 0 || visit.follows(spare.epoch) {
-                    open |= if visit.follows(spare.epoch) { 0 } else { others };
+                    unsettled |= if visit.follows(spare.epoch) { 0 } else { others };
                     continue;
                 }
-                open |= others;
+                unsettled |= others;
                 let is_suspect = self.meet(visit, spare).1;
                 reach_if(is_suspect, Case::SpareSuspected);
                 let is_done = match cache {
@@ -151,11 +151,11 @@ impl Judge {
                 } else if cache == Spares::UNREAD_WRITES && site.writes()
                     || !visit.batch.locksets.exclude(site.locks(), spare.site.locks())
                 {
-                    open |= met;
+                    unsettled |= met;
                 }
             }
         }
-        open
+        unsettled
     }
 
     /// For an entry that conflicts with the access. Returns whether the two are a suspect.

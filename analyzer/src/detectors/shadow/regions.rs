@@ -24,7 +24,7 @@ pub struct Regions {
     /// The first lines of regions that were forgotten.
     unused: Vec<u32>,
     lines: u32,
-    forgotten: u64,
+    recycled: u64,
     /// Allocations and frees of whole regions: by start, the end and the entry. None overlap. A region's lines
     /// start with its block's entry, so a large block costs only what the program touches of it.
     large_blocks: BTreeMap<u64, (u64, Entry)>,
@@ -37,7 +37,7 @@ impl Default for Regions {
             tables: Vec::new(),
             unused: Vec::new(),
             lines: 0,
-            forgotten: 0,
+            recycled: 0,
             large_blocks: BTreeMap::new(),
         }
     }
@@ -79,8 +79,8 @@ impl Regions {
 
     /// How many regions have been forgotten. What `find` returned is good until this changes.
     #[inline(always)]
-    pub fn forgotten(&self) -> u64 {
-        self.forgotten
+    pub fn recycled(&self) -> u64 {
+        self.recycled
     }
 
     pub fn has_history(&self, address: u64) -> bool {
@@ -124,7 +124,7 @@ impl Regions {
         if let Some(first) = self.find(address) {
             reach(Case::RegionForgotten);
             let table = self.table_of(address);
-            (self.tables[table][place(address).1], self.forgotten) = (0, self.forgotten + 1);
+            (self.tables[table][place(address).1], self.recycled) = (0, self.recycled + 1);
             self.unused.push(first);
         }
     }

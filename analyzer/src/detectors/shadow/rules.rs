@@ -1,4 +1,5 @@
-//! What the shadow memory is asked to find, and the one rule for when an access makes an earlier one redundant.
+//! What the shadow memory is asked to find, and the rule for when an access makes an earlier one redundant.
+//! `Judge::retire` adds to that what a bounded run may drop.
 
 use librace_trace::AccessKind;
 

@@ -126,9 +126,9 @@ impl<S: Simd> Check for Memory<S> {
                             continue;
                         }
                     }
-                    let forgotten = self.regions.forgotten();
+                    let recycled = self.regions.recycled();
                     self.run(task, homes[index], batch);
-                    if self.regions.forgotten() != forgotten {
+                    if self.regions.recycled() != recycled {
                         // The lines of a forgotten region may be another's now.
                         homes[index..].fill(u32::MAX);
                     }

@@ -24,7 +24,7 @@ pub struct Spares {
 }
 
 impl Spares {
-    /// The access that took its place follows it in hard order, and holds more locks.
+    /// It held fewer locks than the access that took its place, which follows it in hard order.
     pub const FEWER_LOCKS: usize = 0;
     /// That access is another thread's, and follows it through a lock.
     pub const OTHER_THREADS: usize = 1;

@@ -37,7 +37,7 @@ impl Default for Suspects {
 }
 
 impl Suspects {
-    /// The places in the last batch's warnings mean nothing in the next.
+    /// The places in the last batch's warnings mean nothing in the next. A pair's own is checked when it is used.
     pub fn start_batch(&mut self) {
         self.shared.fill(u32::MAX);
     }

@@ -15,22 +15,22 @@ impl<S: Simd> Histories<S> {
         let mut settled = self.settled_for(line, visit);
         if visit.bytes & !settled != 0 {
             let wanted = if visit.is_likely_to_stay(line.last) { !listed } else { visit.bytes } & !settled;
-            let Some(mut open) = self.survey(line, wanted, visit) else { return false };
-            open |= self.judge.meet_spares(visit);
+            let Some(mut unsettled) = self.survey(line, wanted, visit) else { return false };
+            unsettled |= self.judge.meet_spares(visit);
             if !self.doubts.is_empty() {
-                open |= self.resolve_doubts(visit, open);
+                unsettled |= self.resolve_doubts(visit, unsettled);
             }
-            settled |= wanted & !open;
+            settled |= wanted & !unsettled;
         }
         (line.settled, line.last, line.guard) = (settled, visit.epoch(), visit.context().guard);
         true
     }
 
     /// Looks at the cells' entries on the `wanted` bytes. Those that precede the access but that it cannot just
-    /// overwrite become `doubts`. Returns the bytes of those that do not precede it, or none if it needs a list.
+    /// overwrite become `doubts`. Returns the bytes of those that do not precede it, or `None` if it needs a list.
     #[inline(always)]
     fn survey(&mut self, line: &Line, wanted: u64, visit: Visit) -> Option<u64> {
-        let (mut open, guard, is_bounded) = (0, visit.context().guard, self.judge.is_bounded(visit));
+        let (mut unsettled, guard, is_bounded) = (0, visit.context().guard, self.judge.is_bounded(visit));
         self.doubts.clear();
         for plane in line.planes {
             let mut left = plane.bytes_of(wanted);
@@ -43,19 +43,19 @@ impl<S: Simd> Histories<S> {
                     Standing::Ordered | Standing::OrderedByLocks if is_bounded => {
                         self.doubts.push((entry, standing))
                     }
-                    _ if entry.bytes & visit.bytes == 0 => open |= entry.bytes,
-                    Standing::Ordered if !is_overwritten => open |= entry.bytes,
+                    _ if entry.bytes & visit.bytes == 0 => unsettled |= entry.bytes,
+                    Standing::Ordered if !is_overwritten => unsettled |= entry.bytes,
                     _ => return None,
                 }
             }
         }
-        Some(open)
+        Some(unsettled)
     }
 
     /// Judges the access against the doubts, and keeps spares of those that may yet be suspects. Returns the bytes
-    /// that cannot be settled, besides those that are already `open`.
+    /// that cannot be settled, besides those that are already `unsettled`.
     #[inline(always)]
-    fn resolve_doubts(&mut self, visit: Visit, mut open: u64) -> u64 {
+    fn resolve_doubts(&mut self, visit: Visit, mut unsettled: u64) -> u64 {
         let (judge, mut handed_over) = (&mut self.judge, None);
         let by_locks = || self.doubts.iter().filter(|(_, standing)| *standing == Standing::OrderedByLocks);
         for &(entry, standing) in by_locks().filter(|(entry, _)| entry.bytes & visit.bytes != 0) {
@@ -69,7 +69,7 @@ impl<S: Simd> Histories<S> {
             if entry.site.writes() == visit.site().writes() && !is_suspect {
                 judge.keep_spare(visit, entry, visit.bytes, standing);
             }
-            open |= entry.bytes;
+            unsettled |= entry.bytes;
         }
         // So are its neighbours: those that the same code touched, or that came next with no event between, and in a long
         // segment all of them.
@@ -82,13 +82,13 @@ impl<S: Simd> Histories<S> {
                 judge.link_in_advance(visit, entry);
                 handed_over = Some(entry);
             } else {
-                open |= entry.bytes;
+                unsettled |= entry.bytes;
             }
         }
         for &(entry, standing) in self.doubts.iter().filter(|(_, standing)| *standing == Standing::Ordered) {
             let overwritten = if entry.site.writes() == visit.site().writes() { visit.bytes } else { 0 };
-            judge.keep_spare(visit, entry, overwritten | !open, standing);
+            judge.keep_spare(visit, entry, overwritten | !unsettled, standing);
         }
-        open
+        unsettled
     }
 }

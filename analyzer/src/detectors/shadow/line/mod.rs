@@ -1,8 +1,9 @@
 //! The history of one line, and the choice between its two forms.
 //!
-//! Each byte is in one form at a time. It stays in [cells](super::cells) while each access follows all of its entries.
-//! At the first that does not, the whole line moves to its [list](super::lists), from which a byte comes back when an
-//! access leaves it with no more than cells can hold. This is FastTrack's choice between an epoch and a read set.
+//! Each byte is in one form at a time. It stays in [cells](super::cells) while each access is plain and comes after all
+//! of its entries: in hard order, or in a bounded run through locks too. At any other, the whole line moves to its
+//! [list](super::lists), from which a byte comes back when an access leaves it with no more than cells can hold. This is
+//! FastTrack's choice between an epoch and a read set.
 
 mod check;
 mod fast_paths;
@@ -73,7 +74,7 @@ impl<S: Simd> Histories<S> {
         self.lists.check(list, visit, &mut self.judge);
         match self.lists.last_write(list, visit, self.judge.is_bounded(visit)) {
             Some(write) => self.return_to_cells(line, visit, write),
-            None => self.lists.join(list, visit, &mut self.judge),
+            None => self.lists.insert(list, visit, &mut self.judge),
         }
     }
 

@@ -7,7 +7,7 @@ use super::super::judge::Judge;
 use super::super::visit::Visit;
 use super::group::ones;
 use super::store::{ListId, Sharing};
-use super::{Lists, join, meet_each, twin_or_vacancy};
+use super::{Lists, meet_each, merge_into_slot, twin_or_vacancy};
 use crate::detectors::coverage::{Case, reach};
 
 impl<S: Simd> Lists<S> {
@@ -38,8 +38,8 @@ impl<S: Simd> Lists<S> {
             return list.set(slot, access);
         }
         if let Some(slot) = twin_or_vacancy(simd, &mut list, visit) {
-            return join(&mut list, slot, access);
+            return merge_into_slot(&mut list, slot, access);
         }
-        self.join(id, visit, judge)
+        self.insert(id, visit, judge)
     }
 }

@@ -63,10 +63,11 @@ impl<S: Simd> Lists<S> {
         if let Some(bucket) = bucket {
             self.check(bucket, visit, judge);
         }
-        self.make_room_and_join(id, bucket.unwrap_or(id), visit, judge)
+        self.make_room_and_insert(id, bucket.unwrap_or(id), visit, judge)
     }
 
-    /// Whether a plain access may well leave its bytes with no need of a list.
+    /// Whether a plain access may well leave its bytes with no need of a list. Now and then this also looks
+    /// whether the list's threads have stopped being concurrent, and notes it.
     #[inline(always)]
     pub fn is_worth_leaving(&mut self, id: ListId, visit: Visit) -> bool {
         let head = self.store.head_mut(id);
@@ -104,10 +105,10 @@ impl<S: Simd> Lists<S> {
 
     /// Adds an access that has been checked.
     #[inline(always)]
-    pub fn join(&mut self, id: ListId, visit: Visit, judge: &mut Judge) {
+    pub fn insert(&mut self, id: ListId, visit: Visit, judge: &mut Judge) {
         self.simd.run(
             #[inline(always)]
-            move || self.make_room_and_join(id, id, visit, judge),
+            move || self.make_room_and_insert(id, id, visit, judge),
         );
     }
 
@@ -128,7 +129,7 @@ impl<S: Simd> Lists<S> {
 
     /// `home` is the line's own list or one of its crowd's.
     #[inline(always)]
-    fn make_room_and_join(&mut self, line: ListId, home: ListId, visit: Visit, judge: &mut Judge) {
+    fn make_room_and_insert(&mut self, line: ListId, home: ListId, visit: Visit, judge: &mut Judge) {
         let (mut list, mut room) = (self.store.get(home), None);
         for index in 0..list.parts() {
             let (mut part, start) = list.part(index);
@@ -141,7 +142,7 @@ impl<S: Simd> Lists<S> {
             room = self.forget(home, visit, judge);
         }
         let Some(slot) = room else { return self.add_to_full(line, home, visit.entry()) };
-        join(&mut self.store.get(home), slot, visit.entry());
+        merge_into_slot(&mut self.store.get(home), slot, visit.entry());
         self.store.shrink_if_sparse(self.simd, home);
     }
 
@@ -277,7 +278,7 @@ fn twin_or_vacancy(simd: impl Simd, list: &mut List, visit: Visit) -> Option<usi
 
 /// The slot is vacant, or has a twin of the access.
 #[inline(always)]
-fn join(list: &mut List, slot: usize, access: Entry) {
+fn merge_into_slot(list: &mut List, slot: usize, access: Entry) {
     let twin = list.get(slot);
     let has_other_size = twin.bytes != 0 && twin.site != access.site;
     reach_if(twin.bytes != 0, Case::TwinJoined);
