@@ -41,7 +41,7 @@ pub struct Options {
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     /// The columns of the workload table
-    #[arg(long, value_delimiter = ',', default_value = "default,hb,jobs8,record,gcc-tsan")]
+    #[arg(long, value_delimiter = ',', default_value = "default,hb,jobs8,record")]
     modes: Vec<workloads::Mode>,
 }
 

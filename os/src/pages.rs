@@ -31,9 +31,10 @@ impl<T, const LENGTH: usize> std::ops::DerefMut for Table<T, LENGTH> {
     }
 }
 
-/// `malloc` can grow a block without copying it, but only at its own alignment.
+/// `malloc` can grow a block without copying it, but only at its own alignment. And once it has freed a large block, it
+/// keeps others of up to 32 MiB in its heap, where growing leaves holes.
 fn has_own_mapping(layout: Layout) -> bool {
-    (32..=PAGE).contains(&layout.align()) && layout.size() >= 64 << 10
+    layout.align() <= PAGE && layout.size() >= if layout.align() >= 32 { 64 << 10 } else { 2 << 20 }
 }
 
 fn checked(mapping: *mut libc::c_void) -> *mut u8 {

@@ -6,6 +6,16 @@ use librace_trace::Access;
 
 pub const LINE: u64 = 64;
 
+/// Every byte of a line, every second, every fourth, and so on.
+const COMBS: [u64; 6] = [
+    !0,
+    0x5555_5555_5555_5555,
+    0x1111_1111_1111_1111,
+    0x0101_0101_0101_0101,
+    0x0001_0001_0001_0001,
+    0x0000_0001_0000_0001,
+];
+
 /// The bytes `start..end` of a line, where `start < end <= 64`.
 #[inline(always)]
 pub fn bytes(start: u64, end: u64) -> u64 {
@@ -84,7 +94,19 @@ impl Iterator for Lines {
     #[inline(always)]
     fn next(&mut self) -> Option<(u64, u64)> {
         let (line, mut touched) = (self.at / LINE * LINE, 0);
-        while self.at < self.end.min(line + LINE) {
+        let stop = self.end.min(line + LINE);
+        if self.step.is_power_of_two()
+            && self.step < LINE
+            && self.at + self.size == self.piece_end
+            && self.piece_end + self.step <= stop
+        {
+            // Multiplying by a bit for each piece that is wholly in the line takes them all at once.
+            let span = (stop - self.piece_end + self.step) & !(self.step - 1);
+            let starts = COMBS[self.step.ilog2() as usize] & bytes(0, span.min(LINE));
+            touched = starts.wrapping_mul(bytes(0, self.size)) << (self.at - line);
+            (self.at, self.piece_end) = (self.at + span, self.piece_end + span);
+        }
+        while self.at < stop {
             touched |= bytes(self.at - line, (self.piece_end - line).min(LINE));
             if self.piece_end > line + LINE {
                 self.at = line + LINE;
@@ -109,7 +131,7 @@ mod tests {
         let random = &mut fastrand::Rng::with_seed(1);
         for _ in 0..20_000 {
             let size = random.choice([1, 4, 8, 16, 24, 64, 100, 200]).unwrap();
-            let stride = random.choice([0, 2, 8, 16, 32, 48, 64, 128, 255, 256]).unwrap()
+            let stride = random.choice([0, 2, 4, 8, 16, 32, 48, 64, 128, 255, 256]).unwrap()
                 * random.choice([1, -1]).unwrap();
             let single = Access::single(
                 AccessKind::Read,

@@ -57,13 +57,17 @@ impl Cells {
         plane: &mut Plane,
         access: Entry,
         segment: Position,
-        prefers_marks: impl FnOnce(Plane) -> bool,
+        prefers_marks: bool,
     ) -> Option<()> {
-        let has_marks = self.marks.left() >= MARKS_FOR_A_PLANE;
-        if !plane.fits(access.bytes) || plane.is_compact() && !has_marks {
-            self.remake(plane, access.bytes, has_marks && (plane.is_compact() || prefers_marks(*plane)))?;
+        if !plane.fits(access.bytes) || plane.is_compact() && !self.has_marks() {
+            self.remake(plane, access.bytes, prefers_marks)?;
         }
         self.store(*plane, access, segment, &mut Pen::default())
+    }
+
+    #[inline(always)]
+    pub fn has_marks(&self) -> bool {
+        self.marks.left() >= MARKS_FOR_A_PLANE
     }
 
     /// Takes these bytes from the plane's entries. It fails if that takes a new plane and there is no room.
@@ -73,7 +77,7 @@ impl Cells {
             return Some(());
         }
         if !plane.fits(bytes) {
-            self.remake(plane, bytes, plane.is_compact())?;
+            self.remake(plane, bytes, false)?;
         }
         match plane.is_compact() {
             true => self.compact.fill(*plane, bytes, 0),
@@ -82,10 +86,14 @@ impl Cells {
         Some(())
     }
 
-    /// Replaces a plane with one that has the same entries and that these bytes fit.
+    /// Replaces a plane with one that has the same entries and that these bytes fit, unless there is no room.
     #[inline(never)]
-    fn remake(&mut self, plane: &mut Plane, bytes: u64, is_compact: bool) -> Option<()> {
+    fn remake(&mut self, plane: &mut Plane, bytes: u64, prefers_marks: bool) -> Option<()> {
         let (old, shift) = (*plane, plane.shift_for(bytes));
+        // A whole stamp for each byte or two would take more room than a list does.
+        let needs_marks = shift < 2;
+        let is_compact = self.has_marks() && (needs_marks || prefers_marks || old.is_compact());
+        (is_compact || !needs_marks).then_some(())?;
         let new = if is_compact { self.compact.allocate(shift) } else { self.full.allocate(shift) }?;
         reach_if(old != Plane::NONE && old.is_compact() == is_compact, Case::PlaneRefined);
         reach_if(old != Plane::NONE && !old.is_compact() && is_compact, Case::PlaneMadeCompact);

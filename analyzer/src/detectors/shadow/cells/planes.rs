@@ -114,9 +114,11 @@ impl<Cell: Copy + Default + PartialEq> Pool<Cell> {
             let (first, last) = (starts.trailing_zeros(), starts.ilog2());
             let second = (starts & (starts - 1) | 1 << last).trailing_zeros();
             let third = (starts ^ 1 << last | 1 << first).ilog2();
-            [first, second, third, last]
-                .into_iter()
-                .for_each(|byte| self.cells[plane.index_of(byte)] = value);
+            let cells = &mut self.cells[..];
+            cells[plane.index_of(first)] = value;
+            cells[plane.index_of(second)] = value;
+            cells[plane.index_of(third)] = value;
+            cells[plane.index_of(last)] = value;
             return;
         }
         while bytes != 0 {

@@ -68,7 +68,7 @@ impl<S: Simd> Histories<S> {
         let list =
             line.list.filter(|_| visit.bytes & !listed == 0).unwrap_or_else(|| self.move_to_list(line));
         self.judge.meet_spares(visit);
-        if !(may_use_cells && self.lists.is_worth_leaving(list, visit)) {
+        if !(may_use_cells && self.cells.has_marks() && self.lists.is_worth_leaving(list, visit)) {
             return self.lists.visit_quickly(list, visit, &mut self.judge);
         }
         self.lists.check(list, visit, &mut self.judge);
@@ -86,9 +86,7 @@ impl<S: Simd> Histories<S> {
         if write.bytes == 0
             || self
                 .cells
-                .fit_and_store(&mut line.planes[1], write, write.epoch.position(), |_| {
-                    visit.context().is_long
-                })
+                .fit_and_store(&mut line.planes[1], write, write.epoch.position(), visit.context().is_long)
                 .is_some()
         {
             return self.store(line, visit);
@@ -121,9 +119,10 @@ impl<S: Simd> Histories<S> {
     #[inline(always)]
     fn store(&mut self, line: &mut Line, visit: Visit) {
         let (context, plane) = (visit.context(), line.plane_for(visit));
-        // A cell for each byte or two is worth a mark even if few will share it.
-        let prefers_marks = |plane: Plane| context.is_long || plane.shift_for(visit.bytes) < 2;
-        if self.cells.fit_and_store(plane, visit.entry(), context.segment.position(), prefers_marks).is_none()
+        if self
+            .cells
+            .fit_and_store(plane, visit.entry(), context.segment.position(), context.is_long)
+            .is_none()
         {
             let list = self.move_to_list(line);
             self.lists.add(list, visit.entry());
@@ -190,7 +189,7 @@ impl<S: Simd> Histories<S> {
                 _ if writes.fits(new.bytes) && self.cells.store(*writes, new, segment, pen).is_some() => {
                     Some(())
                 }
-                _ => self.cells.fit_and_store(writes, new, segment, |_| context.is_long),
+                _ => self.cells.fit_and_store(writes, new, segment, context.is_long),
             }
             .is_some();
         if !is_in_cells {
@@ -209,11 +208,7 @@ impl<S: Simd> Histories<S> {
         let mut line = Line { settled: !0, ..Line::default() };
         if let Some(block) = block {
             (line.settled, line.last) = (if block.epoch.is_freed() { 0 } else { !0 }, block.epoch);
-            if self
-                .cells
-                .fit_and_store(&mut line.planes[1], block, block.epoch.position(), |_| false)
-                .is_none()
-            {
+            if self.cells.fit_and_store(&mut line.planes[1], block, block.epoch.position(), false).is_none() {
                 let list = self.move_to_list(&mut line);
                 self.lists.add(list, block);
             }
