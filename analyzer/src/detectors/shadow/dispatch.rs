@@ -20,9 +20,6 @@ use crate::model::{Action, LocksetId, Position, Turn};
 /// There are always this many, however few threads run them, so that the findings do not depend on the threads.
 pub const SHARDS: usize = 4;
 
-/// A run of no more accesses than this is split into its lines here, where that costs less than in a shard.
-const SHORT_RUN: u16 = 4;
-
 /// Hashes the region, to spread its neighbours over the shards.
 #[inline(always)]
 pub fn shard_of(address: u64) -> usize {
@@ -75,7 +72,7 @@ pub enum Shape {
     Plain,
     /// Any other access within one line, and its bytes there.
     Line,
-    /// A long run, or an access that crosses or fills a line: its size, its stride and its count.
+    /// A run, or an access that crosses or fills a line: its size, its stride and its count.
     Run,
     /// An allocation or a free, and its size.
     Block,
@@ -183,10 +180,6 @@ impl Dispatcher {
             if access.count == 1 && is_within_line(address, size) {
                 let bytes = lines::bytes(address % LINE, address % LINE + size);
                 shards[shard_of(address)].push(task(position, address / LINE * LINE, shape, bytes, site));
-            } else if access.count <= SHORT_RUN && size < LINE {
-                for (line, bytes) in lines::of_run(access) {
-                    shards[shard_of(line)].push(task(position, line, shape, bytes, site));
-                }
             } else {
                 give(
                     shards,
