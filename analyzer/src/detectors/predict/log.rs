@@ -243,10 +243,12 @@ pub fn track_held(held: &mut Vec<Step>, step: Step) {
             let index = held
                 .iter()
                 .rposition(|acquire| matches!(acquire.kind, Kind::Lock(taken, _) if taken == hold));
-            // Removing the last one by its index would still call `memmove`.
-            index.map(
-                |index| if index + 1 == held.len() { held.truncate(index) } else { _ = held.remove(index) },
-            );
+            match index {
+                // Removing the last one by its index would still call `memmove`.
+                Some(index) if index + 1 == held.len() => held.truncate(index),
+                Some(index) => _ = held.remove(index),
+                None => {}
+            }
         }
         _ => {}
     }

@@ -200,7 +200,7 @@ impl Store {
 /// A group is three halves of a cache line.
 #[inline(always)]
 fn prefetch_groups(groups: &[Group], start: usize, count: usize) {
-    let (halves, mut half): (&[[u64; SLOTS]], _) = (bytemuck::cast_slice(groups), 3 * start & !1);
+    let (halves, mut half): (&[[u64; SLOTS]], _) = (bytemuck::cast_slice(groups), (3 * start) & !1);
     while half < 3 * (start + count) {
         prefetch(halves, half);
         half += 2;
