@@ -16,7 +16,7 @@ pub struct Thresholds {
 
     /// How many lines can have spares at once, in each of a shard's caches.
     pub lines_with_spares: usize,
-    /// A pair of stacks gets this many suspects of its own, before they are folded with other pairs'.
+    /// In a bounded run, each shard reports this many suspects of a pair of stacks, and folds the rest.
     pub own_suspects: u8,
     /// In a list, a thread's like accesses are merged once they have this many sets of locks.
     pub most_locksets: usize,

@@ -2,7 +2,7 @@
 
 use librace_trace::AccessKind;
 
-use super::{Access, Event, EventId, Order, Reference};
+use super::{Access, EventId, Order, Reference};
 use crate::model::{LocksetId, Locksets};
 use crate::warning::{Evidence, Kind, Side, Warning};
 
@@ -74,17 +74,12 @@ impl Races<'_> {
         !self.is_bounded || !between.filter_map(|id| reference.events[id].access.as_ref()).any(replaces)
     }
 
-    /// In a bounded run, one suspect stands for all between the same two threads until the later one next synchronises.
-    fn is_folded(&self, earlier: Side, later: Side, suspect: &Warning) -> bool {
-        let positions =
-            later.position.min(suspect.later.position)..later.position.max(suspect.later.position);
-        let synchronises = |event: &Event| {
-            event.thread == later.thread && positions.contains(&event.position) && event.access.is_none()
-        };
+    /// In a bounded run, a pair of stacks need be reported only once.
+    fn is_repeat(&self, earlier: Side, later: Side, reported: &Warning) -> bool {
         self.is_bounded
-            && suspect.later.thread == later.thread
-            && suspect.earlier.is_some_and(|side| side.thread == earlier.thread)
-            && !self.reference.events.iter().any(synchronises)
+            && reported.later.position <= later.position
+            && (reported.earlier.map(|side| side.stack), reported.later.stack)
+                == (Some(earlier.stack), later.stack)
     }
 
     /// The accesses that a warning can be taken to name as the earlier one. It is false if there are none.
@@ -154,7 +149,7 @@ impl Races<'_> {
             let is_due = || {
                 evidence == Evidence::Observed
                     || self.is_remembered(earlier, later)
-                        && !all.iter().any(|other| self.is_folded(side, access.side, other))
+                        && !all.iter().any(|other| self.is_repeat(side, access.side, other))
             };
             (!named.iter().any(stands_for_it) && is_due()).then_some((byte, side))
         })

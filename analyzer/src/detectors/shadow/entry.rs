@@ -138,6 +138,12 @@ impl Site {
         self.0 & Self::IS_LARGE != 0
     }
 
+    /// Sites with the same key have the same stack. It fits in 32 bits.
+    #[inline(always)]
+    pub fn stack_key(self) -> u64 {
+        u64::from(self.stack_field()) << 1 | u64::from(self.is_large())
+    }
+
     #[inline(always)]
     pub fn stack_field(self) -> u32 {
         (self.0 >> STACK_SHIFT) as u32

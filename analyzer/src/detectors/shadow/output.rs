@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use super::links::Link;
 use crate::detectors::lines::LINE;
 use crate::model::Locksets;
-use crate::warning::{Evidence, Warning};
+use crate::warning::{Detectors, Evidence, Warning};
 
 /// What shards have found in one batch.
 #[derive(Default)]
@@ -40,6 +40,7 @@ pub(super) fn add_warning(warnings: &mut Vec<Warning>, first: usize, new: Warnin
         one.earlier.zip(other.earlier).is_some_and(|(later, earlier)| {
             later.thread == earlier.thread
                 && later.position > earlier.position
+                && (one.detectors == Detectors::NONE) == (other.detectors == Detectors::NONE)
                 && one.address == other.address
                 && one.evidence >= other.evidence
                 && later.kind.covers(earlier.kind)

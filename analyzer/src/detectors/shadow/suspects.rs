@@ -1,8 +1,8 @@
 //! Folding suspects together. A loop over a buffer that was handed over through a lock would make one for each element.
 //!
-//! Of a batch's suspects between two threads in one segment, only the one with the latest earlier access is kept: if the
-//! later thread depends on that access, it depends on them all. A pair of stacks that is still new is folded only with
-//! itself, so that every pair is reported and has its chance of a prediction.
+//! A pair of stacks has its first suspects reported. Its later ones are only for prediction, which needs just one of a
+//! batch's between two threads in one segment: that with the latest earlier access. If the later thread depends on that
+//! access, it depends on them all. So what is reported does not depend on where batches end.
 
 use bytemuck::{Zeroable, zeroed_box};
 use librace_os::Table;
@@ -11,7 +11,7 @@ use super::entry::Entry;
 use super::visit::Visit;
 use crate::detectors::coverage::{Case, reach};
 use crate::detectors::thresholds::thresholds;
-use crate::warning::{Evidence, Warning};
+use crate::warning::{Detectors, Evidence, Warning};
 
 const PAIRS: usize = 1 << 12;
 const THREADS: usize = 64;
@@ -19,8 +19,6 @@ const THREADS: usize = 64;
 #[derive(Clone, Copy, Zeroable)]
 struct Pair {
     stacks: u64,
-    /// Where its latest suspect may be among the warnings.
-    latest: u32,
     count: u8,
 }
 
@@ -37,7 +35,7 @@ impl Default for Suspects {
 }
 
 impl Suspects {
-    /// The places in the last batch's warnings mean nothing in the next. A pair's own is checked when it is used.
+    /// The places in the last batch's warnings mean nothing in the next.
     pub fn start_batch(&mut self) {
         self.shared.fill(u32::MAX);
     }
@@ -50,39 +48,34 @@ impl Suspects {
         earlier: Entry,
         warning: impl FnOnce() -> Warning,
     ) {
-        let stacks = u64::from(earlier.site.stack_field()) << 32 | u64::from(visit.site().stack_field());
+        let stacks = earlier.site.stack_key() << 32 | visit.site().stack_key();
         let pair = &mut self.pairs[(stacks.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 52) as usize % PAIRS];
         if pair.stacks != stacks {
-            *pair = Pair { stacks, latest: u32::MAX, count: 0 };
+            *pair = Pair { stacks, count: 0 };
         }
-        let is_old = pair.count >= thresholds().own_suspects;
-        let index = if is_old {
-            &mut self.shared[earlier.epoch.thread().index() % THREADS]
-        } else {
-            &mut pair.latest
-        };
+        if pair.count < thresholds().own_suspects {
+            pair.count += 1;
+            return warnings.push(warning());
+        }
+        let unreported = || Warning { detectors: Detectors::NONE, ..warning() };
+        let index = &mut self.shared[earlier.epoch.thread().index() % THREADS];
         let segment = visit.context().segment.position() + 1..=visit.epoch().position();
         let is_alike = |old: &&mut Warning| {
-            old.evidence == Evidence::Possible
-                && old.later.thread == visit.epoch().thread()
+            (old.evidence, old.detectors, old.later.thread)
+                == (Evidence::Possible, Detectors::NONE, visit.epoch().thread())
                 && segment.contains(&old.later.position)
-                && old.earlier.is_some_and(|side| {
-                    let has_the_stacks =
-                        u64::from(side.stack.0) << 32 | u64::from(old.later.stack.0) == stacks;
-                    side.thread == earlier.epoch.thread() && (is_old || has_the_stacks)
-                })
+                && old.earlier.is_some_and(|side| side.thread == earlier.epoch.thread())
         };
         match warnings.get_mut(*index as usize).filter(is_alike) {
             Some(old) => {
                 reach(Case::SuspectsFolded);
                 if old.earlier.is_some_and(|side| side.position < earlier.epoch.position()) {
-                    *old = warning();
+                    *old = unreported();
                 }
             }
             None => {
                 *index = warnings.len() as u32;
-                pair.count += u8::from(!is_old);
-                warnings.push(warning());
+                warnings.push(unreported());
             }
         }
     }

@@ -85,8 +85,8 @@ fn a_race_between_stacks_that_often_hand_over_is_predicted() {
             program.op(1, Op::Lock, 8).turn(1, &[(Read, if is_racy { Z } else { Y })]).op(1, Op::Unlock, 8);
             program.turn(1, &[(Read, X)]);
         }
-        // A suspect, and perhaps its prediction.
-        assert_eq!(program.suspects_and_predictions(), 1 + usize::from(last_is_racy));
+        // The suspect is a repeat, and only its prediction is reported.
+        assert_eq!(program.warnings_at_last_event(DEFAULT), usize::from(last_is_racy));
     }
 }
 
