@@ -7,6 +7,7 @@
 #include <errno.h>
 #include <pthread.h>
 #include <sched.h>
+#include <semaphore.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -57,6 +58,16 @@ HELPER void take_second_turn(void) { await_step(1), in_turn_bodies[1](); }
 HELPER void in_turn(routine first, routine second) {
     in_turn_bodies[0] = first, in_turn_bodies[1] = second;
     together(take_first_turn, take_second_turn);
+}
+
+// The same, for a verdict that depends on which routine librace hears of first. Two posts of a semaphore are
+// merged in their true order, and order nothing.
+HELPER sem_t never_awaited;
+HELPER void post_after_first_turn(void) { in_turn_bodies[0](), sem_post(&never_awaited), step(); }
+HELPER void post_before_second_turn(void) { await_step(1), sem_post(&never_awaited), in_turn_bodies[1](); }
+HELPER void in_merged_turn(routine first, routine second) {
+    in_turn_bodies[0] = first, in_turn_bodies[1] = second;
+    sem_init(&never_awaited, 0, 0), together(post_after_first_turn, post_before_second_turn);
 }
 
 HELPER struct timespec in_an_hour(clockid_t clock) {

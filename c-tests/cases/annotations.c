@@ -36,7 +36,7 @@ CASE(benign_race) { // races on the payload
 }
 
 static void renew_and_read(void) { AnnotateNewMemory(HERE, &payload, racy ? 4 : 8), read_payload(); }
-CASE(new_memory) { in_turn(write_payload, renew_and_read); } // races on the payload
+CASE(new_memory) { in_merged_turn(write_payload, renew_and_read); } // races on the payload
 
 static ucontext_t home, away;
 static void *home_fiber;

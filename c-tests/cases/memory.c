@@ -74,7 +74,7 @@ static void map_and_write(void) {
 static void write_mapping(void) { block[0] = 2; } // race(fresh_mapping)
 CASE(fresh_mapping) {
     block = mmap(NULL, 4096, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    in_turn(map_and_write, racy ? write_mapping : map_and_write);
+    in_merged_turn(map_and_write, racy ? write_mapping : map_and_write);
 }
 
 static const size_t HUGE_SIZE = 8UL << 30;

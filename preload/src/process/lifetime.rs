@@ -4,6 +4,7 @@ use core::ffi::c_void;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
+use librace_events::record::STRIPES;
 use librace_events::{Flags, Object, Op};
 
 use super::pool;
@@ -45,6 +46,10 @@ pub fn begin(thread: &'static Thread, flags: Flags) {
     thread.stack.set((low, high));
     // The stack may have been another thread's, or heap.
     thread.order_regions(low, high - low, 0);
+    if flags.has(Flags::FOREIGN) {
+        // It is taken to follow all that has happened, so what its requester did must be merged first.
+        (0..STRIPES).for_each(|stripe| thread.order(stripe));
+    }
     thread.sync(Event::new(Op::Begin, Object::None, low).flags(flags).value(high - low), 0);
     let tls_size = TLS_SIZE.load(Relaxed);
     thread.sync(Event::new(Op::Tls, Object::None, thread_pointer() - tls_size).value(tls_size), 0);

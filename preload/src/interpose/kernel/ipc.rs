@@ -3,13 +3,14 @@
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::SeqCst;
 
+use librace_events::record::GLOBAL_STRIPE;
 use librace_events::{Flags, Object, Op};
 
 use super::super::peek;
 use super::super::shim::{Call, Then, after, around, before, interpose_system_calls};
 use super::{ANY_TIMER, Descriptor, Space, emit, key, lifetimes, raise_event};
 use crate::process;
-use crate::record::Event;
+use crate::record::{Event, record};
 
 /// Until a file is locked, closing one need not say that it unlocks it.
 static LOCKS_FILES: AtomicBool = AtomicBool::new(false);
@@ -48,6 +49,12 @@ interpose_system_calls! {
     timer_settime setitimer alarm ualarm [SYS_timer_settime SYS_setitimer SYS_alarm] => before(|call| {
         raise_event(call.caller());
         call.releases(ANY_TIMER)
+    });
+
+    // These may start a thread of libc's, which follows only what was recorded before some ticket.
+    mq_notify getaddrinfo_a [] => before(|_| {
+        record(|thread| thread.order(GLOBAL_STRIPE));
+        Then::Leave
     });
 
     [SYS_membarrier] => around(
