@@ -17,6 +17,8 @@ cases! {
     MarksCollected, StoredUnderLock, SegmentResumed,
     // Lists.
     ListedQuickly, TwinJoined, SizesJoined, ListGrown, ListShrunk, PoolCompacted, LongList,
+    // Lanes.
+    CheckedInLane, AddedToLaneQuickly, PartlyClear, LaneCompacted, LaneTwinJoined, LanesEnded,
     // Forgetting.
     RedundantDropped, LocksetsMerged, SpareKept, UnreadWriteKept, SpareSuspected, SparesEvicted, OldestSpareDropped, SuspectsFolded,
     // Crowds.

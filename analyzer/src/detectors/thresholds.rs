@@ -13,6 +13,12 @@ pub struct Thresholds {
     pub visits_between_looks: u8,
     /// How many marks a shard has. At most 65,536.
     pub marks: usize,
+    /// A list's line gets lanes after this many accesses that cannot conflict, and twice as many each time that it loses them.
+    pub calm_before_lanes: u16,
+    /// How many lanes a region can have. Ending a line's looks at each of them.
+    pub most_lanes: usize,
+    /// A shorter lane grows rather than being compacted.
+    pub shortest_lane: usize,
 
     /// How many lines can have spares at once, in each of a shard's caches.
     pub lines_with_spares: usize,
@@ -55,6 +61,9 @@ impl Thresholds {
         long_segment: 128,
         visits_between_looks: 16,
         marks: 1 << 16,
+        calm_before_lanes: 12,
+        most_lanes: 1024,
+        shortest_lane: 64,
         lines_with_spares: 1 << 10,
         own_suspects: 16,
         most_locksets: 64,

@@ -2,7 +2,7 @@
 
 use librace_trace::AccessKind;
 
-use super::entry::{Entry, LargeSizes};
+use super::entry::{Entry, LargeSizes, Site};
 use super::links::{Link, LinkKind, Repeats};
 use super::output::{Output, add_warning};
 use super::rules::{Retention, Rules};
@@ -38,6 +38,14 @@ impl Judge {
     #[inline(always)]
     pub fn is_bounded(&self, visit: Visit) -> bool {
         self.rules.retention == Retention::Bounded && visit.context().is_busy
+    }
+
+    /// Counts accesses of a kind that were dropped for later ones under other locks, if they might have been suspects.
+    #[inline(always)]
+    pub fn count_forgotten(&mut self, kind: Site, count: u64) {
+        if count != 0 && self.rules.retention == Retention::Bounded && !kind.is(AccessKind::Use) {
+            self.output.forgotten += count;
+        }
     }
 
     /// Judges the access against any entry on its bytes. Returns its standing, and whether the two are a suspect.

@@ -7,6 +7,7 @@ use librace_os::{Avx2, Portable, Simd, prefetch};
 use super::cells::{Cells, Pen};
 use super::dispatch::{Shape, Task, Work, shard_of};
 use super::judge::Judge;
+use super::lanes::Lanes;
 use super::line::{Histories, Line};
 use super::lists::{ListId, Lists};
 use super::output::Output;
@@ -73,6 +74,7 @@ fn new_memory(rules: Rules, index: usize) -> Box<dyn Check> {
         let histories = Histories {
             cells: Cells::default(),
             lists: Lists::new(simd),
+            lanes: Lanes::default(),
             judge: Judge::new(rules),
             doubts: Vec::new(),
         };
@@ -117,13 +119,20 @@ impl<S: Simd> Check for Memory<S> {
                         self.prefetch(tasks, &homes, index, &mut lists[index % LEAD]);
                     }
                     if let Some(line) =
-                        self.lines.get_mut(homes[index] as usize).filter(|_| task.shape == Shape::Plain)
+                        self.lines.get_mut(homes[index] as usize).filter(|_| task.shape <= Shape::Line)
                     {
-                        let visit = Visit::of(task, batch);
-                        let is_settled = self.histories.store_quickly(line, visit, &mut Pen::default());
-                        stored += usize::from(is_settled);
-                        if is_settled || self.histories.store_under_lock(line, visit) {
-                            continue;
+                        let (visit, histories) = (Visit::of(task, batch), &mut self.histories);
+                        if line.has_lanes() {
+                            if histories.lanes.add_quickly(visit, &mut histories.judge) {
+                                stored += 1;
+                                continue;
+                            }
+                        } else if task.shape == Shape::Plain {
+                            let is_settled = histories.store_quickly(line, visit, &mut Pen::default());
+                            stored += usize::from(is_settled);
+                            if is_settled || histories.store_under_lock(line, visit) {
+                                continue;
+                            }
                         }
                     }
                     let recycled = self.regions.recycled();
@@ -190,7 +199,8 @@ impl<S: Simd> Memory<S> {
     fn prefetch(&self, tasks: &[Task], homes: &[u32], index: usize, list: &mut Option<ListId>) {
         let Some(&far) = homes.get(index + 3 * LEAD) else { return };
         prefetch(&self.lines, far as usize);
-        let Some(line) = self.lines.get(homes[index + 2 * LEAD] as usize) else { return };
+        let line = self.lines.get(homes[index + 2 * LEAD] as usize);
+        let Some(line) = line.filter(|line| !line.has_lanes()) else { return };
         let Task { address, entry, shape, .. } = tasks[index + 2 * LEAD];
         let bytes = select_unpredictable(shape <= Shape::Line, entry.bytes, 1 << (address % LINE));
         self.histories.prefetch_cells(line, entry.site.writes(), bytes, !self.was_mostly_settled);
@@ -241,7 +251,11 @@ impl<S: Simd> Memory<S> {
                 self.lines[first..first + alike].iter_mut().zip((start..).step_by(LINE as usize))
             {
                 let visit = Visit { line: address, bytes, task, batch };
-                if !(is_plain && histories.store_quickly(line, visit, &mut pen)) {
+                let is_done = match line.has_lanes() {
+                    true => histories.lanes.add_quickly(visit, &mut histories.judge),
+                    false => is_plain && histories.store_quickly(line, visit, &mut pen),
+                };
+                if !is_done {
                     self.simd.run(
                         #[inline(always)]
                         || histories.visit(line, Visit { line: address, bytes, task, batch }),

@@ -50,10 +50,10 @@ impl Spares {
         }
     }
 
-    #[cfg(test)]
-    pub fn all_of(&self, line: u64) -> Vec<Entry> {
-        let caches = self.caches.iter().filter(|cache| cache.has(line, !0));
-        caches.flat_map(|cache| cache.of(line)).copied().filter(|spare| spare.bytes != 0).collect()
+    #[inline(always)]
+    pub fn all_of(&self, line: u64) -> impl Iterator<Item = Entry> {
+        let caches = self.caches.iter().filter(move |cache| cache.has(line, !0));
+        caches.flat_map(move |cache| cache.of(line)).copied().filter(|spare| spare.bytes != 0)
     }
 }
 

@@ -31,7 +31,7 @@ impl<S: Simd> Histories<S> {
     #[inline(always)]
     pub fn store_under_lock(&mut self, line: &mut Line, visit: Visit) -> bool {
         let (context, plane) = (visit.context(), *line.plane_for(visit));
-        let fits = context.is_exclusive && plane.fits(visit.bytes) && !plane.is_compact();
+        let fits = context.is_exclusive && !line.has_lanes() && plane.fits(visit.bytes) && !plane.is_compact();
         if !fits || self.listed(line) & visit.bytes != 0 || self.judge.spares.may_matter_to(visit) {
             return false;
         }

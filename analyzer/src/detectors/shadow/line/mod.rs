@@ -1,12 +1,16 @@
-//! The history of one line, and the choice between its two forms.
+//! The history of one line, and the choice among its forms.
 //!
 //! Each byte is in one form at a time. It stays in [cells](super::cells) while each access is plain and comes after all
 //! of its entries: in hard order, or in a bounded run through locks too. At any other, the whole line moves to its
 //! [list](super::lists), from which a byte comes back when an access leaves it with no more than cells can hold. This is
 //! FastTrack's choice between an epoch and a read set.
+//!
+//! While its accesses cannot conflict with each other, both forms stay as they are, and new entries go to
+//! [lanes](super::lanes). The first access that can moves them all to the list.
 
 mod check;
 mod fast_paths;
+mod shared;
 
 use librace_os::Simd;
 use librace_trace::AccessKind;
@@ -14,6 +18,7 @@ use librace_trace::AccessKind;
 use super::cells::{Cells, Pen, Plane};
 use super::entry::{Entry, Epoch};
 use super::judge::Judge;
+use super::lanes::Lanes;
 use super::lists::{ListId, Lists};
 use super::visit::{Standing, Visit};
 use crate::detectors::coverage::{Case, reach};
@@ -38,6 +43,7 @@ const _: () = assert!(size_of::<Line>() == 32);
 pub struct Histories<S> {
     pub cells: Cells,
     pub lists: Lists<S>,
+    pub lanes: Lanes,
     pub judge: Judge,
     /// Room for `check` to work in: the entries that precede an access, but that it cannot just overwrite.
     pub doubts: Vec<(Entry, Standing)>,
@@ -60,10 +66,16 @@ impl<S: Simd> Histories<S> {
     #[inline(always)]
     pub fn visit(&mut self, line: &mut Line, visit: Visit) {
         self.judge.start_visit();
+        if line.has_lanes() && self.visit_in_lane(line, visit) {
+            return;
+        }
         let (listed, may_use_cells) =
             (self.listed(line), visit.site().is_plain_access() && visit.context().is_busy);
         if may_use_cells && visit.bytes & listed == 0 && self.check_in_cells(line, visit, listed) {
             return self.store(line, visit);
+        }
+        if self.is_worth_lanes(line, visit) && self.visit_in_lane(line, visit) {
+            return;
         }
         let list =
             line.list.filter(|_| visit.bytes & !listed == 0).unwrap_or_else(|| self.move_to_list(line));
@@ -158,6 +170,7 @@ impl<S: Simd> Histories<S> {
     /// Checks a free against the history that it is about to replace.
     #[inline(always)]
     pub fn check_free(&mut self, line: &mut Line, visit: Visit) {
+        self.end_lanes(line, visit.line);
         let unsettled = visit.bytes & !self.settled_for(line, visit);
         if unsettled == 0 {
             return;
@@ -178,6 +191,7 @@ impl<S: Simd> Histories<S> {
     /// Ends the history of the visit's bytes. `new` has them all, for an allocation or a free, or else none.
     #[inline(always)]
     pub fn replace(&mut self, line: &mut Line, visit: Visit, new: Entry, pen: &mut Pen) {
+        self.end_lanes(line, visit.line);
         self.judge.spares.erase(visit.line, visit.bytes);
         self.unlist(line, visit.bytes);
         let ([reads, writes], context) = (&mut line.planes, visit.context());
@@ -217,6 +231,9 @@ impl<S: Simd> Histories<S> {
     }
 
     pub fn release(&mut self, line: &mut Line, address: u64) {
+        if line.has_lanes() {
+            self.lanes.take(address, &mut self.judge);
+        }
         self.judge.spares.erase(address, !0);
         line.planes.iter_mut().for_each(|plane| self.cells.release(plane));
         line.list.take().into_iter().for_each(|list| self.lists.release(list));
@@ -257,6 +274,9 @@ impl<S: Simd> Histories<S> {
                 entries.extend(self.cells.entries(plane, !0).inspect(is_in_place));
             }
             entries.extend(self.judge.spares.all_of(address));
+            let in_lanes = self.lanes.all_entries(address);
+            assert_eq!(line.has_lanes(), !in_lanes.is_empty(), "a line is wrong about its lanes");
+            entries.extend(in_lanes);
             let last = |entry: Entry| (entry.bytes & line.settled != 0).then_some(line.last);
             all.extend(entries.into_iter().map(|entry| (address, entry, last(entry))));
         }

@@ -8,11 +8,12 @@ mod forget;
 mod group;
 mod store;
 
-use librace_os::Simd;
+use librace_os::{Portable, Simd};
 use librace_trace::AccessKind;
 
 use super::entry::{Entry, Site};
 use super::judge::Judge;
+use super::rules::Rules;
 use super::visit::{Standing, Visit};
 use crate::detectors::coverage::{Case, reach, reach_if};
 use crate::detectors::thresholds::thresholds;
@@ -81,6 +82,50 @@ impl<S: Simd> Lists<S> {
             }
         }
         visit.site().writes() || self.store.head(id).sharing == Sharing::InTurn
+    }
+
+    /// Counts an access, and says whether there have been enough without conflict to pay for trying lanes. A crowd would
+    /// hide entries from their check.
+    #[inline(always)]
+    pub fn is_calm(&mut self, id: ListId, access: Site) -> bool {
+        let (head, strength) = (self.store.head_mut(id), access.strength() as u8);
+        let goes_on = u64::from(head.calm_strengths | strength) != Site::STRENGTH;
+        head.calm = head.calm.saturating_add(1) * u16::from(goes_on);
+        head.calm_strengths = strength | (head.calm_strengths * u8::from(goes_on));
+        head.calm > thresholds().calm_before_lanes << head.relapses && head.sharing != Sharing::Crowded
+    }
+
+    /// Shows the entries on any of these bytes. The list must have no crowd.
+    #[inline(always)]
+    pub fn for_each(&mut self, id: ListId, bytes: u64, mut look: impl FnMut(Entry)) {
+        let mut list = self.store.get(id);
+        for index in 0..list.parts() {
+            let (mut part, _) = list.part(index);
+            ones(part.on(Portable, bytes)).for_each(|slot| look(part.get(slot)));
+        }
+    }
+
+    /// Adds what the line had in lanes, which came after all that the list has.
+    pub fn add_later(&mut self, id: ListId, entries: &[Entry], rules: &Rules) {
+        const MOST_RELAPSES: u8 = 8;
+        let head = self.store.head_mut(id);
+        (head.calm, head.relapses) = (0, MOST_RELAPSES.min(head.relapses + 1));
+        let (simd, mut list) = (self.simd, self.store.get(id));
+        simd.run(
+            #[inline(always)]
+            || {
+                for index in 0..list.parts() {
+                    for &entry in entries {
+                        list.part(index).0.search_for(
+                            #[inline(always)]
+                            |group| group.cover(simd, entry, rules.must_match(entry.site), false),
+                        );
+                    }
+                }
+            },
+        );
+        let all: Vec<_> = list.entries().chain(entries.iter().copied()).collect();
+        self.store.replace(id, &all);
     }
 
     /// For an access that has been checked: the write that it reads, or a vacant entry, if that is all that is left on

@@ -33,6 +33,11 @@ pub struct Head {
     pub sharing: Sharing,
     /// The plain accesses since it was last asked whether its threads are still concurrent.
     pub visits: u8,
+    /// How many of its latest accesses could not conflict with each other, and their strengths together.
+    pub calm: u16,
+    pub calm_strengths: u8,
+    /// How often its line has had lanes and lost them.
+    pub relapses: u8,
     first: Group,
 }
 

@@ -1,0 +1,118 @@
+//! The *lane* form of a history, for lines on which threads do nothing that conflicts: they only read, or use only
+//! atomics, or only take the locks there. What the line had before stays as it is, so a thread has to be checked against
+//! it only once. After that an access is appended to the thread's [`Lane`], with no search and no look at other threads'.
+
+mod lane;
+
+use librace_trace::ThreadId;
+use rustc_hash::FxHashMap;
+
+use super::entry::{Entry, Site};
+use super::judge::Judge;
+use super::regions::REGION;
+use super::visit::Visit;
+use crate::detectors::coverage::{Case, reach};
+use crate::detectors::thresholds::thresholds;
+pub use lane::Clearance;
+use lane::{Lane, place};
+
+/// A region, a thread, whether it holds any lock, and a kind of access. So a lane's later entry covers an earlier one,
+/// unless the two hold different locks.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Key(u64);
+
+impl Key {
+    const THREAD_SHIFT: u32 = 5;
+    const REGION_SHIFT: u32 = Self::THREAD_SHIFT + ThreadId::LIMIT.ilog2();
+
+    #[inline(always)]
+    fn of(visit: Visit) -> Self {
+        let (thread, site) = (u64::from(visit.epoch().thread().0), visit.site());
+        let manner = (u64::from(!site.locks().is_empty()) * (Site::KIND + 1)) | site.0 & Site::KIND;
+        Self((visit.line / REGION) << Self::REGION_SHIFT | thread << Self::THREAD_SHIFT | manner)
+    }
+
+    fn thread(self) -> ThreadId {
+        ThreadId((self.0 >> Self::THREAD_SHIFT) as u32 % ThreadId::LIMIT)
+    }
+
+    fn kind(self) -> Site {
+        Site(self.0 & Site::KIND)
+    }
+}
+
+#[derive(Default)]
+struct Region {
+    lanes: Vec<Key>,
+    /// By strength, a bit for each line that has such entries.
+    lines: [u64; 4],
+}
+
+#[derive(Default)]
+pub struct Lanes {
+    lanes: FxHashMap<Key, Lane>,
+    regions: FxHashMap<u64, Region>,
+}
+
+impl Lanes {
+    /// The fast path, for an access that is known to need no check. It has done nothing unless it returns true.
+    #[inline(always)]
+    pub fn add_quickly(&mut self, visit: Visit, judge: &mut Judge) -> bool {
+        let Some(lane) = self.lanes.get_mut(&Key::of(visit)).filter(|lane| lane.is_clear(visit)) else {
+            return false;
+        };
+        reach(Case::AddedToLaneQuickly);
+        judge.count_forgotten(visit.site(), lane.push(visit));
+        true
+    }
+
+    /// None if the access cannot go in a lane. Otherwise whether its lane is new to the line.
+    pub fn room_for(&self, visit: Visit) -> Option<bool> {
+        let Some(region) = self.regions.get(&(visit.line / REGION)) else { return Some(true) };
+        let conflicts = |(strength, lines): (u64, u64)| {
+            lines >> place(visit.line) & 1 != 0 && visit.site().conflicts_with(Site(strength))
+        };
+        match self.lanes.get(&Key::of(visit)) {
+            _ if (0..).zip(region.lines).any(conflicts) => None,
+            Some(lane) => Some(!lane.has(visit.line)),
+            None => (region.lanes.len() < thresholds().most_lanes).then_some(true),
+        }
+    }
+
+    /// Adds an access that has been checked, and for which there is room.
+    pub fn add(&mut self, visit: Visit, clearance: Clearance, judge: &mut Judge) {
+        let (key, region) = (Key::of(visit), self.regions.entry(visit.line / REGION).or_default());
+        region.lines[visit.site().strength() as usize] |= 1 << place(visit.line);
+        let lane = self.lanes.entry(key).or_insert_with(|| {
+            region.lanes.push(key);
+            Lane::default()
+        });
+        lane.admit(visit, clearance);
+        judge.count_forgotten(visit.site(), lane.push(visit));
+    }
+
+    /// Takes a line's entries from all its lanes.
+    pub fn take(&mut self, line: u64, judge: &mut Judge) -> Vec<Entry> {
+        let (mut entries, region) = (Vec::new(), self.regions.entry(line / REGION).or_default());
+        region.lines.iter_mut().for_each(|lines| *lines &= !(1 << place(line)));
+        region.lanes.retain(|key| {
+            let Some(lane) = self.lanes.get_mut(key).filter(|lane| lane.has(line)) else { return true };
+            judge.count_forgotten(key.kind(), lane.take(line, key.thread(), &mut entries));
+            !lane.is_empty() || self.lanes.remove(key).is_none()
+        });
+        if region.lanes.is_empty() {
+            self.regions.remove(&(line / REGION));
+        }
+        entries
+    }
+
+    /// Also panics if any two of them conflict.
+    #[cfg(test)]
+    pub fn all_entries(&self, line: u64) -> Vec<Entry> {
+        let keys = self.regions.get(&(line / REGION)).map_or(&[][..], |region| &region.lanes);
+        let entries: Vec<_> = keys.iter().flat_map(|key| self.lanes[key].entries(line, key.thread())).collect();
+        let strengths = entries.iter().fold(0, |strengths, entry| strengths | entry.site.strength());
+        assert_ne!(strengths, Site::STRENGTH, "a line's lanes conflict");
+        entries
+    }
+}
