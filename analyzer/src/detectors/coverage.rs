@@ -13,12 +13,12 @@ macro_rules! cases {
 
 cases! {
     // Cells.
-    StoredQuickly, CellsMovedToList, ReturnedToCells, ConcurrencyEnded, HandedOver, PlaneRefined, PlaneMadeCompact, PlaneMadeFull,
-    MarksCollected, StoredUnderLock, SegmentResumed,
+    StoredQuickly, CellsMovedToList, ReturnedToCells, ConcurrencyEnded, HandedOver, PlaneRefined, PlaneMadeCompact,
+    MarksCollected, MarksWidened, CellsRanOut, StoredUnderLock, SegmentResumed,
     // Lists.
     ListedQuickly, TwinJoined, SizesJoined, ListGrown, ListShrunk, PoolCompacted, LongList,
     // Lanes.
-    CheckedInLane, AddedToLaneQuickly, PartlyClear, LaneCompacted, LaneTwinJoined, LanesEnded,
+    CheckedInLane, AddedToLaneQuickly, PartlyClear, LanesEnded,
     // Forgetting.
     RedundantDropped, LocksetsMerged, SpareKept, UnreadWriteKept, SpareSuspected, SparesEvicted, OldestSpareDropped, SuspectsFolded,
     // Crowds.

@@ -11,14 +11,16 @@ pub struct Thresholds {
     pub long_segment: u64,
     /// A list that has had concurrent accesses is looked at this often, to see whether it can go back to cells.
     pub visits_between_looks: u8,
-    /// How many marks a shard has. At most 65,536.
-    pub marks: usize,
+    /// How many marks a shard can have before its cells are widened. At most 65,536.
+    pub narrow_marks: usize,
+    /// How many cells of each kind a shard can have. Further lines use lists.
+    pub most_cells: usize,
     /// A list's line gets lanes after this many accesses that cannot conflict, and twice as many each time that it loses them.
     pub calm_before_lanes: u16,
     /// How many lanes a region can have. Ending a line's looks at each of them.
     pub most_lanes: usize,
-    /// A shorter lane grows rather than being compacted.
-    pub shortest_lane: usize,
+    /// In a segment of this many events, a lane's accesses are likely to have many twins.
+    pub segment_for_marks: u64,
 
     /// How many lines can have spares at once, in each of a shard's caches.
     pub lines_with_spares: usize,
@@ -60,10 +62,11 @@ impl Thresholds {
         busy_from: 1 << 16,
         long_segment: 128,
         visits_between_looks: 16,
-        marks: 1 << 16,
+        narrow_marks: 1 << 16,
+        most_cells: 1 << 28,
         calm_before_lanes: 12,
         most_lanes: 1024,
-        shortest_lane: 64,
+        segment_for_marks: 1 << 12,
         lines_with_spares: 1 << 10,
         own_suspects: 16,
         most_locksets: 64,

@@ -40,12 +40,11 @@ impl Judge {
         self.rules.retention == Retention::Bounded && visit.context().is_busy
     }
 
-    /// Counts accesses of a kind that were dropped for later ones under other locks, if they might have been suspects.
+    /// Whether an earlier access like this one might have been a suspect, and so counts as forgotten if this one takes
+    /// its place under other locks.
     #[inline(always)]
-    pub fn count_forgotten(&mut self, kind: Site, count: u64) {
-        if count != 0 && self.rules.retention == Retention::Bounded && !kind.is(AccessKind::Use) {
-            self.output.forgotten += count;
-        }
+    pub fn counts_forgotten(&self, site: Site) -> bool {
+        !site.locks().is_empty() && self.rules.retention == Retention::Bounded && !site.is(AccessKind::Use)
     }
 
     /// Judges the access against any entry on its bytes. Returns its standing, and whether the two are a suspect.

@@ -123,7 +123,8 @@ impl<S: Simd> Check for Memory<S> {
                     {
                         let (visit, histories) = (Visit::of(task, batch), &mut self.histories);
                         if line.has_lanes() {
-                            if histories.lanes.add_quickly(visit, &mut histories.judge) {
+                            if histories.lanes.add_quickly(visit, &mut histories.cells, &mut histories.judge)
+                            {
                                 stored += 1;
                                 continue;
                             }
@@ -252,7 +253,7 @@ impl<S: Simd> Memory<S> {
             {
                 let visit = Visit { line: address, bytes, task, batch };
                 let is_done = match line.has_lanes() {
-                    true => histories.lanes.add_quickly(visit, &mut histories.judge),
+                    true => histories.lanes.add_quickly(visit, &mut histories.cells, &mut histories.judge),
                     false => is_plain && histories.store_quickly(line, visit, &mut pen),
                 };
                 if !is_done {

@@ -1,7 +1,6 @@
-//! A *mark* is a 16-bit name for a [`Stamp`]. Twins share a mark, which has the position of the latest.
+//! A *mark* is a short name for a [`Stamp`]. Twins share a mark, which has the position of the latest.
 
 use bytemuck::{Zeroable, zeroed_box};
-use librace_os::Table;
 
 use super::super::entry::{Epoch, Site};
 use crate::detectors::coverage::{Case, reach};
@@ -17,81 +16,81 @@ pub struct Stamp {
 }
 
 /// Zero is no access.
-pub type Mark = u16;
+pub type Mark = u32;
 
-const MARKS: usize = 1 << Mark::BITS;
 const HINTS: usize = 1 << 14;
 
 pub struct Marks {
     /// The default for each unused mark.
-    stamps: Box<Table<Stamp, MARKS>>,
+    stamps: Vec<Stamp>,
     /// The latest mark for each thread and site, by their hash.
     hints: Box<[Mark; HINTS]>,
-    /// Those from this one on have never been used.
-    fresh: usize,
+    /// Highest first, so that marks stay narrow while they can.
     unused: Vec<Mark>,
+    /// How many the last collection kept.
+    survivors: usize,
 }
 
 impl Default for Marks {
     fn default() -> Self {
-        Self { stamps: zeroed_box(), hints: zeroed_box(), fresh: 1, unused: Vec::new() }
+        Self { stamps: vec![Stamp::default()], hints: zeroed_box(), unused: Vec::new(), survivors: 0 }
     }
 }
 
 impl Marks {
     #[inline(always)]
     pub fn stamp(&self, mark: Mark) -> Stamp {
-        self.stamps[usize::from(mark)]
+        self.stamps[mark as usize]
     }
 
-    pub fn left(&self) -> usize {
-        self.unused.len() + thresholds().marks - self.fresh
+    /// Whether enough have been added since the last collection to make another worth while.
+    pub fn may_have_garbage(&self) -> bool {
+        self.stamps.len() - self.unused.len() >= self.survivors * 5 / 4 + thresholds().narrow_marks / 4
     }
 
-    /// The mark for an access of the segment that started then, unless there are no more.
+    /// The mark for an access of the segment that started then.
     #[inline(always)]
-    pub fn for_access(&mut self, stamp @ Stamp { epoch, site }: Stamp, segment: Position) -> Option<Mark> {
+    pub fn for_access(&mut self, stamp @ Stamp { epoch, site }: Stamp, segment: Position) -> Mark {
         // Code that runs together has consecutive stacks, which this keeps in one cache line.
         let others =
             (site.0 & !Site::STACK | epoch.0 & Epoch::OWNER).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 50;
         let place = (site.stack_field() as usize + others as usize) % HINTS;
-        let twin = &mut self.stamps[usize::from(self.hints[place])];
+        let twin = &mut self.stamps[self.hints[place] as usize];
         let is_twin = (twin.site == site)
             & (twin.epoch.0 > epoch.0 & Epoch::OWNER | segment)
             & (twin.epoch.0 <= epoch.0);
         if is_twin {
             twin.epoch = epoch;
         } else {
-            self.hints[place] = self.add(stamp)?;
+            self.hints[place] = self.add(stamp);
         }
-        Some(self.hints[place])
+        self.hints[place]
     }
 
-    /// A new mark, unless there are no more.
     #[inline(always)]
-    pub fn add(&mut self, stamp: Stamp) -> Option<Mark> {
-        let mark = self.unused.pop().or_else(|| {
-            (self.fresh < thresholds().marks).then_some(())?;
-            self.fresh += 1;
-            Some((self.fresh - 1) as Mark)
-        })?;
-        self.stamps[usize::from(mark)] = stamp;
-        Some(mark)
+    pub fn add(&mut self, stamp: Stamp) -> Mark {
+        let Some(mark) = self.unused.pop() else {
+            self.stamps.push(stamp);
+            return (self.stamps.len() - 1) as Mark;
+        };
+        self.stamps[mark as usize] = stamp;
+        mark
     }
 
     /// Frees every mark but these.
-    pub fn collect(&mut self, needed: &[Mark]) {
+    pub fn collect(&mut self, needed: &[impl Copy + Into<Mark>]) {
         reach(Case::MarksCollected);
-        let mut is_needed: Box<[bool; MARKS]> = zeroed_box();
-        needed.iter().for_each(|&mark| is_needed[usize::from(mark)] = true);
+        let mut is_needed = vec![false; self.stamps.len()];
+        needed.iter().for_each(|&mark| is_needed[mark.into() as usize] = true);
         let mut count = 0;
-        self.unused.resize(self.fresh, 0);
+        self.unused.resize(self.stamps.len(), 0);
         // Which marks are needed is too random for a branch.
-        for mark in (1..self.fresh).rev() {
+        for mark in (1..self.stamps.len()).rev() {
             self.unused[count] = mark as Mark;
             count += usize::from(!is_needed[mark]);
         }
         self.unused.truncate(count);
-        self.unused.iter().for_each(|&mark| self.stamps[usize::from(mark)] = Stamp::default());
+        self.unused.iter().for_each(|&mark| self.stamps[mark as usize] = Stamp::default());
+        self.survivors = self.stamps.len() - count;
     }
 }

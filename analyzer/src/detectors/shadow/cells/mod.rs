@@ -1,9 +1,10 @@
 //! The *cell* form of a history, for bytes that threads use one after another. A line has a [`Plane`] for its latest
 //! reads and one for its latest writes, so an access takes the place of the one before it by one store, with no search.
 //!
-//! A cell holds a [`Stamp`]. In a *compact* plane it holds a [`Mark`], which is an eighth of the size, but of which
-//! there are few. This module only stores entries; what may be overwritten is for its caller to say.
+//! A cell holds a [`Stamp`]. In a *compact* plane it holds a [`Mark`], which is smaller but has to be looked up.
+//! This module only stores entries; what may be overwritten is for its caller to say.
 
+mod compact;
 mod marks;
 mod planes;
 
@@ -11,19 +12,16 @@ use librace_os::prefetch_either;
 
 use super::entry::{Entry, Epoch};
 use crate::detectors::coverage::{Case, reach_if};
-use crate::detectors::thresholds::thresholds;
 use crate::model::Position;
+use compact::{Compact, with_pool};
 use marks::{Mark, Marks, Stamp};
 pub use planes::Plane;
 use planes::Pool;
 
-/// As many marks as it can take to make a plane compact, and to store in it.
-const MARKS_FOR_A_PLANE: usize = 65;
-
 #[derive(Default)]
 pub struct Cells {
     full: Pool<Stamp>,
-    compact: Pool<Mark>,
+    compact: Compact,
     marks: Marks,
     /// How many tasks there have been since marks were collected.
     tasks: usize,
@@ -34,23 +32,22 @@ pub struct Cells {
 pub struct Pen(Mark);
 
 impl Cells {
-    /// Stores an access of the segment that started then, on bytes that fit the plane. It fails if it needs a mark and
-    /// there are no more.
+    /// Stores an access of the segment that started then, on bytes that fit the plane.
     #[inline(always)]
-    pub fn store(&mut self, plane: Plane, access: Entry, segment: Position, pen: &mut Pen) -> Option<()> {
+    pub fn store(&mut self, plane: Plane, access: Entry, segment: Position, pen: &mut Pen) {
         let stamp = Stamp { epoch: access.epoch, site: access.site };
         if plane.is_compact() {
             if pen.0 == 0 {
-                pen.0 = self.marks.for_access(stamp, segment)?;
+                pen.0 = self.marks.for_access(stamp, segment);
             }
             self.compact.fill(plane, access.bytes, pen.0);
         } else {
             self.full.fill(plane, access.bytes, stamp);
         }
-        Some(())
     }
 
     /// The same on any bytes, for which the plane may have to be made or replaced. `prefers_marks` is advice for that.
+    /// It fails only if there is no room.
     #[inline(always)]
     pub fn fit_and_store(
         &mut self,
@@ -59,15 +56,16 @@ impl Cells {
         segment: Position,
         prefers_marks: bool,
     ) -> Option<()> {
-        if !plane.fits(access.bytes) || plane.is_compact() && !self.has_marks() {
+        if !plane.fits(access.bytes) {
             self.remake(plane, access.bytes, prefers_marks)?;
         }
-        self.store(*plane, access, segment, &mut Pen::default())
+        self.store(*plane, access, segment, &mut Pen::default());
+        Some(())
     }
 
     #[inline(always)]
-    pub fn has_marks(&self) -> bool {
-        self.marks.left() >= MARKS_FOR_A_PLANE
+    pub fn has_room(&self) -> bool {
+        self.full.has_room() && with_pool!(&self.compact, pool => pool.has_room())
     }
 
     /// Takes these bytes from the plane's entries. It fails if that takes a new plane and there is no room.
@@ -91,22 +89,20 @@ impl Cells {
     fn remake(&mut self, plane: &mut Plane, bytes: u64, prefers_marks: bool) -> Option<()> {
         let (old, shift) = (*plane, plane.shift_for(bytes));
         // A whole stamp for each byte or two would take more room than a list does.
-        let needs_marks = shift < 2;
-        let is_compact = self.has_marks() && (needs_marks || prefers_marks || old.is_compact());
-        (is_compact || !needs_marks).then_some(())?;
-        let new = if is_compact { self.compact.allocate(shift) } else { self.full.allocate(shift) }?;
+        let is_compact = shift < 2 || prefers_marks || old.is_compact();
+        let new = match is_compact {
+            true => with_pool!(&mut self.compact, pool => pool.allocate(shift))?,
+            false => self.full.allocate(shift)?,
+        };
         reach_if(old != Plane::NONE && old.is_compact() == is_compact, Case::PlaneRefined);
         reach_if(old != Plane::NONE && !old.is_compact() && is_compact, Case::PlaneMadeCompact);
-        reach_if(old.is_compact() && !is_compact, Case::PlaneMadeFull);
         let mut left = if old == Plane::NONE { 0 } else { !0 };
         while left != 0 {
             let (stamp, bytes) = self.first_stretch(old, left);
             match (old.is_compact(), is_compact) {
                 _ if stamp == Stamp::default() => {}
                 (true, true) => self.compact.fill(new, bytes, self.compact.first_stretch(old, bytes).0),
-                (false, true) => {
-                    self.compact.fill(new, bytes, self.marks.add(stamp).expect("marks were counted"))
-                }
+                (false, true) => self.compact.fill(new, bytes, self.marks.add(stamp)),
                 (_, false) => self.full.fill(new, bytes, stamp),
             }
             left &= !bytes;
@@ -119,7 +115,7 @@ impl Cells {
     pub fn release(&mut self, plane: &mut Plane) {
         match std::mem::take(plane) {
             Plane::NONE => {}
-            plane if plane.is_compact() => self.compact.release(plane),
+            plane if plane.is_compact() => with_pool!(&mut self.compact, pool => pool.release(plane)),
             plane => self.full.release(plane),
         }
     }
@@ -167,28 +163,24 @@ impl Cells {
     /// Frees the marks that no cell has, if there has been enough work to pay for a look at every cell.
     pub fn start_batch(&mut self, tasks: usize) {
         self.tasks += tasks;
-        let is_short = self.marks.left() < thresholds().marks / 8 + MARKS_FOR_A_PLANE;
-        if is_short && self.tasks >= self.compact.cells().len() / 8 + thresholds().marks / 4 {
-            self.marks.collect(self.compact.cells());
+        let cells = with_pool!(&self.compact, pool => pool.cells().len());
+        if self.marks.may_have_garbage() && self.tasks >= cells / 16 {
+            with_pool!(&self.compact, pool => self.marks.collect(pool.cells()));
             self.tasks = 0;
         }
     }
 
     #[inline(always)]
     pub fn prefetch(&self, plane: Plane, bytes: u64) {
-        prefetch_either(
-            plane.is_compact(),
-            self.compact.cells(),
-            self.full.cells(),
-            plane.index_of(bytes.trailing_zeros()),
-        );
+        let index = plane.index_of(bytes.trailing_zeros());
+        with_pool!(&self.compact, pool => prefetch_either(plane.is_compact(), pool.cells(), self.full.cells(), index));
     }
 
     /// `planes` are all that are in use.
     #[cfg(test)]
     pub fn check_invariants(&self, planes: &[Plane]) {
         let used = || planes.iter().copied().filter(|&plane| plane != Plane::NONE);
-        self.compact.check_invariants(used().filter(|plane| plane.is_compact()));
+        with_pool!(&self.compact, pool => pool.check_invariants(used().filter(|plane| plane.is_compact())));
         self.full.check_invariants(used().filter(|plane| !plane.is_compact()));
     }
 }

@@ -3,6 +3,7 @@
 use bytemuck::Zeroable;
 
 use crate::detectors::lines::{self, LINE};
+use crate::detectors::thresholds::{Thresholds, thresholds};
 
 const SIZES: usize = LINE.ilog2() as usize + 1;
 const START_SHIFT: u32 = 4;
@@ -87,17 +88,30 @@ impl<Cell: Copy + Default + PartialEq> Pool<Cell> {
         &self.cells
     }
 
+    /// Whether `allocate` is sure to succeed.
+    #[inline(always)]
+    pub fn has_room(&self) -> bool {
+        self.cells.len() < thresholds().most_cells
+    }
+
     /// A blank plane, unless the pool has reached its limit.
     pub fn allocate(&mut self, shift: u32) -> Option<Plane> {
         const ADDED_AT_ONCE: usize = 512;
+        const _: () = assert!(Thresholds::RELEASE.most_cells <= 1 << (u32::BITS - START_SHIFT));
+        let has_room = self.has_room();
         let unused = &mut self.unused[shift as usize];
-        if unused.is_empty() && self.cells.len() < 1 << (u32::BITS - START_SHIFT) {
+        if unused.is_empty() && has_room {
             let new = self.cells.len()..self.cells.len() + ADDED_AT_ONCE;
             self.cells.resize(new.end, Cell::default());
             unused.extend(new.step_by(LINE as usize >> shift).rev().map(|start| start as u32));
         }
         let is_compact = size_of::<Cell>() < size_of::<u64>();
         Some(Plane(unused.pop()? << START_SHIFT | (COMPACT * u32::from(is_compact)) | (shift + 1)))
+    }
+
+    /// The same planes, with larger cells.
+    pub fn widened<Wide: From<Cell>>(self) -> Pool<Wide> {
+        Pool { cells: self.cells.into_iter().map(Wide::from).collect(), unused: self.unused }
     }
 
     pub fn release(&mut self, plane: Plane) {

@@ -1,17 +1,18 @@
 //! The *lane* form of a history, for lines on which threads do nothing that conflicts: they only read, or use only
 //! atomics, or only take the locks there. What the line had before stays as it is, so a thread has to be checked against
-//! it only once. After that an access is appended to the thread's [`Lane`], with no search and no look at other threads'.
+//! it only once. After that an access is stored in the thread's [`Lane`], with no search and no look at other threads'.
 
 mod lane;
 
 use librace_trace::ThreadId;
 use rustc_hash::FxHashMap;
 
+use super::cells::Cells;
 use super::entry::{Entry, Site};
 use super::judge::Judge;
 use super::regions::REGION;
 use super::visit::Visit;
-use crate::detectors::coverage::{Case, reach};
+use crate::detectors::coverage::{Case, reach_if};
 use crate::detectors::thresholds::thresholds;
 pub use lane::Clearance;
 use lane::{Lane, place};
@@ -31,14 +32,6 @@ impl Key {
         let manner = (u64::from(!site.locks().is_empty()) * (Site::KIND + 1)) | site.0 & Site::KIND;
         Self((visit.line / REGION) << Self::REGION_SHIFT | thread << Self::THREAD_SHIFT | manner)
     }
-
-    fn thread(self) -> ThreadId {
-        ThreadId((self.0 >> Self::THREAD_SHIFT) as u32 % ThreadId::LIMIT)
-    }
-
-    fn kind(self) -> Site {
-        Site(self.0 & Site::KIND)
-    }
 }
 
 #[derive(Default)]
@@ -57,13 +50,11 @@ pub struct Lanes {
 impl Lanes {
     /// The fast path, for an access that is known to need no check. It has done nothing unless it returns true.
     #[inline(always)]
-    pub fn add_quickly(&mut self, visit: Visit, judge: &mut Judge) -> bool {
-        let Some(lane) = self.lanes.get_mut(&Key::of(visit)).filter(|lane| lane.is_clear(visit)) else {
-            return false;
-        };
-        reach(Case::AddedToLaneQuickly);
-        judge.count_forgotten(visit.site(), lane.push(visit));
-        true
+    pub fn add_quickly(&mut self, visit: Visit, cells: &mut Cells, judge: &mut Judge) -> bool {
+        let lane = self.lanes.get_mut(&Key::of(visit)).filter(|lane| lane.is_clear(visit));
+        let is_added = lane.is_some_and(|lane| lane.store(visit, cells, judge));
+        reach_if(is_added, Case::AddedToLaneQuickly);
+        is_added
     }
 
     /// None if the access cannot go in a lane. Otherwise whether its lane is new to the line.
@@ -80,7 +71,7 @@ impl Lanes {
     }
 
     /// Adds an access that has been checked, and for which there is room.
-    pub fn add(&mut self, visit: Visit, clearance: Clearance, judge: &mut Judge) {
+    pub fn add(&mut self, visit: Visit, clearance: Clearance, cells: &mut Cells, judge: &mut Judge) {
         let (key, region) = (Key::of(visit), self.regions.entry(visit.line / REGION).or_default());
         region.lines[visit.site().strength() as usize] |= 1 << place(visit.line);
         let lane = self.lanes.entry(key).or_insert_with(|| {
@@ -88,16 +79,16 @@ impl Lanes {
             Lane::default()
         });
         lane.admit(visit, clearance);
-        judge.count_forgotten(visit.site(), lane.push(visit));
+        assert!(lane.store(visit, cells, judge), "the cells had room");
     }
 
     /// Takes a line's entries from all its lanes.
-    pub fn take(&mut self, line: u64, judge: &mut Judge) -> Vec<Entry> {
+    pub fn take(&mut self, line: u64, cells: &mut Cells) -> Vec<Entry> {
         let (mut entries, region) = (Vec::new(), self.regions.entry(line / REGION).or_default());
         region.lines.iter_mut().for_each(|lines| *lines &= !(1 << place(line)));
         region.lanes.retain(|key| {
             let Some(lane) = self.lanes.get_mut(key).filter(|lane| lane.has(line)) else { return true };
-            judge.count_forgotten(key.kind(), lane.take(line, key.thread(), &mut entries));
+            lane.take(line, cells, &mut entries);
             !lane.is_empty() || self.lanes.remove(key).is_none()
         });
         if region.lanes.is_empty() {
@@ -106,11 +97,16 @@ impl Lanes {
         entries
     }
 
+    #[cfg(test)]
+    pub fn all_planes(&self) -> impl Iterator<Item = super::cells::Plane> {
+        self.lanes.values().flat_map(|lane| lane.planes.iter().copied())
+    }
+
     /// Also panics if any two of them conflict.
     #[cfg(test)]
-    pub fn all_entries(&self, line: u64) -> Vec<Entry> {
+    pub fn all_entries(&self, line: u64, cells: &Cells) -> Vec<Entry> {
         let keys = self.regions.get(&(line / REGION)).map_or(&[][..], |region| &region.lanes);
-        let entries: Vec<_> = keys.iter().flat_map(|key| self.lanes[key].entries(line, key.thread())).collect();
+        let entries: Vec<_> = keys.iter().flat_map(|key| self.lanes[key].entries(line, cells)).collect();
         let strengths = entries.iter().fold(0, |strengths, entry| strengths | entry.site.strength());
         assert_ne!(strengths, Site::STRENGTH, "a line's lanes conflict");
         entries

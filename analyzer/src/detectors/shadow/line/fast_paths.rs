@@ -17,10 +17,10 @@ impl<S: Simd> Histories<S> {
         let is_stored = (visit.bytes & !line.settled == 0)
             & (line.guard == visit.context().guard)
             & plane.fits(visit.bytes)
-            && visit.follows(line.last)
-            && self.cells.store(plane, visit.entry(), visit.context().segment.position(), pen).is_some();
+            && visit.follows(line.last);
         if is_stored {
             reach(Case::StoredQuickly);
+            self.cells.store(plane, visit.entry(), visit.context().segment.position(), pen);
             line.last = visit.epoch();
         }
         is_stored
@@ -31,7 +31,8 @@ impl<S: Simd> Histories<S> {
     #[inline(always)]
     pub fn store_under_lock(&mut self, line: &mut Line, visit: Visit) -> bool {
         let (context, plane) = (visit.context(), *line.plane_for(visit));
-        let fits = context.is_exclusive && !line.has_lanes() && plane.fits(visit.bytes) && !plane.is_compact();
+        let fits =
+            context.is_exclusive && !line.has_lanes() && plane.fits(visit.bytes) && !plane.is_compact();
         if !fits || self.listed(line) & visit.bytes != 0 || self.judge.spares.may_matter_to(visit) {
             return false;
         }
@@ -55,6 +56,7 @@ impl<S: Simd> Histories<S> {
             let kept = if line.guard == context.guard && visit.follows(line.last) { line.settled } else { 0 };
             (line.settled, line.last, line.guard) = (kept | visit.bytes, visit.epoch(), context.guard);
         }
-        self.cells.store(plane, visit.entry(), context.segment.position(), &mut Pen::default()).is_some()
+        self.cells.store(plane, visit.entry(), context.segment.position(), &mut Pen::default());
+        true
     }
 }

@@ -80,7 +80,7 @@ impl<S: Simd> Histories<S> {
         let list =
             line.list.filter(|_| visit.bytes & !listed == 0).unwrap_or_else(|| self.move_to_list(line));
         self.judge.meet_spares(visit);
-        if !(may_use_cells && self.cells.has_marks() && self.lists.is_worth_leaving(list, visit)) {
+        if !(may_use_cells && self.cells.has_room() && self.lists.is_worth_leaving(list, visit)) {
             return self.lists.visit_quickly(list, visit, &mut self.judge);
         }
         self.lists.check(list, visit, &mut self.judge);
@@ -136,6 +136,7 @@ impl<S: Simd> Histories<S> {
             .fit_and_store(plane, visit.entry(), context.segment.position(), context.is_long)
             .is_none()
         {
+            reach(Case::CellsRanOut);
             let list = self.move_to_list(line);
             self.lists.add(list, visit.entry());
         }
@@ -200,7 +201,8 @@ impl<S: Simd> Histories<S> {
             && self.cells.erase(reads, visit.bytes).is_some()
             && match new.bytes {
                 0 => self.cells.erase(writes, visit.bytes),
-                _ if writes.fits(new.bytes) && self.cells.store(*writes, new, segment, pen).is_some() => {
+                _ if writes.fits(new.bytes) => {
+                    self.cells.store(*writes, new, segment, pen);
                     Some(())
                 }
                 _ => self.cells.fit_and_store(writes, new, segment, context.is_long),
@@ -232,7 +234,7 @@ impl<S: Simd> Histories<S> {
 
     pub fn release(&mut self, line: &mut Line, address: u64) {
         if line.has_lanes() {
-            self.lanes.take(address, &mut self.judge);
+            self.lanes.take(address, &mut self.cells);
         }
         self.judge.spares.erase(address, !0);
         line.planes.iter_mut().for_each(|plane| self.cells.release(plane));
@@ -252,7 +254,8 @@ impl<S: Simd> Histories<S> {
     /// its line's last access if it is on a settled byte.
     #[cfg(test)]
     pub fn audit(&mut self, lines: &[(u64, Line)]) -> Vec<(u64, Entry, Option<Epoch>)> {
-        self.cells.check_invariants(&lines.iter().flat_map(|(_, line)| line.planes).collect::<Vec<_>>());
+        let planes = lines.iter().flat_map(|(_, line)| line.planes).chain(self.lanes.all_planes());
+        self.cells.check_invariants(&planes.collect::<Vec<_>>());
         self.lists.check_invariants(lines.iter().filter_map(|(_, line)| line.list));
         let mut all = Vec::new();
         for &(address, line) in lines {
@@ -274,7 +277,7 @@ impl<S: Simd> Histories<S> {
                 entries.extend(self.cells.entries(plane, !0).inspect(is_in_place));
             }
             entries.extend(self.judge.spares.all_of(address));
-            let in_lanes = self.lanes.all_entries(address);
+            let in_lanes = self.lanes.all_entries(address, &self.cells);
             assert_eq!(line.has_lanes(), !in_lanes.is_empty(), "a line is wrong about its lanes");
             entries.extend(in_lanes);
             let last = |entry: Entry| (entry.bytes & line.settled != 0).then_some(line.last);

@@ -27,7 +27,9 @@ impl<S: Simd> Histories<S> {
     #[inline(always)]
     pub(super) fn is_worth_lanes(&mut self, line: &Line, visit: Visit) -> bool {
         visit.context().is_busy
-            && line.list.map_or(visit.site().is(AccessKind::Read), |list| self.lists.is_calm(list, visit.site()))
+            && line
+                .list
+                .map_or(visit.site().is(AccessKind::Read), |list| self.lists.is_calm(list, visit.site()))
     }
 
     /// Checks an access and adds it to its lane. If it cannot go there, this leaves the line with no lanes and returns false.
@@ -37,14 +39,14 @@ impl<S: Simd> Histories<S> {
         let needs_each_lockset = self.judge.rules.retention == Retention::Lockset
             && !site.locks().is_empty()
             && !site.is(AccessKind::Use);
-        let may_have_lane = site.strength() != Site::STRENGTH && !needs_each_lockset;
+        let may_have_lane = site.strength() != Site::STRENGTH && !needs_each_lockset && self.cells.has_room();
         let Some(is_new_to_line) = may_have_lane.then(|| self.lanes.room_for(visit)).flatten() else {
             self.end_lanes(line, visit.line);
             return false;
         };
         reach(Case::CheckedInLane);
         let clearance = self.check_for_lane(line, visit, if is_new_to_line { !0 } else { visit.bytes });
-        self.lanes.add(visit, clearance, &mut self.judge);
+        self.lanes.add(visit, clearance, &mut self.cells, &mut self.judge);
         (line.settled, line.guard) = (0, IN_LANES);
         true
     }
@@ -55,7 +57,8 @@ impl<S: Simd> Histories<S> {
         let matters = |entry: &Entry| {
             visit.site().conflicts_with(entry.site) && (entry.epoch.is_freed() || !visit.follows(entry.epoch))
         };
-        let spared = self.judge.spares.all_of(visit.line).filter(matters).fold(0, |bytes, spare| bytes | spare.bytes);
+        let spared =
+            self.judge.spares.all_of(visit.line).filter(matters).fold(0, |bytes, spare| bytes | spare.bytes);
         let unsettled = self.judge.meet_spares(visit) & spared;
         let mut clearance = Clearance { always: wanted & !spared, under_locks: wanted & !unsettled };
         let mut check = |entry: Entry| {
@@ -84,7 +87,7 @@ impl<S: Simd> Histories<S> {
     #[inline(never)]
     fn move_lanes_to_list(&mut self, line: &mut Line, address: u64) {
         reach(Case::LanesEnded);
-        let (list, entries) = (self.move_to_list(line), self.lanes.take(address, &mut self.judge));
+        let (list, entries) = (self.move_to_list(line), self.lanes.take(address, &mut self.cells));
         self.lists.add_later(list, &entries, &self.judge.rules);
         line.guard = LocksetId::EMPTY;
     }
