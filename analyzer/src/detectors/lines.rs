@@ -48,6 +48,7 @@ pub fn of_run(access: &Access) -> Lines {
 }
 
 /// Walks *pieces* of equal size that start `step` apart. What is left of the current one is `at..piece_end`.
+#[derive(Clone)]
 pub struct Lines {
     at: u64,
     piece_end: u64,

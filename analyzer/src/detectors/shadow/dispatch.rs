@@ -86,6 +86,12 @@ impl Task {
         u64::from(access.size) | u64::from(access.stride as u16) << 32 | u64::from(access.count) << 48
     }
 
+    /// Some of its bytes in its first line, among them the first.
+    #[inline(always)]
+    pub fn first_bytes(&self) -> u64 {
+        std::hint::select_unpredictable(self.shape <= Shape::Line, self.entry.bytes, 1 << (self.address % LINE))
+    }
+
     /// The addresses of a [`Shape::Run`].
     #[inline(always)]
     pub fn run(&self) -> Access {

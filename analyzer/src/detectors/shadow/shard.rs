@@ -1,13 +1,11 @@
 //! One shard of the shadow memory: it takes its tasks in order, and turns each into visits to its lines.
 
-use std::hint::select_unpredictable;
-
 use librace_os::{Avx2, Portable, Simd, prefetch};
 
 use super::cells::{Cells, Pen};
 use super::dispatch::{Shape, Task, Work, shard_of};
 use super::judge::Judge;
-use super::lanes::Lanes;
+use super::lanes::{self, Lanes};
 use super::line::{Histories, Line};
 use super::lists::{ListId, Lists};
 use super::output::Output;
@@ -79,7 +77,7 @@ fn new_memory(rules: Rules, index: usize) -> Box<dyn Check> {
             doubts: Vec::new(),
         };
         let (regions, lines, homes) = Default::default();
-        Box::new(Memory { simd, index, regions, lines, histories, homes, was_mostly_settled: false })
+        Box::new(Memory { simd, index, regions, lines, histories, homes, was_mostly_settled: false, in_lanes: 0 })
     }
     match Avx2::detect().filter(|_| thresholds().uses_avx2) {
         Some(avx2) => with(avx2, rules, index),
@@ -97,6 +95,8 @@ pub(super) struct Memory<S> {
     homes: Vec<u32>,
     /// Most of the last batch took the first fast path, so lists and second planes are not worth prefetching.
     was_mostly_settled: bool,
+    /// How many of a batch's tasks took the fast path to a lane. After many, lanes are tried first.
+    in_lanes: usize,
 }
 
 impl<S: Simd> Check for Memory<S> {
@@ -114,7 +114,18 @@ impl<S: Simd> Check for Memory<S> {
                 let (prefetches, mut lists) =
                     (self.lines.len() > thresholds().lines_to_prefetch, [None; LEAD]);
                 let mut stored = 0;
+                let expects_lanes = 3 * std::mem::take(&mut self.in_lanes) > 2 * tasks.len();
                 for (index, task) in tasks.iter().enumerate() {
+                    if expects_lanes {
+                        let Histories { lanes, cells, judge, .. } = &mut self.histories;
+                        if prefetches && index % lanes::PREFETCHED == 0 {
+                            lanes.prefetch(&tasks[index..], cells);
+                        }
+                        if task.shape <= Shape::Line && lanes.add_quickly(Visit::of(task, batch), cells, judge) {
+                            self.in_lanes += 1;
+                            continue;
+                        }
+                    } else
                     if prefetches {
                         self.prefetch(tasks, &homes, index, &mut lists[index % LEAD]);
                     }
@@ -126,6 +137,7 @@ impl<S: Simd> Check for Memory<S> {
                             if histories.lanes.add_quickly(visit, &mut histories.cells, &mut histories.judge)
                             {
                                 stored += 1;
+                                self.in_lanes += 1;
                                 continue;
                             }
                         } else if task.shape == Shape::Plain {
@@ -202,9 +214,8 @@ impl<S: Simd> Memory<S> {
         prefetch(&self.lines, far as usize);
         let line = self.lines.get(homes[index + 2 * LEAD] as usize);
         let Some(line) = line.filter(|line| !line.has_lanes()) else { return };
-        let Task { address, entry, shape, .. } = tasks[index + 2 * LEAD];
-        let bytes = select_unpredictable(shape <= Shape::Line, entry.bytes, 1 << (address % LINE));
-        self.histories.prefetch_cells(line, entry.site.writes(), bytes, !self.was_mostly_settled);
+        let task = &tasks[index + 2 * LEAD];
+        self.histories.prefetch_cells(line, task.entry.site.writes(), task.first_bytes(), !self.was_mostly_settled);
         if !self.was_mostly_settled {
             list.inspect(|&list| self.histories.lists.prefetch_rest(list));
             *list = line.list().inspect(|&list| self.histories.lists.prefetch_first(list));
@@ -243,11 +254,20 @@ impl<S: Simd> Memory<S> {
         let task = &Task { entry: self.histories.judge.sizes.complete(task.entry, run.size.into()), ..*task };
         let (mut lines, mut pen) = (lines::of_run(&run), Pen::default());
         let is_plain = task.entry.site.is_plain_access();
-        while let Some((start, bytes, alike)) = lines.next_alike(REGION) {
+        loop {
+            let mut rest = lines.clone();
+            let Some((start, bytes, alike)) = lines.next_alike(REGION) else { return };
             if !self.owns(start) {
                 continue;
             }
             let (first, histories) = (self.line_at(start), &mut self.histories);
+            let Histories { lanes, cells, judge, .. } = histories;
+            if self.lines[first].has_lanes()
+                && lanes.add_run_quickly(Visit { line: start, bytes, task, batch }, &mut rest, cells, judge)
+            {
+                lines = rest;
+                continue;
+            }
             for (line, address) in
                 self.lines[first..first + alike].iter_mut().zip((start..).step_by(LINE as usize))
             {

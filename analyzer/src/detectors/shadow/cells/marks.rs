@@ -45,7 +45,7 @@ impl Marks {
 
     /// Whether enough have been added since the last collection to make another worth while.
     pub fn may_have_garbage(&self) -> bool {
-        self.stamps.len() - self.unused.len() >= self.survivors * 5 / 4 + thresholds().narrow_marks / 4
+        self.stamps.len() - self.unused.len() >= self.survivors * 3 / 2 + thresholds().narrow_marks / 4
     }
 
     /// The mark for an access of the segment that started then.

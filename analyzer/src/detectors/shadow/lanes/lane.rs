@@ -1,6 +1,6 @@
 //! One thread's latest accesses of one kind in one region.
 
-use super::super::cells::{Cells, Plane};
+use super::super::cells::{Cells, Pen, Plane};
 use super::super::entry::Entry;
 use super::super::judge::Judge;
 use super::super::regions::{LINES_IN_REGION, REGION};
@@ -52,6 +52,12 @@ impl Lane {
         (self.lines & ((1 << place(line)) - 1)).count_ones() as usize
     }
 
+    /// The plane of the address's line, or another if that has none.
+    #[inline(always)]
+    pub fn plane_near(&self, address: u64) -> Option<&Plane> {
+        self.planes.get(self.index_of(address))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.lines == 0
     }
@@ -85,13 +91,17 @@ impl Lane {
 
     /// For an access on one of its lines. It fails only if there are no more cells.
     #[inline(always)]
-    pub fn store(&mut self, visit: Visit, cells: &mut Cells, judge: &mut Judge) -> bool {
+    pub fn store(&mut self, visit: Visit, cells: &mut Cells, judge: &mut Judge, pen: &mut Pen) -> bool {
         let (index, segment) = (self.index_of(visit.line), visit.context().segment.position());
         let plane = &mut self.planes[index];
         if judge.counts_forgotten(visit.site()) {
             let had_other_locks = |old: &Entry| old.site.locks() != visit.site().locks();
             judge.output.forgotten +=
                 cells.entries(*plane, visit.bytes).filter(had_other_locks).count() as u64;
+        }
+        if plane.fits(visit.bytes) {
+            cells.store(*plane, visit.entry(), segment, pen);
+            return true;
         }
         let prefers_marks = visit.epoch().position() >= segment + thresholds().segment_for_marks;
         cells.fit_and_store(plane, visit.entry(), segment, prefers_marks).is_some()

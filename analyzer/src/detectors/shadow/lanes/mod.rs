@@ -7,15 +7,20 @@ mod lane;
 use librace_trace::ThreadId;
 use rustc_hash::FxHashMap;
 
-use super::cells::Cells;
+use super::cells::{Cells, Pen, Plane};
+use super::dispatch::Task;
 use super::entry::{Entry, Site};
 use super::judge::Judge;
 use super::regions::REGION;
 use super::visit::Visit;
-use crate::detectors::coverage::{Case, reach_if};
+use crate::detectors::coverage::{Case, reach, reach_if};
+use crate::detectors::lines::Lines;
 use crate::detectors::thresholds::thresholds;
 pub use lane::Clearance;
 use lane::{Lane, place};
+
+/// How many tasks [`Lanes::prefetch`] takes at a time.
+pub const PREFETCHED: usize = 64;
 
 /// A region, a thread, whether it holds any lock, and a kind of access. So a lane's later entry covers an earlier one,
 /// unless the two hold different locks.
@@ -27,10 +32,14 @@ impl Key {
     const REGION_SHIFT: u32 = Self::THREAD_SHIFT + ThreadId::LIMIT.ilog2();
 
     #[inline(always)]
-    fn of(visit: Visit) -> Self {
-        let (thread, site) = (u64::from(visit.epoch().thread().0), visit.site());
+    fn new(address: u64, Entry { epoch, site, .. }: Entry) -> Self {
         let manner = (u64::from(!site.locks().is_empty()) * (Site::KIND + 1)) | site.0 & Site::KIND;
-        Self((visit.line / REGION) << Self::REGION_SHIFT | thread << Self::THREAD_SHIFT | manner)
+        Self((address / REGION) << Self::REGION_SHIFT | u64::from(epoch.thread().0) << Self::THREAD_SHIFT | manner)
+    }
+
+    #[inline(always)]
+    fn of(visit: Visit) -> Self {
+        Self::new(visit.line, visit.task.entry)
     }
 }
 
@@ -52,9 +61,37 @@ impl Lanes {
     #[inline(always)]
     pub fn add_quickly(&mut self, visit: Visit, cells: &mut Cells, judge: &mut Judge) -> bool {
         let lane = self.lanes.get_mut(&Key::of(visit)).filter(|lane| lane.is_clear(visit));
-        let is_added = lane.is_some_and(|lane| lane.store(visit, cells, judge));
+        let is_added = lane.is_some_and(|lane| lane.store(visit, cells, judge, &mut Pen::default()));
         reach_if(is_added, Case::AddedToLaneQuickly);
         is_added
+    }
+
+    /// The same for a run whose next line is the visit's. It takes lines for as long as they are in that region and need
+    /// no check, and says whether it took any.
+    #[inline(always)]
+    pub fn add_run_quickly(&mut self, visit: Visit, lines: &mut Lines, cells: &mut Cells, judge: &mut Judge) -> bool {
+        let Some(lane) = self.lanes.get_mut(&Key::of(visit)) else { return false };
+        let (mut next, mut pen, mut has_taken) = (lines.clone(), Pen::default(), false);
+        while let Some((line, bytes)) = next.next().filter(|(line, _)| line / REGION == visit.line / REGION) {
+            let visit = Visit { line, bytes, ..visit };
+            if !(lane.is_clear(visit) && lane.store(visit, cells, judge, &mut pen)) {
+                break;
+            }
+            reach(Case::RunAddedToLane);
+            (*lines, has_taken) = (next.clone(), true);
+        }
+        has_taken
+    }
+
+    /// Starts fetching the cells for some tasks. Each loop is short, so that many of its cache misses overlap.
+    #[inline(always)]
+    pub fn prefetch(&self, tasks: &[Task], cells: &Cells) {
+        let mut planes = [&Plane::NONE; PREFETCHED];
+        for (plane, task) in planes.iter_mut().zip(tasks) {
+            let lane = self.lanes.get(&Key::new(task.address, task.entry));
+            *plane = lane.and_then(|lane| lane.plane_near(task.address)).unwrap_or(&Plane::NONE);
+        }
+        planes.into_iter().zip(tasks).for_each(|(&plane, task)| cells.prefetch(plane, task.first_bytes()));
     }
 
     /// None if the access cannot go in a lane. Otherwise whether its lane is new to the line.
@@ -79,7 +116,7 @@ impl Lanes {
             Lane::default()
         });
         lane.admit(visit, clearance);
-        assert!(lane.store(visit, cells, judge), "the cells had room");
+        assert!(lane.store(visit, cells, judge, &mut Pen::default()), "the cells had room");
     }
 
     /// Takes a line's entries from all its lanes.
@@ -98,7 +135,7 @@ impl Lanes {
     }
 
     #[cfg(test)]
-    pub fn all_planes(&self) -> impl Iterator<Item = super::cells::Plane> {
+    pub fn all_planes(&self) -> impl Iterator<Item = Plane> {
         self.lanes.values().flat_map(|lane| lane.planes.iter().copied())
     }
 
