@@ -58,7 +58,7 @@ pub struct Results {
 
 impl Parcel {
     /// Enough events to pay for waking another thread, and few enough to stay in the cache.
-    const FULL: usize = 4 * Batch::FULL;
+    const FULL: usize = 2 * Batch::FULL;
 
     pub fn is_full(&self) -> bool {
         let batch = &self.buffers.batch;

@@ -26,7 +26,7 @@ cases! {
     // Regions.
     LargeBlockTouched, LargeBlockCut, LargeBlockFreed, RegionForgotten,
     // Prediction.
-    SectionMoved, WindowSlid, OutsideWindow, OverBudget, AcquiresThinnedOut,
+    SectionMoved, StepsUnpacked, WindowSlid, OutsideWindow, OverBudget, AcquiresThinnedOut,
 }
 
 #[cfg(test)]

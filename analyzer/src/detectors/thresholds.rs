@@ -26,8 +26,10 @@ pub struct Thresholds {
     pub lines_with_spares: usize,
     /// In a bounded run, each shard reports this many suspects of a pair of stacks, and folds the rest.
     pub own_suspects: u8,
-    /// In a list, a thread's like accesses are merged once they have this many sets of locks.
+    /// In a list, a thread's like accesses are merged once they have this many sets of locks, and from then on
+    /// at the second number.
     pub most_locksets: usize,
+    pub locksets_after_merging: usize,
     /// A list with more slots than this, and entries of this many threads, is split up by thread.
     pub slots_for_a_crowd: usize,
     pub threads_for_a_crowd: usize,
@@ -40,6 +42,8 @@ pub struct Thresholds {
 
     /// `predict` remembers at least this many synchronisation events.
     pub window: u64,
+    /// How many of a thread's steps are packed together. A power of two.
+    pub steps_in_a_chunk: usize,
     /// Searching may look at this many steps, and at this many more for each event.
     pub first_budget: u64,
     pub budget_for_an_event: u64,
@@ -70,12 +74,14 @@ impl Thresholds {
         lines_with_spares: 1 << 10,
         own_suspects: 16,
         most_locksets: 64,
+        locksets_after_merging: 2,
         slots_for_a_crowd: 24,
         threads_for_a_crowd: 8,
         slots_to_shrink: 12,
         least_garbage: 1 << 10,
         lines_to_prefetch: 1 << 12,
         window: 1 << 20,
+        steps_in_a_chunk: 128,
         first_budget: 30_000_000,
         budget_for_an_event: 1,
         sure_searches: 4,

@@ -1,10 +1,11 @@
 //! Interned sets of held locks. A set is its parent plus one lock, in the order of acquiring, so taking
 //! or dropping the innermost lock costs the same however many are held.
 
+use std::hash::BuildHasher;
 use std::sync::{Mutex, PoisonError};
 
-use rustc_hash::FxHashMap;
-use smallvec::SmallVec;
+use hashbrown::HashTable;
+use rustc_hash::FxBuildHasher;
 
 use super::LockId;
 
@@ -35,18 +36,40 @@ impl Hold {
     }
 }
 
+#[derive(Clone, Copy)]
+struct Node {
+    parent: LocksetId,
+    hold: Hold,
+    /// A bit for each lock of the set, by the low bits of its number. Most comparisons need look no further.
+    summary: u32,
+}
+
 /// The stages of one process share it. A set never changes, so reading takes no lock.
 #[derive(Default)]
 pub struct Locksets {
     /// Set N is at index N-1.
-    nodes: boxcar::Vec<(LocksetId, Hold)>,
-    ids: Mutex<FxHashMap<(LocksetId, Hold), LocksetId>>,
+    nodes: boxcar::Vec<Node>,
+    /// By the hash of their parent and their hold.
+    ids: Mutex<HashTable<LocksetId>>,
 }
 
 impl Locksets {
     pub fn with(&self, set: LocksetId, hold: Hold) -> LocksetId {
         let mut ids = self.ids.lock().unwrap_or_else(PoisonError::into_inner);
-        *ids.entry((set, hold)).or_insert_with(|| LocksetId(self.nodes.push((set, hold)) as u32 + 1))
+        let key = |&id: &LocksetId| (self.node(id).parent, self.node(id).hold);
+        let add = || {
+            let inherited = if set.is_empty() { 0 } else { self.node(set).summary };
+            let summary = inherited | 1 << (hold.lock.0 % u32::BITS);
+            LocksetId(self.nodes.push(Node { parent: set, hold, summary }) as u32 + 1)
+        };
+        let hash = |key| FxBuildHasher.hash_one(key);
+        *ids.entry(hash((set, hold)), |id| key(id) == (set, hold), |id| hash(key(id))).or_insert_with(add).get()
+    }
+
+    /// The set is not the empty one.
+    #[inline(always)]
+    fn node(&self, set: LocksetId) -> &Node {
+        &self.nodes[set.0 as usize - 1]
     }
 
     pub fn count(&self) -> usize {
@@ -57,9 +80,9 @@ impl Locksets {
     #[inline]
     pub fn holds(&self, mut set: LocksetId) -> impl Iterator<Item = Hold> {
         std::iter::from_fn(move || {
-            let hold;
-            (set, hold) = self.nodes[set.0.checked_sub(1)? as usize];
-            Some(hold)
+            let node = (!set.is_empty()).then(|| self.node(set))?;
+            set = node.parent;
+            Some(node.hold)
         })
     }
 
@@ -73,8 +96,9 @@ impl Locksets {
     }
 
     fn have_rivals(&self, one: LocksetId, other: LocksetId) -> bool {
-        let holds: SmallVec<[Hold; 8]> = self.holds(one).collect();
-        self.holds(other).any(|theirs| holds.iter().any(|hold| hold.excludes(theirs)))
+        let common = self.node(one).summary & self.node(other).summary;
+        let mut candidates = self.holds(one).filter(|hold| common >> (hold.lock.0 % u32::BITS) & 1 != 0);
+        common != 0 && candidates.any(|hold| self.holds(other).any(|theirs| hold.excludes(theirs)))
     }
 
     /// Whether `outer` excludes whatever `inner` does.
@@ -87,7 +111,7 @@ impl Locksets {
         let kept = |hold: Hold| {
             self.holds(outer).any(|theirs| theirs.lock == hold.lock && (hold.shared || !theirs.shared))
         };
-        self.holds(inner).all(kept)
+        self.node(inner).summary & !self.node(outer).summary == 0 && self.holds(inner).all(kept)
     }
 
     /// Keeps the holds of `set` that `change` returns.

@@ -35,7 +35,7 @@ pub struct Workers {
 
 /// A few for each thread even out the differences between parcels.
 fn most_parcels(workers: usize) -> usize {
-    if workers == 0 { 1 } else { 8 + 2 * workers.min(28) }
+    if workers == 0 { 1 } else { 4 + 2 * workers.min(28) }
 }
 
 impl Workers {

@@ -126,7 +126,7 @@ impl Search<'_> {
                 return Some(cut);
             };
             let mut later =
-                log.steps(thread).range(log.count_until(thread, time)..).inspect(|_| self.work += 1);
+                log.steps(thread).after(time).inspect(|_| self.work += 1);
             let release = later
                 .find(|step| matches!(step.kind, Kind::Unlock(released, _) if released == hold))
                 .map(|step| step.time);

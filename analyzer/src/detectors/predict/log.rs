@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use librace_trace::{StackId, ThreadId};
 
 use super::steps::Steps;
-pub use super::steps::{Kind, Source, Step, Time, end_of, position_of, start_of};
+pub use super::step::{Kind, Source, Step, Time, end_of, position_of, start_of};
 use crate::detectors::clock::Clock;
 use crate::detectors::coverage::{Case, reach};
 use crate::detectors::grown;
@@ -60,7 +60,7 @@ impl Log {
 
     /// The last moment of the segment that has this one.
     pub fn segment_end(&self, thread: ThreadId, time: Time) -> Time {
-        let later = self.steps(thread).range(self.count_until(thread, time)..);
+        let later = self.steps(thread).after(time);
         let mut boundaries = later.filter(|step| matches!(step.kind, Kind::Unlock(..) | Kind::Publish));
         if time <= self.horizon {
             time

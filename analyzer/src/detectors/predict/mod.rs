@@ -11,12 +11,14 @@
 
 mod atomics;
 mod budget;
+mod chunk;
 mod closure;
 mod log;
 mod native;
 mod prover;
 mod replay;
 mod schedule;
+mod step;
 mod steps;
 mod story;
 mod text;

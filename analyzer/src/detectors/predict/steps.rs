@@ -1,200 +1,212 @@
-//! What the log keeps of a thread: its steps, in sixteen bytes each.
+//! What the log keeps of a thread: its steps in order of time, of which all but the latest are packed.
 
 use std::collections::VecDeque;
-use std::ops::RangeBounds;
+use std::ops::Range;
 
-use librace_trace::{StackId, ThreadId};
+use librace_os::with_best_instructions;
 
-use crate::model::{Hold, LockId, POSITION_BITS, Position};
+use super::chunk::Chunk;
+use super::step::{Fields, Step, Time};
+use crate::detectors::coverage::{Case, reach};
+use crate::detectors::thresholds::thresholds;
 
-/// A position, and below it the place of a turn among those of one event.
-pub type Time = u64;
-
-pub fn start_of(position: Position) -> Time {
-    position * 8
-}
-
-pub fn end_of(position: Position) -> Time {
-    position * 8 + 7
-}
-
-pub fn position_of(time: Time) -> Position {
-    time / 8
-}
-
-/// What a relay carries.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Source {
-    #[default]
-    Nothing,
-    Thread(ThreadId, Time),
-    /// The number of a pair of sources, so that a barrier of N threads takes N steps and not N squared.
-    Both(u64),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Lock(Hold, StackId),
-    Unlock(Hold, StackId),
-    /// Other synchronisation that others may come to depend on.
-    Publish,
-    /// The thread cannot go on until that has happened.
-    Needs(Source),
-    /// It reads a plain write. The filter hides later writes of the same bytes, so it needs the whole
-    /// segment that the write is in.
-    Reads(ThreadId, Time),
-    /// Its read raced with that write, and may have seen it whatever order they were recorded in.
-    MayRead(ThreadId, Time),
-    /// It overwrites what was used then. That use may stand for earlier ones in any thread's critical
-    /// sections, so it cannot move ahead of anything up to then.
-    Overwrites(Time),
-    /// Only text traces log every event. A read names the position of its last writer.
-    Read(u32, Position),
-    Write(u32),
-    Other,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Step {
-    pub time: Time,
-    pub kind: Kind,
-}
-
-const TIME_BITS: u32 = POSITION_BITS + 3;
-const TAG_BITS: u32 = 4;
-
-/// From the lowest bit: the time, a tag for the kind, a 32-bit field and a longer one.
-#[derive(Clone, Copy)]
-struct Packed(u128);
-
-impl Packed {
-    #[inline(always)]
-    fn new(Step { time, kind }: Step) -> Self {
-        let section = |tag, hold: Hold, stack: StackId| {
-            (tag, hold.lock.0, u64::from(stack.0) << 1 | u64::from(hold.shared))
-        };
-        let (tag, short, long): (u8, u32, u64) = match kind {
-            Kind::Lock(hold, stack) => section(0, hold, stack),
-            Kind::Unlock(hold, stack) => section(1, hold, stack),
-            Kind::Publish => (2, 0, 0),
-            Kind::Needs(Source::Nothing) => (3, 0, 0),
-            Kind::Needs(Source::Thread(thread, time)) => (4, thread.0, time),
-            Kind::Needs(Source::Both(number)) => (5, 0, number),
-            Kind::Reads(thread, time) => (6, thread.0, time),
-            Kind::MayRead(thread, time) => (7, thread.0, time),
-            Kind::Overwrites(time) => (8, 0, time),
-            Kind::Read(variable, writer) => (9, variable, writer),
-            Kind::Write(variable) => (10, variable, 0),
-            Kind::Other => (11, 0, 0),
-        };
-        Self(
-            ((u128::from(long) << u32::BITS | u128::from(short)) << TAG_BITS | u128::from(tag)) << TIME_BITS
-                | u128::from(time),
-        )
-    }
-
-    #[inline(always)]
-    fn time(self) -> Time {
-        self.0 as u64 % (1 << TIME_BITS)
-    }
-
-    #[inline(always)]
-    fn step(self) -> Step {
-        let fields = self.0 >> (TIME_BITS + TAG_BITS);
-        let (short, long) = (fields as u32, (fields >> u32::BITS) as u64);
-        let (hold, stack) =
-            (Hold { lock: LockId(short), shared: long & 1 != 0 }, StackId((long >> 1) as u32));
-        let kind = match (self.0 as u64 >> TIME_BITS) % (1 << TAG_BITS) {
-            0 => Kind::Lock(hold, stack),
-            1 => Kind::Unlock(hold, stack),
-            2 => Kind::Publish,
-            3 => Kind::Needs(Source::Nothing),
-            4 => Kind::Needs(Source::Thread(ThreadId(short), long)),
-            5 => Kind::Needs(Source::Both(long)),
-            6 => Kind::Reads(ThreadId(short), long),
-            7 => Kind::MayRead(ThreadId(short), long),
-            8 => Kind::Overwrites(long),
-            9 => Kind::Read(short, long),
-            10 => Kind::Write(short),
-            _ => Kind::Other,
-        };
-        Step { time: self.time(), kind }
-    }
-}
-
-/// In order of time.
 #[derive(Default)]
-pub struct Steps(VecDeque<Packed>);
+pub struct Steps {
+    chunks: VecDeque<Chunk>,
+    latest: Vec<Fields>,
+    /// How many at the start of the first chunk have been forgotten.
+    forgotten: usize,
+    /// How long `latest` was when chunks were last unpacked. Waiting for as many steps again pays for that.
+    unpacked: usize,
+}
+
+#[inline(always)]
+fn chunk_length() -> usize {
+    thresholds().steps_in_a_chunk
+}
 
 impl Steps {
-    pub const NONE: &Self = &Self(VecDeque::new());
+    pub const NONE: &Self = &Self { chunks: VecDeque::new(), latest: Vec::new(), forgotten: 0, unpacked: 0 };
+
+    /// How many are in chunks.
+    #[inline(always)]
+    fn packed(&self) -> usize {
+        self.chunks.len() * chunk_length() - self.forgotten
+    }
 
     #[inline(always)]
     pub fn get(&self, index: usize) -> Option<Step> {
-        self.0.get(index).map(|packed| packed.step())
+        let place = index + self.forgotten;
+        let fields = match self.chunks.get(place / chunk_length()) {
+            Some(chunk) => chunk.get(place % chunk_length()),
+            None => *self.latest.get(index - self.packed())?,
+        };
+        Some(Step::from_fields(fields))
     }
 
-    pub fn range(&self, indices: impl RangeBounds<usize>) -> impl Iterator<Item = Step> {
-        self.0.range(indices).map(|packed| packed.step())
+    #[inline(always)]
+    pub fn range(&self, indices: Range<usize>) -> impl Iterator<Item = Step> {
+        indices.map_while(|index| self.get(index))
+    }
+
+    /// Those after a time.
+    pub fn after(&self, time: Time) -> impl Iterator<Item = Step> {
+        self.range(self.count_until(time)..self.packed() + self.latest.len())
     }
 
     /// How many are at or before this time.
     #[inline]
     pub fn count_until(&self, time: Time) -> usize {
-        self.0.partition_point(|packed| packed.time() <= time)
+        if self.latest.first().is_some_and(|&[first, ..]| first <= time) {
+            return self.packed() + self.latest.partition_point(|&[own, ..]| own <= time);
+        }
+        let Some(last) = self.chunks.partition_point(|chunk| chunk.first_time() <= time).checked_sub(1) else {
+            return 0;
+        };
+        let (chunk, mut count, mut half) = (&self.chunks[last], 1, chunk_length() / 2);
+        while half != 0 {
+            count += half * usize::from(chunk.get(count + half - 1)[0] <= time);
+            half /= 2;
+        }
+        (last * chunk_length() + count).saturating_sub(self.forgotten)
     }
 
     #[inline(always)]
     pub fn push(&mut self, step: Step) {
-        // A ring touches all of its room in turn, so doubling would waste much.
-        if self.0.len() == self.0.capacity() {
-            self.0.reserve_exact(4 + self.0.len() / 4);
+        // Some stay unpacked, since those are the ones that change.
+        if self.latest.len() >= 2 * self.unpacked + chunk_length() * 5 / 4 {
+            self.pack();
         }
-        self.0.push_back(Packed::new(step));
+        self.latest.push(step.fields());
+    }
+
+    #[inline(never)]
+    fn pack(&mut self) {
+        let count = self.latest.len() / chunk_length() * chunk_length();
+        with_best_instructions(
+            #[inline(always)]
+            || {
+                for steps in self.latest[..count].chunks(chunk_length()) {
+                    self.chunks.push_back(Chunk::new(steps));
+                }
+            },
+        );
+        self.latest.drain(..count);
+        self.latest.shrink_to(2 * chunk_length());
+        self.unpacked = 0;
+    }
+
+    /// Makes sure that a step is in `latest`, and returns its place there.
+    fn unpack(&mut self, index: usize) -> usize {
+        if index < self.packed() {
+            reach(Case::StepsUnpacked);
+            // Each time goes at least twice as far back, so that `latest` is moved only a few times.
+            let kept = (index.min(self.packed().saturating_sub(self.latest.len())) + self.forgotten) / chunk_length();
+            let steps = self.chunks.drain(kept..).flat_map(|chunk| (0..chunk_length()).map(move |index| chunk.get(index)));
+            let forgotten = if kept == 0 { std::mem::take(&mut self.forgotten) } else { 0 };
+            self.latest.splice(..0, steps.skip(forgotten));
+            self.unpacked = self.latest.len();
+        }
+        index - self.packed()
     }
 
     pub fn insert(&mut self, index: usize, step: Step) {
-        self.0.insert(index, Packed::new(step));
+        let place = self.unpack(index);
+        self.latest.insert(place, step.fields());
+    }
+
+    pub fn set(&mut self, index: usize, step: Step) {
+        let place = self.unpack(index);
+        self.latest[place] = step.fields();
     }
 
     /// Says whether there was one.
     #[inline]
     pub fn remove_last(&mut self, is_wanted: impl Fn(Step) -> bool) -> bool {
-        self.0
-            .iter()
-            .rposition(|packed| is_wanted(packed.step()))
-            .and_then(|index| self.0.remove(index))
-            .is_some()
-    }
-
-    pub fn set(&mut self, index: usize, step: Step) {
-        self.0[index] = Packed::new(step);
+        let mut indices = 0..self.packed() + self.latest.len();
+        let Some(index) = indices.rfind(|&index| self.get(index).is_some_and(&is_wanted)) else { return false };
+        let place = self.unpack(index);
+        self.latest.remove(place);
+        true
     }
 
     /// Drops those up to a time, and shows each to `last_look`.
-    pub fn forget_until(&mut self, time: Time, mut last_look: impl FnMut(Step)) {
-        self.0.drain(..self.count_until(time)).for_each(|packed| last_look(packed.step()));
-        if self.0.len() <= self.0.capacity() / 4 {
-            self.0.shrink_to_fit();
+    pub fn forget_until(&mut self, time: Time, last_look: impl FnMut(Step)) {
+        let count = self.count_until(time);
+        self.range(0..count).for_each(last_look);
+        if let Some(unpacked) = count.checked_sub(self.packed()) {
+            self.latest.drain(..unpacked);
+            self.latest.shrink_to(2 * self.latest.len());
+            (self.chunks, self.forgotten) = Default::default();
+            self.unpacked = self.unpacked.min(self.latest.len());
+        } else {
+            self.chunks.drain(..(self.forgotten + count) / chunk_length());
+            self.forgotten = (self.forgotten + count) % chunk_length();
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use librace_trace::{StackId, ThreadId};
+
+    use super::super::step::{Kind, Source, end_of};
     use super::*;
+    use crate::detectors::thresholds::{CURRENT, Thresholds};
+    use crate::model::{Hold, LockId, POSITION_BITS};
+
+    const LAST: Time = (8 << POSITION_BITS) - 1;
+
+    /// Its fields are small, or as large as they can be.
+    fn any_kind(random: &mut fastrand::Rng) -> Kind {
+        let mut up_to = |most: u64| random.choice([0, 1, 300, most]).unwrap();
+        let (time, thread) = (up_to(LAST), ThreadId(up_to(u64::from(ThreadId::LIMIT - 1)) as u32));
+        let (number, stack) = (up_to(u32::MAX.into()) as u32, StackId(up_to(u32::MAX.into()) as u32));
+        let hold = Hold { lock: LockId(number), shared: random.bool() };
+        let needs = [Source::Nothing, Source::Thread(thread, time), Source::Both(time)].map(Kind::Needs);
+        let reads = [Kind::Reads(thread, time), Kind::MayRead(thread, time), Kind::Read(number, time / 8)];
+        let writes = [Kind::Overwrites(time), Kind::Write(number), Kind::Publish];
+        let others = [Kind::Lock(hold, stack), Kind::Unlock(hold, stack), Kind::Other];
+        random.choice([needs, reads, writes, others].concat()).unwrap()
+    }
 
     #[test]
-    fn every_kind_keeps_its_largest_fields() {
-        let (time, thread) = (end_of((1 << POSITION_BITS) - 1), ThreadId(ThreadId::LIMIT - 1));
-        let (hold, stack) = (Hold { lock: LockId(u32::MAX), shared: true }, StackId(u32::MAX));
-        let needs = [Source::Nothing, Source::Thread(thread, time), Source::Both(time)].map(Kind::Needs);
-        let reads = [Kind::Reads(thread, time), Kind::MayRead(thread, time), Kind::Read(u32::MAX, time / 8)];
-        let writes = [Kind::Overwrites(time), Kind::Write(u32::MAX), Kind::Publish];
-        let others =
-            [Kind::Lock(hold, stack), Kind::Unlock(Hold { shared: false, ..hold }, stack), Kind::Other];
-        for kind in [needs, reads, writes, others].concat() {
-            assert_eq!(Packed::new(Step { time, kind }).step(), Step { time, kind });
+    fn agrees_with_a_vector_under_random_operations() {
+        for seed in 0..300 {
+            let random = &mut fastrand::Rng::with_seed(seed);
+            CURRENT.set(Thresholds { steps_in_a_chunk: 1 << (seed % 5), ..Thresholds::RELEASE });
+            let (mut steps, mut plain, mut now) = (Steps::default(), Vec::<Step>::new(), 0);
+            for round in 0..400 {
+                now += if round == 200 && seed % 2 == 0 { LAST - end_of(400) } else { random.u64(..3) };
+                let (time, kind) = (now.saturating_sub(random.u64(..200)), any_kind(random));
+                let count = plain.partition_point(|step| step.time <= time);
+                assert_eq!(steps.count_until(time), count, "seed {seed}");
+                match random.u8(..60) {
+                    0 => {
+                        steps.insert(count, Step { time, kind });
+                        plain.insert(count, Step { time, kind });
+                    }
+                    1 if count < plain.len() => {
+                        plain[count].kind = kind;
+                        steps.set(count, plain[count]);
+                    }
+                    2 => {
+                        let index = plain.iter().rposition(|step| step.kind == kind);
+                        assert_eq!(steps.remove_last(|step| step.kind == kind), index.is_some());
+                        index.map(|index| plain.remove(index));
+                    }
+                    3 => {
+                        let mut seen = Vec::new();
+                        steps.forget_until(time, |step| seen.push(step));
+                        assert_eq!(seen, Vec::from_iter(plain.drain(..count)), "seed {seed}");
+                    }
+                    _ => {
+                        steps.push(Step { time: now, kind });
+                        plain.push(Step { time: now, kind });
+                    }
+                }
+                assert_eq!(Vec::from_iter(steps.range(0..usize::MAX / 2)), plain, "seed {seed}");
+            }
         }
     }
 }

@@ -59,7 +59,7 @@ pub fn moves(log: &Log, schedule: &Schedule, earlier: &Side, later: &Side) -> Ve
 
     // The sections that now come first are those on the locks through which the earlier access was ordered.
     let since = start_of(delayed.map_or(earlier.position, |(acquire, _)| acquire.position));
-    let left_out = log.steps(earlier.thread).range(log.count_until(earlier.thread, since - 1)..);
+    let left_out = log.steps(earlier.thread).after(since - 1);
     let locks: FxHashSet<_> = left_out
         .take_while(|step| step.time < start_of(later.position))
         .filter_map(|step| lock_of(&step))

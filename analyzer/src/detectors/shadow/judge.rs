@@ -40,6 +40,12 @@ impl Judge {
         self.rules.retention == Retention::Bounded && visit.context().is_busy
     }
 
+    /// Whether the thread's earlier accesses under other locks stay in the history beside this one.
+    #[inline(always)]
+    pub fn keeps_each_lockset(&self, visit: Visit) -> bool {
+        self.rules.suspects && !self.is_bounded(visit) && !visit.site().locks().is_empty()
+    }
+
     /// Whether an earlier access like this one might have been a suspect, and so counts as forgotten if this one takes
     /// its place under other locks.
     #[inline(always)]

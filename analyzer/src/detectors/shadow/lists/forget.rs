@@ -3,13 +3,14 @@
 
 use librace_os::Simd;
 use librace_trace::AccessKind;
+use smallvec::SmallVec;
 
 use super::super::entry::Entry;
 use super::super::judge::Judge;
 use super::super::visit::{Standing, Visit};
 use super::Lists;
 use super::group::ones;
-use super::store::{List, ListId, Sharing};
+use super::store::{ListId, Sharing};
 use crate::detectors::coverage::{Case, reach};
 use crate::detectors::thresholds::thresholds;
 
@@ -38,31 +39,35 @@ impl<S: Simd> Lists<S> {
         {
             *list.sharing = Sharing::InTurn;
         }
-        let is_long = list.slots() >= thresholds().most_locksets && judge.rules.suspects;
-        vacated.or_else(|| is_long.then(|| merge_locksets(&mut list, visit, judge))?)
+        vacated
     }
-}
 
-/// Data that is used under ever new locks would have an entry for each set. Of too many like accesses by the thread,
-/// the latest stays, with only the locks that they all held. That loses no suspect. Returns a slot that it vacates.
-#[cold]
-fn merge_locksets(list: &mut List, visit: Visit, judge: &mut Judge) -> Option<usize> {
-    let is_like = |(_, entry): &(usize, Entry)| {
-        entry.epoch.thread() == visit.epoch().thread()
-            && entry.bytes == visit.bytes
-            && entry.site.kind() == visit.site().kind()
-    };
-    let mut like: Vec<_> = (0..list.slots()).map(|slot| (slot, list.get(slot))).filter(is_like).collect();
-    like.sort_unstable_by_key(|(_, entry)| entry.epoch.position());
-    let (&(kept, mut latest), others) =
-        like.split_last().filter(|_| like.len() >= thresholds().most_locksets)?;
-    reach(Case::LocksetsMerged);
-    for &(slot, other) in others {
-        latest.site =
-            latest.site.with_locks(visit.batch.locksets.common(latest.site.locks(), other.site.locks()));
-        list.set(slot, Entry::default());
+    /// Data that is used under ever new locks would have an entry for each set. Of too many like accesses by the thread,
+    /// the latest stays, with only the locks that they all held. That loses no suspect.
+    #[inline(never)]
+    pub(super) fn merge_locksets(&mut self, id: ListId, visit: Visit, judge: &mut Judge) {
+        // Keeping many sets again would slow every access, and could not undo the first merge.
+        let most = match self.store.head(id).has_merged {
+            true => thresholds().locksets_after_merging,
+            false => thresholds().most_locksets,
+        };
+        let mut list = self.store.get(id);
+        let is_like = |(_, entry): &(usize, Entry)| {
+            entry.epoch.thread() == visit.epoch().thread()
+                && entry.bytes == visit.bytes
+                && entry.site.kind() == visit.site().kind()
+        };
+        let mut like: SmallVec<[_; 8]> = (0..list.slots()).map(|slot| (slot, list.get(slot))).filter(is_like).collect();
+        like.sort_unstable_by_key(|(_, entry)| entry.epoch.position());
+        let Some((&(kept, mut latest), others)) = like.split_last().filter(|_| like.len() >= most) else { return };
+        reach(Case::LocksetsMerged);
+        for &(slot, other) in others {
+            latest.site =
+                latest.site.with_locks(visit.batch.locksets.common(latest.site.locks(), other.site.locks()));
+            list.set(slot, Entry::default());
+        }
+        list.set(kept, latest);
+        self.store.head_mut(id).has_merged = true;
+        judge.output.merged += others.len() as u64;
     }
-    list.set(kept, latest);
-    judge.output.merged += others.len() as u64;
-    others.first().map(|&(slot, _)| slot)
 }

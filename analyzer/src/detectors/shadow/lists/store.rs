@@ -38,6 +38,8 @@ pub struct Head {
     pub calm_strengths: u8,
     /// How often its line has had lanes and lost them.
     pub relapses: u8,
+    /// It has had too many sets of locks to tell apart.
+    pub has_merged: bool,
     first: Group,
 }
 
