@@ -26,7 +26,7 @@ cases! {
     // Regions.
     LargeBlockTouched, LargeBlockCut, LargeBlockFreed, RegionForgotten,
     // Prediction.
-    SectionMoved, StepsUnpacked, WindowSlid, OutsideWindow, OverBudget, AcquiresThinnedOut,
+    SectionMoved, RowsUnpacked, WindowSlid, OutsideWindow, OverBudget, AcquiresThinnedOut,
 }
 
 #[cfg(test)]

@@ -8,6 +8,7 @@ mod defaults;
 pub mod family;
 mod lines;
 mod order;
+mod packed;
 mod predict;
 #[cfg(test)]
 mod reference;

@@ -42,8 +42,8 @@ pub struct Thresholds {
 
     /// `predict` remembers at least this many synchronisation events.
     pub window: u64,
-    /// How many of a thread's steps are packed together. A power of two.
-    pub steps_in_a_chunk: usize,
+    /// How many rows are packed together. A power of two.
+    pub rows_in_a_chunk: usize,
     /// Searching may look at this many steps, and at this many more for each event.
     pub first_budget: u64,
     pub budget_for_an_event: u64,
@@ -81,7 +81,7 @@ impl Thresholds {
         least_garbage: 1 << 10,
         lines_to_prefetch: 1 << 12,
         window: 1 << 20,
-        steps_in_a_chunk: 128,
+        rows_in_a_chunk: 128,
         first_budget: 30_000_000,
         budget_for_an_event: 1,
         sure_searches: 4,

@@ -63,7 +63,9 @@ impl Locksets {
             LocksetId(self.nodes.push(Node { parent: set, hold, summary }) as u32 + 1)
         };
         let hash = |key| FxBuildHasher.hash_one(key);
-        *ids.entry(hash((set, hold)), |id| key(id) == (set, hold), |id| hash(key(id))).or_insert_with(add).get()
+        *ids.entry(hash((set, hold)), |id| key(id) == (set, hold), |id| hash(key(id)))
+            .or_insert_with(add)
+            .get()
     }
 
     /// The set is not the empty one.

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use librace_trace::{StackId, ThreadId};
 use rustc_hash::FxHashMap;
 
-use super::nesting::Acquire;
+use super::acquires::Acquire;
 use super::request::Request;
 use crate::model::{Hold, LockId, LocksetId, Locksets, Position};
 

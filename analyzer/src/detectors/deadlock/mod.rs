@@ -5,6 +5,7 @@
 //! reordering that leaves each of its threads waiting for the next ([`suspects`]). That needs prediction's
 //! log, so this runs inside `predict`'s detectors.
 
+mod acquires;
 mod graph;
 mod nesting;
 mod request;
@@ -21,8 +22,9 @@ use super::predict::Prover;
 use crate::detectors::thresholds::{Thresholds, thresholds};
 use crate::model::{Action, Hold, Position, Script, Turn};
 use crate::warning::{Detectors, Evidence, Side, Warning};
+use acquires::{Acquire, Stretch};
 use graph::Graph;
-use nesting::{Acquire, Nesting, Stretch};
+use nesting::Nesting;
 use request::Request;
 use suspects::{Suspects, Trial};
 
@@ -44,7 +46,14 @@ impl Thread {
     #[inline]
     fn stretch(&mut self, thread: ThreadId, order: &HardOrder) -> Rc<Stretch> {
         self.nested_in.take_if(|stretch| stretch.number != self.stretch);
-        let new = || Rc::new(Stretch { thread, number: self.stretch, clock: order.past(thread).clone() });
+        let new = || {
+            Rc::new(Stretch {
+                thread,
+                number: self.stretch,
+                clock: order.past(thread).clone(),
+                index: Default::default(),
+            })
+        };
         Rc::clone(self.nested_in.get_or_insert_with(new))
     }
 
@@ -124,7 +133,7 @@ impl Deadlocks {
                     let (thread, wants) = (grown(&mut self.threads, turn.thread.0), Hold { lock, shared });
                     let nested = (!thread.held.is_empty()).then(|| thread.stretch(turn.thread, &self.order));
                     let request = nested
-                        .and_then(|stretch| self.nesting.add(turn, wants, tried, &thread.held, stretch));
+                        .and_then(|stretch| self.nesting.add(turn, wants, tried, &thread.held, &stretch));
                     thread.held.push((wants, turn.stack));
                     request.inspect(|acquire| self.add_to_graph(acquire, script));
                 }

@@ -4,40 +4,22 @@
 //! have a path to the innermost, so every cycle of requests is a cycle of arcs. Only the acquires whose arcs may be on a
 //! cycle go on to the [`Graph`](super::graph::Graph).
 
+use std::hash::BuildHasher;
 use std::rc::Rc;
 
-use librace_trace::{AccessKind, StackId, ThreadId};
-use rustc_hash::{FxHashMap, FxHashSet};
+use librace_trace::{AccessKind, StackId};
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
+use super::acquires::{Acquire, Acquires, Stretch};
 use super::request::Request;
-use crate::detectors::clock::Clock;
 use crate::detectors::coverage::{Case, reach_if};
 use crate::detectors::thresholds::thresholds;
-use crate::model::{Hold, LockId, LocksetId, Locksets, Position, Turn};
+use crate::model::{Hold, LockId, Locksets, Position, Turn};
 use crate::warning::Side;
 
 const MOST_ACQUIRES: usize = 1 << 22;
 /// Of like acquires that are outside prediction's window, the first is kept, and this many of the latest.
 const RECENT: u32 = 3;
-
-/// A stretch of one thread in which its place in hard order does not change.
-pub struct Stretch {
-    pub thread: ThreadId,
-    pub number: u64,
-    pub clock: Clock,
-}
-
-pub struct Acquire {
-    pub position: Position,
-    pub stretch: Rc<Stretch>,
-    pub locks: LocksetId,
-    pub stack: StackId,
-    wanted: LockId,
-    /// An index in `Nesting::manners`.
-    manner: u32,
-}
-
-const _: () = assert!(size_of::<Acquire>() == 32);
 
 /// What many acquires have in common.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
@@ -51,8 +33,7 @@ struct Manner {
 
 #[derive(Default)]
 pub struct Nesting {
-    /// Oldest first.
-    acquires: Vec<Acquire>,
+    acquires: Acquires,
     manners: Vec<Manner>,
     manner_ids: FxHashMap<Manner, u32>,
     scratch: Manner,
@@ -64,7 +45,7 @@ pub struct Nesting {
     pub gave_up: bool,
 }
 
-impl Acquire {
+impl<S> Acquire<S> {
     fn arc(&self, locksets: &Locksets) -> (LockId, LockId) {
         (locksets.holds(self.locks).next().map_or(self.wanted, |innermost| innermost.lock), self.wanted)
     }
@@ -79,7 +60,7 @@ impl Nesting {
         wants: Hold,
         is_tried: bool,
         held: &[(Hold, StackId)],
-        stretch: Rc<Stretch>,
+        stretch: &Rc<Stretch>,
     ) -> Option<Acquire> {
         (self.scratch.is_shared, self.scratch.is_tried) = (wants.shared, is_tried);
         self.scratch.held_since.clear();
@@ -91,10 +72,12 @@ impl Nesting {
         let Turn { position, locks, stack, .. } = *turn;
         let acquire = Acquire { position, stretch, locks, stack, wanted: wants.lock, manner };
         if self.tangled.contains(&(held.last()?.0.lock, wants.lock)) || !thresholds().sets_locks_aside {
-            return (!is_tried).then_some(acquire);
+            return (!is_tried).then(|| acquire.with_stretch(Rc::clone(stretch)));
         }
-        self.gave_up |= self.acquires.len() == MOST_ACQUIRES;
-        self.acquires.extend((self.acquires.len() < MOST_ACQUIRES).then_some(acquire));
+        match self.acquires.len() {
+            MOST_ACQUIRES => self.gave_up = true,
+            _ => self.acquires.push(acquire),
+        }
         None
     }
 
@@ -129,11 +112,12 @@ impl Nesting {
         let locks = maybe_on_cycles(arcs);
         let mut found = Vec::new();
         if !locks.is_empty() {
-            let is_tangled = |acquire: &mut Acquire| {
+            self.acquires.retain(|acquire| {
                 let (from, to) = acquire.arc(locksets);
-                locks.contains(&from) && locks.contains(&to)
-            };
-            found.extend(self.acquires.extract_if(.., is_tangled));
+                let is_tangled = locks.contains(&from) && locks.contains(&to);
+                found.extend(is_tangled.then(|| acquire.with_stretch(Rc::clone(acquire.stretch))));
+                !is_tangled
+            });
         }
         self.tangled.extend(found.iter().map(|acquire| acquire.arc(locksets)));
         found.retain(|acquire| !self.manners[acquire.manner as usize].is_tried);
@@ -144,16 +128,17 @@ impl Nesting {
 
     /// Acquires outside the window can have no witness, so only those that the graph would keep as requests matter.
     fn thin_out(&mut self, horizon: Position) {
-        let old = self.acquires.partition_point(|acquire| acquire.position <= horizon);
+        let old = self.acquires.count_until(horizon);
         // Each look that finds few repeats puts off the next.
         if old <= self.old + self.old / 2 {
             return;
         }
-        let key = |acquire: &Acquire| (acquire.stretch.thread, acquire.locks, acquire.wanted, acquire.manner);
         // For each kind of acquire: its earliest so far, how many are kept, and the stretch of the last of those.
         let (mut kinds, mut is_kept) = (FxHashMap::default(), vec![false; old]);
-        for (index, acquire) in self.acquires[..old].iter().enumerate().rev() {
-            let (first, kept, stretch) = kinds.entry(key(acquire)).or_insert((0, 0, u64::MAX));
+        for index in (0..old).rev() {
+            let acquire = self.acquires.get(index);
+            let kind = (acquire.stretch.thread, acquire.locks, acquire.wanted, acquire.manner);
+            let (first, kept, stretch) = kinds.entry(kind).or_insert((0, 0, u64::MAX));
             is_kept[index] = *kept < RECENT
                 && std::mem::replace(stretch, acquire.stretch.number) != acquire.stretch.number;
             (*first, *kept) = (index as u32, *kept + u32::from(is_kept[index]));
@@ -173,7 +158,13 @@ fn maybe_on_cycles(arcs: impl Iterator<Item = (LockId, LockId)>) -> FxHashSet<Lo
         let next = numbers.len() as u32;
         *numbers.entry(lock).or_insert(next)
     };
-    let mut arcs: Vec<[u32; 2]> = arcs.map(|(from, to)| [number(from), number(to)]).collect();
+    // Most arcs are repeats, which would only take room.
+    let mut recent = vec![None; (arcs.size_hint().0 / 16).next_power_of_two()];
+    let is_new = |arc: &(LockId, LockId)| {
+        let place = FxBuildHasher.hash_one(arc) as usize & (recent.len() - 1);
+        recent[place].replace(*arc) != Some(*arc)
+    };
+    let mut arcs: Vec<[u32; 2]> = arcs.filter(is_new).map(|(from, to)| [number(from), number(to)]).collect();
     let mut is_left = vec![true; numbers.len()];
     for _ in 0..2 {
         remove_sources(&arcs, &mut is_left);

@@ -125,8 +125,7 @@ impl Search<'_> {
             else {
                 return Some(cut);
             };
-            let mut later =
-                log.steps(thread).after(time).inspect(|_| self.work += 1);
+            let mut later = log.steps(thread).after(time).inspect(|_| self.work += 1);
             let release = later
                 .find(|step| matches!(step.kind, Kind::Unlock(released, _) if released == hold))
                 .map(|step| step.time);

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use librace_trace::{StackId, ThreadId};
 
-use super::steps::Steps;
+use super::step::Steps;
 pub use super::step::{Kind, Source, Step, Time, end_of, position_of, start_of};
 use crate::detectors::clock::Clock;
 use crate::detectors::coverage::{Case, reach};
@@ -28,7 +28,8 @@ pub struct Log {
     pub threads: Vec<Thread>,
     /// Everything up to here has been forgotten, and starts every schedule as it was observed.
     pub horizon: Time,
-    pairs: VecDeque<(Time, [Source; 2])>,
+    /// The first and the second of each pair of sources, as the steps that need them.
+    pairs: [Steps; 2],
     forgotten_pairs: u64,
     relays: Vec<Source>,
     /// The latest turn's time.
@@ -50,7 +51,8 @@ impl Log {
     }
 
     pub fn steps(&self, thread: ThreadId) -> &Steps {
-        self.threads.get(thread.index()).map_or(Steps::NONE, |thread| &thread.steps)
+        static NONE: Steps = Steps::new();
+        self.threads.get(thread.index()).map_or(&NONE, |thread| &thread.steps)
     }
 
     /// How many of the thread's steps are at or before this time.
@@ -79,7 +81,13 @@ impl Log {
 
     /// None once it is before the horizon.
     pub fn pair(&self, number: u64) -> Option<(Time, [Source; 2])> {
-        self.pairs.get(number.checked_sub(self.forgotten_pairs)? as usize).copied()
+        let index = number.checked_sub(self.forgotten_pairs)? as usize;
+        match [self.pairs[0].get(index)?, self.pairs[1].get(index)?] {
+            [Step { time, kind: Kind::Needs(first) }, Step { kind: Kind::Needs(second), .. }] => {
+                Some((time, [first, second]))
+            }
+            _ => None,
+        }
     }
 
     #[inline(always)]
@@ -202,8 +210,9 @@ impl Log {
                 Source::Thread(one, earlier.max(later))
             }
             (old, new) => {
-                self.pairs.push_back((self.now, [old, new]));
-                Source::Both(self.forgotten_pairs + self.pairs.len() as u64 - 1)
+                self.pairs[0].push(Step { time: self.now, kind: Kind::Needs(old) });
+                self.pairs[1].push(Step { time: self.now, kind: Kind::Needs(new) });
+                Source::Both(self.forgotten_pairs + self.pairs[0].len() as u64 - 1)
             }
         };
     }
@@ -225,9 +234,8 @@ impl Log {
         self.checkpoints.pop_front();
         self.horizon = horizon;
         reach(Case::WindowSlid);
-        let old_pairs = self.pairs.partition_point(|&(time, _)| time <= horizon);
-        self.pairs.drain(..old_pairs);
-        self.forgotten_pairs += old_pairs as u64;
+        self.forgotten_pairs += self.pairs[0].count_until(horizon) as u64;
+        self.pairs.iter_mut().for_each(|sources| sources.forget_until(horizon, drop));
         for Thread { steps, carried, .. } in &mut self.threads {
             steps.forget_until(horizon, |step| track_held(carried, step));
         }

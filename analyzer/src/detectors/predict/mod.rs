@@ -11,7 +11,6 @@
 
 mod atomics;
 mod budget;
-mod chunk;
 mod closure;
 mod log;
 mod native;
@@ -19,7 +18,6 @@ mod prover;
 mod replay;
 mod schedule;
 mod step;
-mod steps;
 mod story;
 mod text;
 

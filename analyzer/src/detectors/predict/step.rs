@@ -2,6 +2,7 @@
 
 use librace_trace::{StackId, ThreadId};
 
+use crate::detectors::packed::{Packed, Row};
 use crate::model::{Hold, LockId, Position};
 
 /// A position, and below it the place of a turn among those of one event.
@@ -57,13 +58,14 @@ pub struct Step {
     pub kind: Kind,
 }
 
-/// A step's time, a tag for its kind, and two operands. Each is likely to be close to that of neighbouring steps.
-pub type Fields = [u64; 4];
+pub type Steps = Packed<Step, 4>;
 
-impl Step {
+/// The time, a tag for the kind, and two operands. Each is likely to be close to that of neighbouring steps.
+impl Row<4> for Step {
     #[inline(always)]
-    pub fn fields(self) -> Fields {
-        let section = |tag, hold: Hold, stack: StackId| (tag + u64::from(hold.shared), hold.lock.0, stack.0.into());
+    fn fields(self) -> [u64; 4] {
+        let section =
+            |tag, hold: Hold, stack: StackId| (tag + u64::from(hold.shared), hold.lock.0, stack.0.into());
         // The sign goes in the lowest bit, so that a short distance either way is a small number.
         let distance = |other: Time| {
             let distance = self.time as i64 - other as i64;
@@ -87,9 +89,10 @@ impl Step {
     }
 
     #[inline(always)]
-    pub fn from_fields([time, tag, short, long]: Fields) -> Self {
+    fn from_fields([time, tag, short, long]: [u64; 4]) -> Self {
         let (hold, stack) = (Hold { lock: LockId(short as u32), shared: tag & 1 != 0 }, StackId(long as u32));
-        let (thread, other) = (ThreadId(short as u32), time.wrapping_sub(long >> 1 ^ (long & 1).wrapping_neg()));
+        let (thread, other) =
+            (ThreadId(short as u32), time.wrapping_sub(long >> 1 ^ (long & 1).wrapping_neg()));
         let kind = match tag {
             0 | 1 => Kind::Lock(hold, stack),
             2 | 3 => Kind::Unlock(hold, stack),
@@ -105,5 +108,29 @@ impl Step {
             _ => Kind::Other,
         };
         Self { time, kind }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::POSITION_BITS;
+
+    #[test]
+    fn every_kind_keeps_its_largest_fields() {
+        let (last, thread) = (end_of((1 << POSITION_BITS) - 1), ThreadId(ThreadId::LIMIT - 1));
+        let (hold, stack) = (Hold { lock: LockId(u32::MAX), shared: true }, StackId(u32::MAX));
+        for (time, other) in [(last, 0), (0, last), (last, last)] {
+            let needs =
+                [Source::Nothing, Source::Thread(thread, other), Source::Both(other)].map(Kind::Needs);
+            let reads =
+                [Kind::Reads(thread, other), Kind::MayRead(thread, other), Kind::Read(u32::MAX, other / 8)];
+            let writes = [Kind::Overwrites(other), Kind::Write(u32::MAX), Kind::Publish];
+            let others =
+                [Kind::Lock(hold, stack), Kind::Unlock(Hold { shared: false, ..hold }, stack), Kind::Other];
+            for kind in [needs, reads, writes, others].concat() {
+                assert_eq!(Step::from_fields(Step { time, kind }.fields()), Step { time, kind });
+            }
+        }
     }
 }

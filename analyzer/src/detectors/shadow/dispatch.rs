@@ -89,7 +89,11 @@ impl Task {
     /// Some of its bytes in its first line, among them the first.
     #[inline(always)]
     pub fn first_bytes(&self) -> u64 {
-        std::hint::select_unpredictable(self.shape <= Shape::Line, self.entry.bytes, 1 << (self.address % LINE))
+        std::hint::select_unpredictable(
+            self.shape <= Shape::Line,
+            self.entry.bytes,
+            1 << (self.address % LINE),
+        )
     }
 
     /// The addresses of a [`Shape::Run`].

@@ -77,7 +77,16 @@ fn new_memory(rules: Rules, index: usize) -> Box<dyn Check> {
             doubts: Vec::new(),
         };
         let (regions, lines, homes) = Default::default();
-        Box::new(Memory { simd, index, regions, lines, histories, homes, was_mostly_settled: false, in_lanes: 0 })
+        Box::new(Memory {
+            simd,
+            index,
+            regions,
+            lines,
+            histories,
+            homes,
+            was_mostly_settled: false,
+            in_lanes: 0,
+        })
     }
     match Avx2::detect().filter(|_| thresholds().uses_avx2) {
         Some(avx2) => with(avx2, rules, index),
@@ -121,12 +130,13 @@ impl<S: Simd> Check for Memory<S> {
                         if prefetches && index % lanes::PREFETCHED == 0 {
                             lanes.prefetch(&tasks[index..], cells);
                         }
-                        if task.shape <= Shape::Line && lanes.add_quickly(Visit::of(task, batch), cells, judge) {
+                        if task.shape <= Shape::Line
+                            && lanes.add_quickly(Visit::of(task, batch), cells, judge)
+                        {
                             self.in_lanes += 1;
                             continue;
                         }
-                    } else
-                    if prefetches {
+                    } else if prefetches {
                         self.prefetch(tasks, &homes, index, &mut lists[index % LEAD]);
                     }
                     if let Some(line) =
@@ -215,7 +225,12 @@ impl<S: Simd> Memory<S> {
         let line = self.lines.get(homes[index + 2 * LEAD] as usize);
         let Some(line) = line.filter(|line| !line.has_lanes()) else { return };
         let task = &tasks[index + 2 * LEAD];
-        self.histories.prefetch_cells(line, task.entry.site.writes(), task.first_bytes(), !self.was_mostly_settled);
+        self.histories.prefetch_cells(
+            line,
+            task.entry.site.writes(),
+            task.first_bytes(),
+            !self.was_mostly_settled,
+        );
         if !self.was_mostly_settled {
             list.inspect(|&list| self.histories.lists.prefetch_rest(list));
             *list = line.list().inspect(|&list| self.histories.lists.prefetch_first(list));

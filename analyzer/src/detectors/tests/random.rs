@@ -41,7 +41,7 @@ fn thresholds(seed: u64) -> Thresholds {
         least_garbage: [0],
         lines_to_prefetch: [0],
         window: [8, 1 << 20, 1 << 20, 1 << 20],
-        steps_in_a_chunk: [1, 4],
+        rows_in_a_chunk: [1, 4],
         first_budget: [0, 1 << 20, 1 << 20],
         budget_for_an_event: [0],
         sure_searches: [0, 1],

@@ -34,7 +34,11 @@ impl Key {
     #[inline(always)]
     fn new(address: u64, Entry { epoch, site, .. }: Entry) -> Self {
         let manner = (u64::from(!site.locks().is_empty()) * (Site::KIND + 1)) | site.0 & Site::KIND;
-        Self((address / REGION) << Self::REGION_SHIFT | u64::from(epoch.thread().0) << Self::THREAD_SHIFT | manner)
+        Self(
+            (address / REGION) << Self::REGION_SHIFT
+                | u64::from(epoch.thread().0) << Self::THREAD_SHIFT
+                | manner,
+        )
     }
 
     #[inline(always)]
@@ -69,7 +73,13 @@ impl Lanes {
     /// The same for a run whose next line is the visit's. It takes lines for as long as they are in that region and need
     /// no check, and says whether it took any.
     #[inline(always)]
-    pub fn add_run_quickly(&mut self, visit: Visit, lines: &mut Lines, cells: &mut Cells, judge: &mut Judge) -> bool {
+    pub fn add_run_quickly(
+        &mut self,
+        visit: Visit,
+        lines: &mut Lines,
+        cells: &mut Cells,
+        judge: &mut Judge,
+    ) -> bool {
         let Some(lane) = self.lanes.get_mut(&Key::of(visit)) else { return false };
         let (mut next, mut pen, mut has_taken) = (lines.clone(), Pen::default(), false);
         while let Some((line, bytes)) = next.next().filter(|(line, _)| line / REGION == visit.line / REGION) {

@@ -57,9 +57,12 @@ impl<S: Simd> Lists<S> {
                 && entry.bytes == visit.bytes
                 && entry.site.kind() == visit.site().kind()
         };
-        let mut like: SmallVec<[_; 8]> = (0..list.slots()).map(|slot| (slot, list.get(slot))).filter(is_like).collect();
+        let mut like: SmallVec<[_; 8]> =
+            (0..list.slots()).map(|slot| (slot, list.get(slot))).filter(is_like).collect();
         like.sort_unstable_by_key(|(_, entry)| entry.epoch.position());
-        let Some((&(kept, mut latest), others)) = like.split_last().filter(|_| like.len() >= most) else { return };
+        let Some((&(kept, mut latest), others)) = like.split_last().filter(|_| like.len() >= most) else {
+            return;
+        };
         reach(Case::LocksetsMerged);
         for &(slot, other) in others {
             latest.site =

@@ -175,7 +175,10 @@ impl<S: Simd> Lists<S> {
     /// `home` is the line's own list or one of its crowd's.
     #[inline(always)]
     fn make_room_and_insert(&mut self, line: ListId, home: ListId, visit: Visit, judge: &mut Judge) {
-        if judge.keeps_each_lockset(visit) && (self.store.head(home).has_merged || self.store.get(home).slots() >= thresholds().most_locksets) {
+        if judge.keeps_each_lockset(visit)
+            && (self.store.head(home).has_merged
+                || self.store.get(home).slots() >= thresholds().most_locksets)
+        {
             self.merge_locksets(home, visit, judge);
         }
         let (mut list, mut room) = (self.store.get(home), None);
