@@ -48,6 +48,17 @@ pub fn prefetch<T>(items: &[T], index: usize) {
     unsafe { _mm_prefetch::<_MM_HINT_T0>(items.as_ptr().wrapping_add(index).cast()) };
 }
 
+/// The same for every cache line of an item, and the word before it, where a reference count may be.
+#[inline(always)]
+pub fn prefetch_whole<T>(item: &T) {
+    use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+    let start = std::ptr::from_ref(item).cast::<i8>().wrapping_sub(8);
+    for offset in (0..size_of::<T>() + 8 + 63).step_by(64) {
+        // SAFETY: as above.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(offset.min(size_of::<T>() + 7))) };
+    }
+}
+
 /// The same for one of two items, with no branch to mispredict.
 #[inline(always)]
 pub fn prefetch_either<A, B>(is_first: bool, first: &[A], second: &[B], index: usize) {
@@ -57,11 +68,6 @@ pub fn prefetch_either<A, B>(is_first: bool, first: &[A], second: &[B], index: u
     // SAFETY: as above.
     unsafe { _mm_prefetch::<_MM_HINT_T0>(std::hint::select_unpredictable(is_first, first, second)) };
 }
-
-/// Tells the compiler that the branch it is called in is seldom taken.
-#[cold]
-#[inline(always)]
-pub fn unlikely() {}
 
 /// Keeps the compiler from unrolling the loop that it is called in, which for a few rounds costs more than it saves.
 #[inline(always)]

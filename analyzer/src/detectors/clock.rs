@@ -45,6 +45,13 @@ impl Snapshot {
 
 impl Clock {
     #[inline(always)]
+    pub fn prefetch(&self) {
+        if let Some(root) = self.root.as_deref() {
+            librace_os::prefetch_whole(root);
+        }
+    }
+
+    #[inline(always)]
     pub fn snapshot(&self) -> Snapshot {
         match self.root.as_deref() {
             Some(Node::Leaf(times)) => Snapshot::Few(*times),

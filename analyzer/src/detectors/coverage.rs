@@ -18,7 +18,7 @@ cases! {
     // Lists.
     ListedQuickly, TwinJoined, SizesJoined, ListGrown, ListShrunk, PoolCompacted, LongList,
     // Lanes.
-    CheckedInLane, AddedToLaneQuickly, RunAddedToLane, PartlyClear, LanesEnded,
+    CheckedInLane, AddedToLaneQuickly, RunAddedToLane, PartlyClear, LaneOverCrowd, LanesEnded,
     // Forgetting.
     RedundantDropped, LocksetsMerged, SpareKept, UnreadWriteKept, SpareSuspected, SparesEvicted, OldestSpareDropped, SuspectsFolded,
     // Crowds.

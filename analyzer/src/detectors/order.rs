@@ -5,7 +5,7 @@ use librace_trace::ThreadId;
 
 use super::clock::Clock;
 use super::grown;
-use crate::model::{Action, LockId, Position, Turn};
+use crate::model::{Action, LockId, OBJECTS_TO_PREFETCH, PREFETCHED, Position, Turn};
 
 /// What a lock or a relay carries: a clock, and one more entry that is kept beside it so that a release
 /// changes no clock at all.
@@ -104,6 +104,26 @@ impl<const LOCKS: bool> Order<LOCKS> {
         self.locks
             .get(lock.0 as usize)
             .is_some_and(|releases| releases.writer.time == position && releases.readers.time == 0)
+    }
+
+    /// Before every few turns, starts fetching what their locks and relays carry. `index` is the next turn's.
+    #[inline(always)]
+    pub fn prefetch(&self, turns: &[Turn], index: usize) {
+        if !index.is_multiple_of(PREFETCHED) || self.locks.len() + self.relays.len() < OBJECTS_TO_PREFETCH {
+            return;
+        }
+        for turn in turns[index..].iter().take(PREFETCHED) {
+            let release = match turn.action {
+                Action::Lock { lock, .. } if LOCKS => {
+                    self.locks.get(lock.0 as usize).map(|releases| &releases.writer)
+                }
+                Action::Publish(relay) | Action::Replace(relay) | Action::Observe(relay) => {
+                    self.relays.get(relay.0 as usize)
+                }
+                _ => None,
+            };
+            release.inspect(|release| release.clock.prefetch());
+        }
     }
 
     /// Returns the thread whose clock has changed, if any.

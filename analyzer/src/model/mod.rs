@@ -19,6 +19,7 @@ mod waits;
 
 use std::sync::Arc;
 
+use librace_os::prefetch_either;
 use librace_trace::{AccessKind, Batch, Flags, Object, Op, StackId, Step, ThreadId};
 
 pub use heap::{Block, Heap};
@@ -35,6 +36,11 @@ use crate::warning::{Side, Warning};
 
 /// Shadow memory keeps a position in this many bits.
 pub const POSITION_BITS: u32 = 40;
+
+/// With fewer locks and relays than this, what is known of them stays in the cache.
+pub const OBJECTS_TO_PREFETCH: usize = 1 << 12;
+/// How many steps or turns are prefetched at a time.
+pub const PREFETCHED: usize = 64;
 
 /// What the model makes of one batch.
 #[derive(Default)]
@@ -101,7 +107,11 @@ impl Model {
         lowered.warnings.clear();
         lowered.facts.clear();
         std::mem::swap(lowered, &mut self.lowered);
-        for (step, accesses) in batch.steps() {
+        let prefetches = self.locks.len() + self.relays.len() >= OBJECTS_TO_PREFETCH;
+        for (index, (step, accesses)) in batch.steps().enumerate() {
+            if prefetches && index % PREFETCHED == 0 {
+                self.prefetch(&batch.steps[index..batch.steps.len().min(index + PREFETCHED)]);
+            }
             let newest = step.child().map_or(step.thread, |child| child.max(step.thread));
             if newest.index() >= self.threads.len() {
                 self.threads.resize_with(newest.index() + 1, Default::default);
@@ -120,6 +130,15 @@ impl Model {
         }
         (self.lowered.threads, self.lowered.events) = (self.threads.len(), self.events);
         std::mem::swap(lowered, &mut self.lowered);
+    }
+
+    /// Looks up the objects of some steps in a loop of its own, in which the cache misses overlap.
+    fn prefetch(&self, steps: &[Step]) {
+        for step in steps {
+            let family = Family::of(step.object);
+            let number = self.objects.get(family, step.address).unwrap_or(0) as usize;
+            prefetch_either(family == Family::Lock, &self.locks, &self.relays, number);
+        }
     }
 
     #[inline(always)]

@@ -117,7 +117,8 @@ impl Deadlocks {
 
     /// The prover's log must have the script already.
     pub fn analyze(&mut self, script: Script, prover: Prover, warnings: &mut Vec<Warning>) {
-        for turn in script.turns {
+        for (index, turn) in script.turns.iter().enumerate() {
+            self.order.prefetch(script.turns, index);
             // The model also acts for a waiting thread, to tell `predict` what another has learnt of it.
             if !self.blocked.is_empty() && !matches!(turn.action, Action::Signal(_)) {
                 self.blocked.remove(&turn.thread);

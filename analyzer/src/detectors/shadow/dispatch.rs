@@ -154,7 +154,9 @@ impl Dispatcher {
         with_best_instructions(
             #[inline(always)]
             || {
-                for turn in turns {
+                for (index, turn) in turns.iter().enumerate() {
+                    self.happens_before.prefetch(turns, index);
+                    self.hard_order.prefetch(turns, index);
                     let is_on_memory = matches!(turn.action, Action::Touch { .. } | Action::Fresh { .. });
                     if turn.accesses != 0 || is_on_memory {
                         let own = accesses.split_off(..turn.accesses as usize).unwrap_or_default();

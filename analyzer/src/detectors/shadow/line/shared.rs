@@ -72,7 +72,7 @@ impl<S: Simd> Histories<S> {
         for &plane in &line.planes[usize::from(!visit.site().writes())..] {
             self.cells.entries(plane, wanted).for_each(&mut check);
         }
-        line.list.inspect(|&list| self.lists.for_each(list, wanted, check));
+        line.list.inspect(|&list| self.lists.for_each(list, wanted, visit.site(), check));
         clearance
     }
 

@@ -84,20 +84,23 @@ impl<S: Simd> Lists<S> {
         visit.site().writes() || self.store.head(id).sharing == Sharing::InTurn
     }
 
-    /// Counts an access, and says whether there have been enough without conflict to pay for trying lanes. A crowd would
-    /// hide entries from their check.
+    /// Counts an access, and says whether there have been enough without conflict to pay for trying lanes.
     #[inline(always)]
     pub fn is_calm(&mut self, id: ListId, access: Site) -> bool {
         let (head, strength) = (self.store.head_mut(id), access.strength() as u8);
         let goes_on = u64::from(head.calm_strengths | strength) != Site::STRENGTH;
         head.calm = head.calm.saturating_add(1) * u16::from(goes_on);
         head.calm_strengths = strength | (head.calm_strengths * u8::from(goes_on));
-        head.calm > thresholds().calm_before_lanes << head.relapses && head.sharing != Sharing::Crowded
+        head.calm > thresholds().calm_before_lanes << head.relapses
     }
 
-    /// Shows the entries on any of these bytes. The list must have no crowd.
+    /// Shows the entries on any of these bytes, except perhaps some that do not conflict with the access.
     #[inline(always)]
-    pub fn for_each(&mut self, id: ListId, bytes: u64, mut look: impl FnMut(Entry)) {
+    pub fn for_each(&mut self, id: ListId, bytes: u64, access: Site, mut look: impl FnMut(Entry)) {
+        if self.store.head(id).sharing == Sharing::Crowded {
+            reach(Case::LaneOverCrowd);
+            self.crowds.recall(id, bytes, access.strength(), &mut self.store);
+        }
         let mut list = self.store.get(id);
         for index in 0..list.parts() {
             let (mut part, _) = list.part(index);
