@@ -50,7 +50,7 @@ impl Judge {
     /// its place under other locks.
     #[inline(always)]
     pub fn counts_forgotten(&self, site: Site) -> bool {
-        !site.locks().is_empty() && self.rules.retention == Retention::Bounded && !site.is(AccessKind::Use)
+        self.rules.retention == Retention::Bounded && !site.is(AccessKind::Use)
     }
 
     /// Judges the access against any entry on its bytes. Returns its standing, and whether the two are a suspect.

@@ -27,7 +27,6 @@ pub struct Clearance {
     pub under_locks: u64,
 }
 
-#[derive(Default)]
 pub struct Lane {
     /// A bit for each line that has entries.
     lines: u64,
@@ -38,9 +37,17 @@ pub struct Lane {
     /// For the others, the bytes that are clear under the locks of `guard`.
     clear_bytes: Option<Box<[u64; LINES]>>,
     guard: LocksetId,
+    /// While all of its accesses have held these, one that takes another's place loses no suspect.
+    first_locks: LocksetId,
+    has_several_locksets: bool,
 }
 
 impl Lane {
+    pub fn new(first_locks: LocksetId) -> Self {
+        let (lines, planes, clear_lines, clear_bytes, guard) = Default::default();
+        Self { lines, planes, clear_lines, clear_bytes, guard, first_locks, has_several_locksets: false }
+    }
+
     #[inline(always)]
     pub fn has(&self, line: u64) -> bool {
         self.lines >> place(line) & 1 != 0
@@ -94,7 +101,8 @@ impl Lane {
     pub fn store(&mut self, visit: Visit, cells: &mut Cells, judge: &mut Judge, pen: &mut Pen) -> bool {
         let (index, segment) = (self.index_of(visit.line), visit.context().segment.position());
         let plane = &mut self.planes[index];
-        if judge.counts_forgotten(visit.site()) {
+        self.has_several_locksets |= self.first_locks != visit.site().locks();
+        if self.has_several_locksets && judge.counts_forgotten(visit.site()) {
             let had_other_locks = |old: &Entry| old.site.locks() != visit.site().locks();
             judge.output.forgotten +=
                 cells.entries(*plane, visit.bytes).filter(had_other_locks).count() as u64;

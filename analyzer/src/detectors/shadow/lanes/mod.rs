@@ -123,7 +123,7 @@ impl Lanes {
         region.lines[visit.site().strength() as usize] |= 1 << place(visit.line);
         let lane = self.lanes.entry(key).or_insert_with(|| {
             region.lanes.push(key);
-            Lane::default()
+            Lane::new(visit.site().locks())
         });
         lane.admit(visit, clearance);
         assert!(lane.store(visit, cells, judge, &mut Pen::default()), "the cells had room");
