@@ -1,30 +1,18 @@
 //! Dependences between atomic accesses. Those never race with each other, so the shadow memory does not link them.
 
-use librace_os::Table;
-use librace_trace::{AccessKind, ThreadId};
+use librace_os::{Table, prefetch};
+use librace_trace::AccessKind;
 
 use super::log::{Kind, Log, Source, end_of, start_of};
-use crate::model::{POSITION_BITS, Position, Turn};
+use crate::detectors::shadow::Epoch;
+use crate::model::{Action, Turn};
 
 const WORD: u64 = 8;
 const SLOTS: usize = 1 << 15;
 
-/// A thread, and below it a position. Zero for no access.
-#[derive(Clone, Copy, Default, bytemuck::Zeroable)]
-struct Epoch(u64);
-
-impl Epoch {
-    fn thread(self) -> ThreadId {
-        ThreadId((self.0 >> POSITION_BITS) as u32)
-    }
-
-    fn position(self) -> Position {
-        self.0 % (1 << POSITION_BITS)
-    }
-}
-
 #[derive(Clone, Copy, Default, bytemuck::Zeroable)]
 struct Slot {
+    /// The default is no access.
     write: Epoch,
     /// The latest read since, and the latest by another thread than that one's.
     reads: [Epoch; 2],
@@ -43,9 +31,18 @@ impl Default for Atomics {
 
 impl Atomics {
     #[inline(always)]
+    pub fn prefetch(&self, turn: &Turn) {
+        if let Action::Touch { address, kind: AccessKind::AtomicRead | AccessKind::AtomicWrite, .. } =
+            turn.action
+        {
+            prefetch(&self.0[..], (address / WORD) as usize % SLOTS);
+        }
+    }
+
+    #[inline(always)]
     pub fn log(&mut self, turn: &Turn, address: u64, size: u64, kind: AccessKind, log: &mut Log) {
         let (thread, time) = (turn.thread, log.latest().max(start_of(turn.position)));
-        let own = Epoch(u64::from(thread.0) << POSITION_BITS | turn.position);
+        let own = Epoch::new(thread, turn.position);
         for word in address / WORD..(address + size).div_ceil(WORD) {
             let Slot { write, reads } = &mut self.0[word as usize % SLOTS];
             let (writer, until) = (write.thread(), end_of(write.position()));

@@ -15,6 +15,9 @@ use crate::detectors::thresholds::thresholds;
 use crate::model::{Action, Position, Script, Turn};
 use crate::warning::{Evidence, Side, Warning};
 
+/// In turns.
+const PREFETCH_LEAD: usize = 16;
+
 pub struct Native {
     predictor: Predictor,
     atomics: Atomics,
@@ -50,7 +53,8 @@ impl Native {
     pub fn analyze(&mut self, script: Script, mut links: &[Link], warnings: &mut Vec<Warning>) {
         self.predictor.log.slide();
         let mut pending = &warnings[..];
-        for turn in script.turns {
+        for (index, turn) in script.turns.iter().enumerate() {
+            script.turns.get(index + PREFETCH_LEAD).inspect(|turn| self.atomics.prefetch(turn));
             // An access is judged before its own dependences are added. An action's own accesses come
             // with the turn that touches memory.
             let end = turn.position + u64::from(matches!(turn.action, Action::Touch { .. }));

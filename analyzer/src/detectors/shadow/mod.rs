@@ -32,6 +32,7 @@ mod suspects;
 mod visit;
 
 pub use dispatch::{Dispatcher, SHARDS, Work};
+pub use entry::Epoch;
 pub use links::{Link, LinkKind};
 pub use output::Output;
 pub use rules::{Retention, Rules};

@@ -128,7 +128,7 @@ impl<S: Simd> Check for Memory<S> {
                     if expects_lanes {
                         let Histories { lanes, cells, judge, .. } = &mut self.histories;
                         if prefetches && index % lanes::PREFETCHED == 0 {
-                            lanes.prefetch(&tasks[index..], cells);
+                            lanes.prefetch(&tasks[index..], batch, cells);
                         }
                         if task.shape <= Shape::Line
                             && lanes.add_quickly(Visit::of(task, batch), cells, judge)

@@ -43,9 +43,16 @@ impl Marks {
         self.stamps[mark as usize]
     }
 
-    /// Whether enough have been added since the last collection to make another worth while.
-    pub fn may_have_garbage(&self) -> bool {
-        self.stamps.len() - self.unused.len() >= self.survivors * 3 / 2 + thresholds().narrow_marks / 4
+    /// Whether enough have been added since the last collection to pay for a look at this many cells. A collection that
+    /// may keep them narrow is worth more.
+    pub fn may_have_garbage(&self, cells: usize) -> bool {
+        let (narrow, added) =
+            (thresholds().narrow_marks, self.stamps.len() - self.unused.len() - self.survivors);
+        let wanted = match self.stamps.len() <= narrow {
+            true => (cells / 32).min((narrow - self.survivors) * 3 / 4),
+            false => self.survivors / 2,
+        };
+        added >= wanted.max(narrow / 8)
     }
 
     /// The mark for an access of the segment that started then.

@@ -164,7 +164,7 @@ impl Cells {
     pub fn start_batch(&mut self, tasks: usize) {
         self.tasks += tasks;
         let cells = with_pool!(&self.compact, pool => pool.cells().len());
-        if self.marks.may_have_garbage() && self.tasks >= cells / 16 {
+        if self.marks.may_have_garbage(cells) && self.tasks >= cells / 16 {
             with_pool!(&self.compact, pool => self.marks.collect(pool.cells()));
             self.tasks = 0;
         }

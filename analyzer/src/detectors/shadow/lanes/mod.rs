@@ -4,7 +4,7 @@
 
 mod lane;
 
-use librace_trace::ThreadId;
+use librace_trace::{Access, ThreadId};
 use rustc_hash::FxHashMap;
 
 use super::cells::{Cells, Pen, Plane};
@@ -12,7 +12,7 @@ use super::dispatch::Task;
 use super::entry::{Entry, Site};
 use super::judge::Judge;
 use super::regions::REGION;
-use super::visit::Visit;
+use super::visit::{Batch, Visit};
 use crate::detectors::coverage::{Case, reach, reach_if};
 use crate::detectors::lines::Lines;
 use crate::detectors::thresholds::thresholds;
@@ -22,28 +22,23 @@ use lane::{Lane, place};
 /// How many tasks [`Lanes::prefetch`] takes at a time.
 pub const PREFETCHED: usize = 64;
 
-/// A region, a thread, whether it holds any lock, and a kind of access. So a lane's later entry covers an earlier one,
-/// unless the two hold different locks.
+/// A region, a thread, whether it holds no lock, only shared ones or an exclusive one, and a kind of access. So a lane's
+/// later entry covers an earlier one, unless the two hold different locks.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Key(u64);
 
+const _: () = assert!((Access::END / REGION - 1).ilog2() + Key::REGION_SHIFT < u64::BITS);
+
 impl Key {
-    const THREAD_SHIFT: u32 = 5;
+    const THREAD_SHIFT: u32 = 6;
     const REGION_SHIFT: u32 = Self::THREAD_SHIFT + ThreadId::LIMIT.ilog2();
 
     #[inline(always)]
-    fn new(address: u64, Entry { epoch, site, .. }: Entry) -> Self {
-        let manner = (u64::from(!site.locks().is_empty()) * (Site::KIND + 1)) | site.0 & Site::KIND;
-        Self(
-            (address / REGION) << Self::REGION_SHIFT
-                | u64::from(epoch.thread().0) << Self::THREAD_SHIFT
-                | manner,
-        )
-    }
-
-    #[inline(always)]
     fn of(visit: Visit) -> Self {
-        Self::new(visit.line, visit.task.entry)
+        let (thread, site) = (u64::from(visit.epoch().thread().0), visit.site());
+        let locks = u64::from(!site.locks().is_empty()) + u64::from(visit.context().is_exclusive);
+        let manner = (locks * (Site::KIND + 1)) | site.0 & Site::KIND;
+        Self((visit.line / REGION) << Self::REGION_SHIFT | thread << Self::THREAD_SHIFT | manner)
     }
 }
 
@@ -95,10 +90,10 @@ impl Lanes {
 
     /// Starts fetching the cells for some tasks. Each loop is short, so that many of its cache misses overlap.
     #[inline(always)]
-    pub fn prefetch(&self, tasks: &[Task], cells: &Cells) {
+    pub fn prefetch(&self, tasks: &[Task], batch: &Batch, cells: &Cells) {
         let mut planes = [&Plane::NONE; PREFETCHED];
         for (plane, task) in planes.iter_mut().zip(tasks) {
-            let lane = self.lanes.get(&Key::new(task.address, task.entry));
+            let lane = self.lanes.get(&Key::of(Visit::of(task, batch)));
             *plane = lane.and_then(|lane| lane.plane_near(task.address)).unwrap_or(&Plane::NONE);
         }
         planes.into_iter().zip(tasks).for_each(|(&plane, task)| cells.prefetch(plane, task.first_bytes()));
