@@ -8,8 +8,9 @@
 //! Each 64-byte line of the program's memory has a *history*: a set of [`entry`]s, each an access with the bytes on
 //! which it still matters. An access ([`visit`]) is judged against the entries that conflict with it ([`judge`]), takes
 //! its bytes from those that it makes redundant ([`rules`]), and is added. [`lists`] does just that, and is the place to
-//! start reading. [`cells`] is a faster form for bytes that threads use one after another, [`lanes`] one for lines that they
-//! share without conflict, and [`line`] chooses among them. By default a long run keeps what only `lockset` needs apart, in [`spares`], and folds its [`suspects`].
+//! start reading. [`cells`] is a faster form for bytes that threads use one after another, [`lanes`] one for lines that
+//! they share without conflict, and [`line`] chooses among them. By default a long run keeps what only `lockset` needs
+//! apart, in [`spares`], and folds its [`suspects`].
 //!
 //! [`dispatch`] deals the accesses to the [`shard`]s by address. Shards share nothing, and know nothing of what is made
 //! of their warnings and [`links`]. `docs/architecture.md` has a glossary.

@@ -76,17 +76,8 @@ fn new_memory(rules: Rules, index: usize) -> Box<dyn Check> {
             judge: Judge::new(rules),
             doubts: Vec::new(),
         };
-        let (regions, lines, homes) = Default::default();
-        Box::new(Memory {
-            simd,
-            index,
-            regions,
-            lines,
-            histories,
-            homes,
-            was_mostly_settled: false,
-            in_lanes: 0,
-        })
+        let (regions, lines, homes, mix) = Default::default();
+        Box::new(Memory { simd, index, regions, lines, histories, homes, mix })
     }
     match Avx2::detect().filter(|_| thresholds().uses_avx2) {
         Some(avx2) => with(avx2, rules, index),
@@ -102,10 +93,30 @@ pub(super) struct Memory<S> {
     pub histories: Histories<S>,
     /// The index of each task's first line, or `u32::MAX`. They are looked up together, so that cache misses overlap.
     homes: Vec<u32>,
-    /// Most of the last batch took the first fast path, so lists and second planes are not worth prefetching.
-    was_mostly_settled: bool,
-    /// How many of a batch's tasks took the fast path to a lane. After many, lanes are tried first.
+    /// What the last batch's tasks were like, by which the next one's are prefetched.
+    mix: Mix,
+}
+
+/// How many tasks took which fast path.
+#[derive(Clone, Copy, Default)]
+struct Mix {
+    tasks: usize,
+    settled: usize,
     in_lanes: usize,
+}
+
+impl Mix {
+    /// If so, lists and second planes are not worth prefetching.
+    #[inline(always)]
+    fn is_mostly_stores(self) -> bool {
+        3 * (self.settled + self.in_lanes) > 2 * self.tasks
+    }
+
+    /// If so, a task tries its lane without looking at its line.
+    #[inline(always)]
+    fn is_mostly_lanes(self) -> bool {
+        3 * self.in_lanes > 2 * self.tasks
+    }
 }
 
 impl<S: Simd> Check for Memory<S> {
@@ -119,54 +130,7 @@ impl<S: Simd> Check for Memory<S> {
         self.find_homes(tasks, &mut homes);
         self.simd.run(
             #[inline(always)]
-            || {
-                let (prefetches, mut lists) =
-                    (self.lines.len() > thresholds().lines_to_prefetch, [None; LEAD]);
-                let mut stored = 0;
-                let expects_lanes = 3 * std::mem::take(&mut self.in_lanes) > 2 * tasks.len();
-                for (index, task) in tasks.iter().enumerate() {
-                    if expects_lanes {
-                        let Histories { lanes, cells, judge, .. } = &mut self.histories;
-                        if prefetches && index % lanes::PREFETCHED == 0 {
-                            lanes.prefetch(&tasks[index..], batch, cells);
-                        }
-                        if task.shape <= Shape::Line
-                            && lanes.add_quickly(Visit::of(task, batch), cells, judge)
-                        {
-                            self.in_lanes += 1;
-                            continue;
-                        }
-                    } else if prefetches {
-                        self.prefetch(tasks, &homes, index, &mut lists[index % LEAD]);
-                    }
-                    if let Some(line) =
-                        self.lines.get_mut(homes[index] as usize).filter(|_| task.shape <= Shape::Line)
-                    {
-                        let (visit, histories) = (Visit::of(task, batch), &mut self.histories);
-                        if line.has_lanes() {
-                            if histories.lanes.add_quickly(visit, &mut histories.cells, &mut histories.judge)
-                            {
-                                stored += 1;
-                                self.in_lanes += 1;
-                                continue;
-                            }
-                        } else if task.shape == Shape::Plain {
-                            let is_settled = histories.store_quickly(line, visit, &mut Pen::default());
-                            stored += usize::from(is_settled);
-                            if is_settled || histories.store_under_lock(line, visit) {
-                                continue;
-                            }
-                        }
-                    }
-                    let recycled = self.regions.recycled();
-                    self.run(task, homes[index], batch);
-                    if self.regions.recycled() != recycled {
-                        // The lines of a forgotten region may be another's now.
-                        homes[index..].fill(u32::MAX);
-                    }
-                }
-                self.was_mostly_settled = 3 * stored > 2 * tasks.len();
-            },
+            || self.run_all(tasks, &mut homes, batch),
         );
         std::mem::swap(output, &mut self.histories.judge.output);
         self.homes = homes;
@@ -217,21 +181,62 @@ impl<S: Simd> Memory<S> {
         homes.extend(tasks.iter().map(|task| self.regions.find(task.address).unwrap_or(u32::MAX)));
     }
 
+    #[inline(always)]
+    fn run_all(&mut self, tasks: &[Task], homes: &mut [u32], batch: &Batch) {
+        let (prefetches, mut lists) = (self.lines.len() > thresholds().lines_to_prefetch, [None; LEAD]);
+        let (expects_lanes, may_check) = (self.mix.is_mostly_lanes(), !self.mix.is_mostly_stores());
+        let mut mix = Mix { tasks: tasks.len(), ..Mix::default() };
+        for (index, task) in tasks.iter().enumerate() {
+            if prefetches && !expects_lanes {
+                self.prefetch(tasks, homes, index, may_check, &mut lists[index % LEAD]);
+            } else if prefetches && index % lanes::PREFETCHED == 0 {
+                self.histories.lanes.prefetch(&tasks[index..], batch, &self.histories.cells);
+            }
+            if let Some(line) =
+                self.lines.get_mut(homes[index] as usize).filter(|_| task.shape <= Shape::Line)
+            {
+                let (visit, histories) = (Visit::of(task, batch), &mut self.histories);
+                if (expects_lanes || line.has_lanes())
+                    && histories.lanes.add_quickly(visit, &mut histories.cells, &mut histories.judge)
+                {
+                    mix.in_lanes += 1;
+                    continue;
+                }
+                if task.shape == Shape::Plain {
+                    let is_settled = histories.store_quickly(line, visit, &mut Pen::default());
+                    mix.settled += usize::from(is_settled);
+                    if is_settled || histories.store_under_lock(line, visit) {
+                        continue;
+                    }
+                }
+            }
+            let recycled = self.regions.recycled();
+            self.run(task, homes[index], batch);
+            if self.regions.recycled() != recycled {
+                // The lines of a forgotten region may be another's now.
+                homes[index..].fill(u32::MAX);
+            }
+        }
+        self.mix = mix;
+    }
+
     /// Takes one step for each of three tasks that are yet to come. `list` is the one that was started on `LEAD` ago.
     #[inline(always)]
-    fn prefetch(&self, tasks: &[Task], homes: &[u32], index: usize, list: &mut Option<ListId>) {
+    fn prefetch(
+        &self,
+        tasks: &[Task],
+        homes: &[u32],
+        index: usize,
+        may_check: bool,
+        list: &mut Option<ListId>,
+    ) {
         let Some(&far) = homes.get(index + 3 * LEAD) else { return };
         prefetch(&self.lines, far as usize);
         let line = self.lines.get(homes[index + 2 * LEAD] as usize);
         let Some(line) = line.filter(|line| !line.has_lanes()) else { return };
         let task = &tasks[index + 2 * LEAD];
-        self.histories.prefetch_cells(
-            line,
-            task.entry.site.writes(),
-            task.first_bytes(),
-            !self.was_mostly_settled,
-        );
-        if !self.was_mostly_settled {
+        self.histories.prefetch_cells(line, task.entry.site.writes(), task.first_bytes(), may_check);
+        if may_check {
             list.inspect(|&list| self.histories.lists.prefetch_rest(list));
             *list = line.list().inspect(|&list| self.histories.lists.prefetch_first(list));
         }

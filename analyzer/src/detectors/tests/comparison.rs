@@ -50,6 +50,8 @@ pub struct Run {
     pub warnings: Vec<Warning>,
     /// The evidence for each cycle of locks.
     pub deadlocks: Vec<Evidence>,
+    /// How many entries the shadow memory had at the end.
+    pub entries: usize,
     has_merged: bool,
     is_cut_short: bool,
     is_bounded: bool,
@@ -96,6 +98,7 @@ impl Run {
             thresholds,
             warnings,
             deadlocks,
+            entries: detector.shards.iter_mut().flat_map(Shard::audit).count(),
             has_merged,
             is_cut_short: is_cut_short || has_merged,
             is_bounded,

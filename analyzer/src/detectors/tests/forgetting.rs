@@ -142,3 +142,23 @@ fn a_locked_read_that_the_owner_has_followed_is_a_suspect_with_its_unlocked_writ
         assert_eq!(program.warnings_at_last_event(DEFAULT) != 0, !is_locked);
     }
 }
+
+#[test]
+fn data_under_ever_new_locks_keeps_a_short_history_and_its_suspects() {
+    for last_is_locked in [false, true] {
+        let mut program = Scenario::default();
+        for (bucket, thread) in (100..400).zip([0, 1].into_iter().cycle()) {
+            // The neighbour goes back and forth between cells and the list, which then always has room.
+            program.op(thread, Op::Lock, bucket).section(
+                thread,
+                8,
+                &[(Write, X), (Write, Y + 4 * u64::from(thread))],
+            );
+            program.op(thread, Op::AtomicUpdate, Z).op(thread, Op::Unlock, bucket);
+        }
+        program.op(0, if last_is_locked { Op::Lock } else { Op::Marker }, 8).turn(0, &[(Read, X)]);
+        assert_eq!(program.warnings_at_last_event("lockset") != 0, !last_is_locked);
+        let entries = program.run("lockset").entries;
+        assert!(entries < 40, "{entries} entries");
+    }
+}

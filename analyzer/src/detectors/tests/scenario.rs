@@ -58,12 +58,16 @@ impl Scenario {
     }
 
     /// Also checks every warning against the reference.
-    pub fn warnings_at_last_event(&self, detectors: &str) -> usize {
+    pub fn run(&self, detectors: &str) -> Run {
         let program = Program { batches: self.batches.clone(), records_every_read: Vec::new() };
         let thresholds = Thresholds { busy_from: 0, ..Thresholds::RELEASE };
         let run = Run::new(&program, detectors, thresholds);
         run.check_races();
-        run.warnings.iter().filter(|warning| warning.later.position == self.events).count()
+        run
+    }
+
+    pub fn warnings_at_last_event(&self, detectors: &str) -> usize {
+        self.run(detectors).warnings.iter().filter(|warning| warning.later.position == self.events).count()
     }
 
     /// The same by default, where it must be as it is with the detectors named.

@@ -54,23 +54,21 @@ impl<S: Simd> Lists<S> {
         let mut list = self.store.get(id);
         let is_like = |(_, entry): &(usize, Entry)| {
             entry.epoch.thread() == visit.epoch().thread()
-                && entry.bytes == visit.bytes
+                && visit.bytes & !entry.bytes == 0
                 && entry.site.kind() == visit.site().kind()
         };
         let mut like: SmallVec<[_; 8]> =
             (0..list.slots()).map(|slot| (slot, list.get(slot))).filter(is_like).collect();
         like.sort_unstable_by_key(|(_, entry)| entry.epoch.position());
-        let Some((&(kept, mut latest), others)) = like.split_last().filter(|_| like.len() >= most) else {
-            return;
-        };
+        let Some(&(_, latest)) = like.last().filter(|_| like.len() >= most) else { return };
         reach(Case::LocksetsMerged);
-        for &(slot, other) in others {
-            latest.site =
-                latest.site.with_locks(visit.batch.locksets.common(latest.site.locks(), other.site.locks()));
-            list.set(slot, Entry::default());
+        let mut locks = latest.site.locks();
+        for &(slot, entry) in &like {
+            locks = visit.batch.locksets.common(locks, entry.site.locks());
+            list.take_bytes(slot, visit.bytes);
         }
-        list.set(kept, latest);
+        self.add(id, Entry { bytes: visit.bytes, site: latest.site.with_locks(locks), ..latest });
         self.store.head_mut(id).has_merged = true;
-        judge.output.merged += others.len() as u64;
+        judge.output.merged += like.len() as u64 - 1;
     }
 }
