@@ -44,14 +44,14 @@ impl<const FIELDS: usize> Chunk<FIELDS> {
 
     #[inline(always)]
     pub fn get(&self, index: usize) -> [u64; FIELDS] {
-        let mut bit = index * usize::from(self.bits_in_a_row);
-        std::array::from_fn(|field| {
+        let (mut bit, mut row) = (index * usize::from(self.bits_in_a_row), self.least);
+        for (field, bits) in row.iter_mut().zip(self.bits) {
             let loaded =
                 u64::from_le_bytes(*self.bytes[bit / 8..].first_chunk().expect("there are spare bytes"));
-            let excess = loaded >> (bit % 8) & ((1 << self.bits[field]) - 1);
-            bit += usize::from(self.bits[field]);
-            self.least[field] + excess
-        })
+            *field += loaded >> (bit % 8) & ((1 << bits) - 1);
+            bit += usize::from(bits);
+        }
+        row
     }
 
     pub fn first_time(&self) -> u64 {

@@ -3,6 +3,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::ops::Range;
 
 use librace_trace::ThreadId;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -29,8 +30,8 @@ struct LockState {
 
 struct Scheduler<'a> {
     log: &'a Log,
-    /// The steps that each thread has left.
-    left: FxHashMap<ThreadId, std::ops::Range<usize>>,
+    /// Each thread's next step, and the indices of those that it has left after that.
+    left: FxHashMap<ThreadId, (Option<Step>, Range<usize>)>,
     locks: FxHashMap<LockId, LockState>,
     unfinished: FxHashSet<(ThreadId, Time)>,
     satisfied_pairs: FxHashSet<u64>,
@@ -38,7 +39,13 @@ struct Scheduler<'a> {
 
 impl Scheduler<'_> {
     fn next(&self, thread: ThreadId) -> Option<Step> {
-        self.left.get(&thread)?.clone().next().and_then(|index| self.log.steps(thread).get(index))
+        self.left.get(&thread)?.0
+    }
+
+    fn advance(&mut self, thread: ThreadId) {
+        if let Some((next, rest)) = self.left.get_mut(&thread) {
+            *next = rest.next().and_then(|index| self.log.steps(thread).get(index));
+        }
     }
 
     fn has_passed(&self, thread: ThreadId, time: Time) -> bool {
@@ -112,11 +119,15 @@ pub fn order(log: &Log, cut: &Cut) -> Option<Schedule> {
                     counts[usize::from(!hold.shared)].saturating_add_signed(change);
             }
         };
-        held.iter().copied().chain(log.steps(thread).range(steps.clone())).for_each(|step| count(&step, 1));
-        log.steps(thread).range(steps.clone()).for_each(|step| track_held(&mut held, step));
+        held.iter().for_each(|step| count(step, 1));
+        for step in log.steps(thread).range(steps.clone()) {
+            count(&step, 1);
+            track_held(&mut held, step);
+        }
         held.iter().for_each(|step| count(step, -1));
         scheduler.unfinished.extend(held.iter().map(|step| (thread, step.time)));
-        scheduler.left.insert(thread, steps);
+        scheduler.left.insert(thread, (None, steps));
+        scheduler.advance(thread);
     }
     let turn_of =
         |scheduler: &Scheduler, thread| scheduler.next(thread).map(|step| Reverse((step.time, thread)));
@@ -127,7 +138,7 @@ pub fn order(log: &Log, cut: &Cut) -> Option<Schedule> {
         let step = scheduler.next(thread)?;
         if scheduler.take(thread, step, &blocked) {
             schedule.push((thread, step));
-            scheduler.left.get_mut(&thread)?.next();
+            scheduler.advance(thread);
             ready.extend(turn_of(&scheduler, thread).into_iter().chain(blocked.drain(..)));
         } else {
             blocked.push(turn);
