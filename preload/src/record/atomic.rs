@@ -7,7 +7,10 @@ use librace_hooks::atomic::{Effect, Order, Target};
 
 use super::local::local;
 use super::{Event, Thread};
-use crate::process;
+use crate::{process, sys};
+
+/// This many loads that record nothing, with no other record among them, are taken for a busy wait.
+const LOADS_IN_A_SPIN: u32 = 1 << 11;
 
 /// The last time that the thread read a token. Until its stripe changes, reading it again orders nothing.
 #[derive(Clone, Copy, Default)]
@@ -83,8 +86,23 @@ impl Thread {
         if last.segment != segment && care.is_seen {
             self.observation(target.address).set(Observed { segment, ..last });
             self.ring.put(Record::access(AccessKind::AtomicRead, target.address, target.size, site));
+        } else {
+            self.idle_loads.set(self.idle_loads.get().wrapping_add(1));
+            if self.idle_loads.get().is_multiple_of(LOADS_IN_A_SPIN) {
+                self.give_way_if_spinning();
+            }
         }
         value
+    }
+
+    /// A thread that only waits for an atomic to change takes a core from the thread that is to change it, and from the
+    /// analyzer, for which that one may be waiting.
+    #[cold]
+    #[inline(never)]
+    fn give_way_if_spinning(&self) {
+        if self.head_at_spin.replace(self.ring.head()) == self.ring.head() {
+            sys::call(libc::SYS_sched_yield, []);
+        }
     }
 
     /// Needs room in the ring.
