@@ -32,7 +32,7 @@ pub struct Lane {
     lines: u64,
     /// One for each of those, in order.
     pub(super) planes: Vec<Plane>,
-    /// Those of them that are always clear in all their bytes.
+    /// The lines that are always clear in all their bytes.
     clear_lines: u64,
     /// For the others, the bytes that are clear under the locks of `guard`.
     clear_bytes: Option<Box<[u64; LINES]>>,
