@@ -44,6 +44,11 @@ struct Node {
     summary: u32,
 }
 
+#[inline(always)]
+fn summary_of(hold: Hold) -> u32 {
+    1 << (hold.lock.0 % u32::BITS)
+}
+
 /// The stages of one process share it. A set never changes, so reading takes no lock.
 #[derive(Default)]
 pub struct Locksets {
@@ -59,7 +64,7 @@ impl Locksets {
         let key = |&id: &LocksetId| (self.node(id).parent, self.node(id).hold);
         let add = || {
             let inherited = if set.is_empty() { 0 } else { self.node(set).summary };
-            let summary = inherited | 1 << (hold.lock.0 % u32::BITS);
+            let summary = inherited | summary_of(hold);
             LocksetId(self.nodes.push(Node { parent: set, hold, summary }) as u32 + 1)
         };
         let hash = |key| FxBuildHasher.hash_one(key);
@@ -99,7 +104,7 @@ impl Locksets {
 
     fn have_rivals(&self, one: LocksetId, other: LocksetId) -> bool {
         let common = self.node(one).summary & self.node(other).summary;
-        let mut candidates = self.holds(one).filter(|hold| common >> (hold.lock.0 % u32::BITS) & 1 != 0);
+        let mut candidates = self.holds(one).filter(|&hold| common & summary_of(hold) != 0);
         common != 0 && candidates.any(|hold| self.holds(other).any(|theirs| hold.excludes(theirs)))
     }
 

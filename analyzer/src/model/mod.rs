@@ -39,7 +39,7 @@ pub const POSITION_BITS: u32 = 40;
 
 /// With fewer locks and relays than this, what is known of them stays in the cache.
 pub const OBJECTS_TO_PREFETCH: usize = 1 << 12;
-/// How many steps or turns are prefetched at a time.
+/// How many steps, turns or tasks are prefetched at a time.
 pub const PREFETCHED: usize = 64;
 
 /// What the model makes of one batch.

@@ -55,8 +55,9 @@ pub struct Thread {
     /// A token to acquire before the next access.
     pub owed_acquire: Cell<u64>,
     pub observed: [Cell<Observed>; 16],
-    /// Counts the atomic loads that recorded nothing, and where the ring was when that last looked like a busy wait.
+    /// Counts the atomic loads that recorded nothing.
     pub idle_loads: Cell<u32>,
+    /// Where the ring was at the last check for a busy wait.
     pub head_at_spin: Cell<u64>,
     pub unlocks: Unlocks,
     pub annotated_locks: [Cell<(u64, u32)>; 16],

@@ -16,6 +16,18 @@ pub struct Entry {
     pub site: Site,
 }
 
+impl Entry {
+    /// Adds its bytes to the entry of the same access, if that is among these. Otherwise returns it.
+    #[inline]
+    pub fn join_into(self, entries: &mut [Self]) -> Option<Self> {
+        match entries.iter_mut().rfind(|old| (old.epoch, old.site) == (self.epoch, self.site)) {
+            Some(same) => same.bytes |= self.bytes,
+            None => return Some(self),
+        }
+        None
+    }
+}
+
 /// Who made an access and when, as in FastTrack: a thread, and below it a position.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, bytemuck::Zeroable)]
 pub struct Epoch(pub u64);

@@ -5,7 +5,7 @@ use librace_os::{Avx2, Portable, Simd, prefetch};
 use super::cells::{Cells, Pen};
 use super::dispatch::{Shape, Task, Work, shard_of};
 use super::judge::Judge;
-use super::lanes::{self, Lanes};
+use super::lanes::Lanes;
 use super::line::{Histories, Line};
 use super::lists::{ListId, Lists};
 use super::output::Output;
@@ -15,7 +15,7 @@ use super::visit::{Batch, Visit};
 use crate::detectors::coverage::{Case, reach_if};
 use crate::detectors::lines::{self, LINE};
 use crate::detectors::thresholds::thresholds;
-use crate::model::Locksets;
+use crate::model::{Locksets, PREFETCHED};
 
 /// A line says where its cells or its list are, and a list's head says where the rest of it is. So each is fetched into
 /// the cache this many tasks after the one before.
@@ -189,7 +189,7 @@ impl<S: Simd> Memory<S> {
         for (index, task) in tasks.iter().enumerate() {
             if prefetches && !expects_lanes {
                 self.prefetch(tasks, homes, index, may_check, &mut lists[index % LEAD]);
-            } else if prefetches && index % lanes::PREFETCHED == 0 {
+            } else if prefetches && index % PREFETCHED == 0 {
                 self.histories.lanes.prefetch(&tasks[index..], batch, &self.histories.cells);
             }
             if let Some(line) =

@@ -55,11 +55,12 @@ impl Cells {
         access: Entry,
         segment: Position,
         prefers_marks: bool,
+        pen: &mut Pen,
     ) -> Option<()> {
         if !plane.fits(access.bytes) {
             self.remake(plane, access.bytes, prefers_marks)?;
         }
-        self.store(*plane, access, segment, &mut Pen::default());
+        self.store(*plane, access, segment, pen);
         Some(())
     }
 

@@ -107,21 +107,16 @@ impl Lane {
             judge.output.forgotten +=
                 cells.entries(*plane, visit.bytes).filter(had_other_locks).count() as u64;
         }
-        if plane.fits(visit.bytes) {
-            cells.store(*plane, visit.entry(), segment, pen);
-            return true;
-        }
         let prefers_marks = visit.epoch().position() >= segment + thresholds().segment_for_marks;
-        cells.fit_and_store(plane, visit.entry(), segment, prefers_marks).is_some()
+        cells.fit_and_store(plane, visit.entry(), segment, prefers_marks, pen).is_some()
     }
 
     /// Moves the entries of one of its lines to `entries`.
     pub fn take(&mut self, line: u64, cells: &mut Cells, entries: &mut Vec<Entry>) {
         let (place, mut plane, first) = (place(line), self.planes.remove(self.index_of(line)), entries.len());
         for entry in cells.entries(plane, !0) {
-            match entries[first..].iter_mut().find(|old| (old.epoch, old.site) == (entry.epoch, entry.site)) {
-                Some(same) => same.bytes |= entry.bytes,
-                None => entries.push(entry),
+            if let Some(entry) = entry.join_into(&mut entries[first..]) {
+                entries.push(entry);
             }
         }
         cells.release(&mut plane);

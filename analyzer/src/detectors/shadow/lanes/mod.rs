@@ -16,11 +16,9 @@ use super::visit::{Batch, Visit};
 use crate::detectors::coverage::{Case, reach, reach_if};
 use crate::detectors::lines::Lines;
 use crate::detectors::thresholds::thresholds;
+use crate::model::PREFETCHED;
 pub use lane::Clearance;
 use lane::{Lane, place};
-
-/// How many tasks [`Lanes::prefetch`] takes at a time.
-pub const PREFETCHED: usize = 64;
 
 /// A region, a thread, whether it holds no lock, only shared ones or an exclusive one, and a kind of access. So a lane's
 /// later entry covers an earlier one, unless the two hold different locks.

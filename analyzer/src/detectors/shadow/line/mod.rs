@@ -98,7 +98,13 @@ impl<S: Simd> Histories<S> {
         if write.bytes == 0
             || self
                 .cells
-                .fit_and_store(&mut line.planes[1], write, write.epoch.position(), visit.context().is_long)
+                .fit_and_store(
+                    &mut line.planes[1],
+                    write,
+                    write.epoch.position(),
+                    visit.context().is_long,
+                    &mut Pen::default(),
+                )
                 .is_some()
         {
             return self.store(line, visit);
@@ -133,7 +139,13 @@ impl<S: Simd> Histories<S> {
         let (context, plane) = (visit.context(), line.plane_for(visit));
         if self
             .cells
-            .fit_and_store(plane, visit.entry(), context.segment.position(), context.is_long)
+            .fit_and_store(
+                plane,
+                visit.entry(),
+                context.segment.position(),
+                context.is_long,
+                &mut Pen::default(),
+            )
             .is_none()
         {
             reach(Case::CellsRanOut);
@@ -201,11 +213,7 @@ impl<S: Simd> Histories<S> {
             && self.cells.erase(reads, visit.bytes).is_some()
             && match new.bytes {
                 0 => self.cells.erase(writes, visit.bytes),
-                _ if writes.fits(new.bytes) => {
-                    self.cells.store(*writes, new, segment, pen);
-                    Some(())
-                }
-                _ => self.cells.fit_and_store(writes, new, segment, context.is_long),
+                _ => self.cells.fit_and_store(writes, new, segment, context.is_long, pen),
             }
             .is_some();
         if !is_in_cells {
@@ -224,7 +232,11 @@ impl<S: Simd> Histories<S> {
         let mut line = Line { settled: !0, ..Line::default() };
         if let Some(block) = block {
             (line.settled, line.last) = (if block.epoch.is_freed() { 0 } else { !0 }, block.epoch);
-            if self.cells.fit_and_store(&mut line.planes[1], block, block.epoch.position(), false).is_none() {
+            if self
+                .cells
+                .fit_and_store(&mut line.planes[1], block, block.epoch.position(), false, &mut Pen::default())
+                .is_none()
+            {
                 let list = self.move_to_list(&mut line);
                 self.lists.add(list, block);
             }

@@ -57,10 +57,10 @@ impl<S: Simd> Lists<S> {
                 && visit.bytes & !entry.bytes == 0
                 && entry.site.kind() == visit.site().kind()
         };
-        let mut like: SmallVec<[_; 8]> =
+        let like: SmallVec<[_; 8]> =
             (0..list.slots()).map(|slot| (slot, list.get(slot))).filter(is_like).collect();
-        like.sort_unstable_by_key(|(_, entry)| entry.epoch.position());
-        let Some(&(_, latest)) = like.last().filter(|_| like.len() >= most) else { return };
+        let latest = like.iter().map(|&(_, entry)| entry).max_by_key(|entry| entry.epoch.position());
+        let Some(latest) = latest.filter(|_| like.len() >= most) else { return };
         reach(Case::LocksetsMerged);
         let mut locks = latest.site.locks();
         for &(slot, entry) in &like {

@@ -237,12 +237,8 @@ impl<S: Simd> Lists<S> {
         let mut entries: smallvec::SmallVec<[Entry; 32]> = self.store.get(id).entries().collect();
         let first_new = entries.len();
         for entry in new {
-            match entries[first_new..]
-                .iter_mut()
-                .rfind(|old| (old.epoch, old.site) == (entry.epoch, entry.site))
-            {
-                Some(same) => same.bytes |= entry.bytes,
-                None => entries.push(entry),
+            if let Some(entry) = entry.join_into(&mut entries[first_new..]) {
+                entries.push(entry);
             }
         }
         self.store.replace(id, &entries);
