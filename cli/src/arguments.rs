@@ -47,8 +47,14 @@ pub enum Command {
     Serve(ServeArguments),
 }
 
-#[derive(Args, Clone, Copy, Default)]
+#[derive(Args, Clone, Default)]
 pub struct RecordingOptions {
+    /// Check a program that was not rebuilt, and these libraries too, by rewriting their code in memory
+    #[arg(long, value_name = "LIB,…", num_args = 0..=1, require_equals = true, value_delimiter = ',')]
+    pub binary: Option<Vec<String>>,
+    /// Rewrite only what --binary names, so that synchronisation inside libraries goes unseen
+    #[arg(long)]
+    pub no_rewrite: bool,
     /// Record every access, in one global order; much slower
     #[arg(long)]
     pub exact: bool,
@@ -129,6 +135,11 @@ pub fn parse_race_options(text: &str) -> anyhow::Result<LiveOptions> {
         let key = key.replace('_', "-");
         let option = command.get_arguments().find(|option| option.get_long() == Some(&key));
         match (option.map(|option| option.get_action().takes_values()), value, words.last_mut()) {
+            (Some(true), value, _)
+                if key == "binary" && value.is_none_or(|value| parse_switch(value).is_some()) =>
+            {
+                words.extend((value.and_then(parse_switch) != Some(false)).then(|| "--binary".into()))
+            }
             (Some(true), Some(value), _) => words.push(format!("--{key}={value}")),
             (Some(true), None, _) if key == "noise" => words.push("--noise".into()),
             (Some(false), ..) => match value.map_or(Some(true), parse_switch) {

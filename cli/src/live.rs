@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::path::Path;
+use std::rc::Rc;
 
 use anyhow::Context;
 use librace_analyzer::detectors::Choice;
@@ -18,6 +19,7 @@ use crate::arguments::{
 use crate::output::say;
 use crate::recorder::Recorder;
 use crate::reporter::Reporter;
+use crate::rewriting::Cache;
 use crate::setup::libraries;
 
 const ABORTED: u8 = 128 + 6;
@@ -165,7 +167,7 @@ impl Consumer for Live {
     }
 }
 
-pub fn recording(options: RecordingOptions) -> Recording {
+pub fn recording(options: &RecordingOptions) -> Recording {
     let new_seed = || {
         let seed = fastrand::u32(..).into();
         say(&format!("repeat these delays with --noise={seed}"));
@@ -185,11 +187,17 @@ fn recording_for(options: &LiveOptions) -> Recording {
     let observed_order = options.trace.is_none()
         && options.report.detector.as_ref().is_some_and(Choice::needs_only_observed_order);
     let joins_sections = options.trace.is_none() && options.report.detector.is_none();
-    Recording { observed_order, joins_sections, ..recording(options.recording) }
+    Recording { observed_order, joins_sections, ..recording(&options.recording) }
 }
 
 pub fn session(recording: Recording) -> anyhow::Result<Session> {
     Session::new(recording).context("cannot make System V shared memory")
+}
+
+/// The cache of rewritten code, for a run of this program.
+pub fn cache_for(program: &Program, options: &RecordingOptions) -> anyhow::Result<Rc<Cache>> {
+    let cache = Cache::new(options)?;
+    cache.check_program(program.path()).map(|()| cache)
 }
 
 pub fn program(command_line: CommandLine) -> anyhow::Result<Program> {
@@ -206,10 +214,11 @@ pub fn exit_status(ending: Ending, own: u8) -> u8 {
 
 pub fn run(arguments: RunArguments) -> anyhow::Result<u8> {
     let program = program(arguments.program)?;
+    let cache = cache_for(&program, &arguments.live.recording)?;
     let mut live = Live::new(&arguments.live, &[program.path()])?;
     let own = librace_tracer::launch(
         &program,
-        session(recording_for(&arguments.live))?,
+        session(recording_for(&arguments.live))?.rewriting_with(cache),
         &mut live,
         Launch::default(),
     )?
@@ -219,11 +228,12 @@ pub fn run(arguments: RunArguments) -> anyhow::Result<u8> {
 
 pub fn record(arguments: RecordArguments) -> anyhow::Result<u8> {
     let program = program(arguments.program)?;
+    let cache = cache_for(&program, &arguments.recording)?;
     let recorder = Recorder::create(&arguments.output, &[program.path()])?;
     let mut live = Live { recorder: Some(recorder), ..Live::default() };
     let own = librace_tracer::launch(
         &program,
-        session(recording(arguments.recording))?,
+        session(recording(&arguments.recording))?.rewriting_with(cache),
         &mut live,
         Launch::default(),
     )?
@@ -241,7 +251,8 @@ pub fn serve(arguments: &ServeArguments) -> anyhow::Result<u8> {
     let options =
         parse_race_options(&std::env::var_os("RACE_OPTIONS").unwrap_or_default().to_string_lossy())?;
     let mut live = Live::new(&options, &[Path::new(&format!("/proc/{}/exe", arguments.root))])?;
-    librace_tracer::serve(arguments.root, session(recording_for(&options))?, &mut live, move |name| {
+    let session = session(recording_for(&options))?.rewriting_with(Cache::new(&options.recording)?);
+    librace_tracer::serve(arguments.root, session, &mut live, move |name| {
         _ = answer.write_all(name.as_bytes())
     });
     Ok(0)

@@ -8,6 +8,7 @@ mod output;
 mod recorder;
 mod report_options;
 mod reporter;
+mod rewriting;
 mod setup;
 mod traces;
 mod watch;

@@ -23,6 +23,10 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
+    anyhow::ensure!(
+        arguments.live.recording.binary.is_none(),
+        "--binary checks every variable; use it with `race run`"
+    );
     let program = live::program(CommandLine { words: arguments.words })?;
     // A variable is named as reports name it.
     let (path, mut symbols) = (program.path().to_string_lossy().into_owned(), Symbols::default());
@@ -31,7 +35,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     let watch =
         Watch::new(program.path(), &arguments.names, |offset| Some(&symbols.global_at(offset)?.0.name))?;
     let mut live = Live::new(&arguments.live, &[program.path()])?;
-    let session = Session::new(Recording { watched: true, ..live::recording(arguments.live.recording) })?;
+    let session = Session::new(Recording { watched: true, ..live::recording(&arguments.live.recording) })?;
     let exit =
         librace_tracer::launch(&program, session, &mut live, Launch { streams: None, watch: Some(watch) })?;
     Ok(live::exit_status(live.conclude(true), exit.status))

@@ -3,6 +3,7 @@
 #![no_std]
 #![forbid(unsafe_code)]
 
+pub mod image;
 pub mod plan;
 pub mod record;
 pub mod shared;

@@ -75,6 +75,8 @@ numbered! {
         Coverage = 2,
         /// librace.so itself, whose frames are left out of stacks.
         Runtime = 3,
+        /// Its machine code was rewritten to call the hooks.
+        Binary = 4,
     }
 }
 

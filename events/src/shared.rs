@@ -8,6 +8,7 @@
 use core::sync::atomic::Ordering::{Acquire, Relaxed};
 use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
+use crate::image::Rewriting;
 use crate::plan::Plan;
 use crate::record::Record;
 use crate::vocabulary::numbered;
@@ -17,7 +18,7 @@ pub const SESSION_VARIABLE: &str = "RACE_SESSION";
 /// An empty library beside librace.so, which answers to the name of gcc 11's ThreadSanitizer runtime.
 pub const OLD_RUNTIME_STAND_IN: &str = "librace_tsan0.so";
 /// Changes whenever this layout or [`Record`] does. Trace files have a version of their own.
-pub const LAYOUT: u64 = u64::from_le_bytes(*b"racerng3");
+pub const LAYOUT: u64 = u64::from_le_bytes(*b"racerng4");
 pub const PAGE: usize = 4096;
 /// Makes the root process act on the verdict at once.
 pub const HALT_SIGNAL: i32 = 64;
@@ -56,6 +57,7 @@ pub struct Session {
     pub mailbox: [AtomicU32; 64],
     pub noise_seed: AtomicU64,
     pub plan: Plan,
+    pub rewriting: Rewriting,
 }
 
 /// How a process says something that its rings cannot carry. It waits until the tracer has freed the notice.
@@ -65,6 +67,8 @@ pub struct Notice {
     pub state: AtomicU32,
     /// A [`Cause`].
     pub cause: AtomicU32,
+    /// With [`Cause::Rewrite`], a [`Purpose`](crate::image::Purpose).
+    pub purpose: AtomicU32,
     /// The sender's effective user.
     pub user: AtomicU32,
     /// The path of the program concerned, ended by a zero.
@@ -86,7 +90,7 @@ pub mod notice {
 }
 
 numbered! {
-    /// Why a process goes unchecked.
+    /// Why a process posts a notice. All but the last say why it goes unchecked.
     Cause {
         NoMemory = 0,
         TooManyLibraries = 1,
@@ -99,6 +103,8 @@ numbered! {
         SessionOutOfReach = 6,
         /// It has another user, and can join while the tracer lends that user the session's segment.
         OtherUser = 7,
+        /// It waits for the image of this module to be in the cache.
+        Rewrite = 8,
     }
 }
 
@@ -123,6 +129,10 @@ pub mod mode {
     pub const FAST_FROM_START: u32 = 256;
     /// A long series of one thread's critical sections on a mutex may be taken for one.
     pub const JOIN_SECTIONS: u32 = 512;
+    /// Rewrite the libraries of an instrumented process, and what its compiler left out.
+    pub const REWRITE: u32 = 1024;
+    /// Rewrite the whole of the program, and of the libraries that the session names.
+    pub const BINARY: u32 = 2048;
 }
 
 pub mod verdict {

@@ -193,6 +193,8 @@ impl Flags {
     pub const STATIC: Self = Self(2);
     /// The opposite. A destruction that says so counts only if the lock's creation did too.
     pub const NOT_STATIC: Self = Self(4);
+    /// Acquires: a library's load may have given this order by chance, so it counts as a lock's hand-over does.
+    pub const SOFT: Self = Self(1);
     /// Forks: no one will join the child.
     pub const DETACHED: Self = Self(1);
     /// Begins: the C library started this thread, so its creator is unknown.

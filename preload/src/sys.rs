@@ -52,6 +52,12 @@ pub fn map(size: usize) -> Option<*mut u8> {
     (address > 0).then_some(address as *mut u8)
 }
 
+/// For memory that this library mapped, and no longer uses.
+pub fn unmap(address: u64, size: u64) {
+    // SAFETY: see above.
+    unsafe { syscall(libc::SYS_munmap, [address, size]) };
+}
+
 /// `madvise`, for memory that this library owns.
 pub fn advise<T>(address: *const T, size: usize, advice: i32) -> bool {
     // SAFETY: the memory stays mapped, and zeros are valid for whatever is discarded.

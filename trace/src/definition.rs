@@ -85,7 +85,7 @@ impl Module {
     }
 
     pub fn is_instrumented(&self) -> bool {
-        matches!(self.role(), ModuleRole::Instrumented | ModuleRole::Coverage)
+        matches!(self.role(), ModuleRole::Instrumented | ModuleRole::Coverage | ModuleRole::Binary)
     }
 
     pub fn contains(&self, address: u64) -> bool {

@@ -4,9 +4,11 @@ use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::{Duration, Instant};
 
+use librace_events::image::Purpose;
 use librace_events::shared::{self, Cause, LAYOUT, PAGE, Slab, mode, notice};
 use librace_trace::{Batch, Definition, ProcessId, Sink};
 use nix::sched::sched_getcpu;
@@ -16,6 +18,7 @@ use rustc_hash::FxHashSet;
 use crate::loan::Loan;
 use crate::member::Member;
 use crate::merge::{Depth, Process};
+use crate::rewriting::{self, Rewriter};
 use crate::shm::{self, Segment};
 use crate::signals;
 use crate::unchecked::{self, Loss};
@@ -53,6 +56,7 @@ pub struct Session {
     /// What has been said of unchecked processes, so that a loop of them says it once.
     losses: FxHashSet<String>,
     loan: Option<Loan>,
+    rewriter: Option<Rc<dyn Rewriter>>,
     last_patrol: Instant,
 }
 
@@ -87,8 +91,15 @@ impl Session {
             started: 0,
             losses: FxHashSet::default(),
             loan: None,
+            rewriter: None,
             last_patrol: Instant::now(),
         })
+    }
+
+    /// Without this, no module is rewritten.
+    pub fn rewriting_with(self, rewriter: Rc<dyn Rewriter>) -> Self {
+        rewriting::publish(&*rewriter, self.shared);
+        Self { rewriter: Some(rewriter), ..self }
     }
 
     /// The value of `RACE_SESSION` that lets a program join.
@@ -173,6 +184,9 @@ impl Session {
         self.patrol(sink);
         self.processes.drain(..).for_each(|process| process.finish(sink));
         self.shared.mode.fetch_or(mode::CLOSED, Release);
+        let absent =
+            self.rewriter.take().map(|rewriter| rewriting::absent_libraries(&*rewriter, self.shared));
+        absent.into_iter().flatten().for_each(|text| self.note(text, sink));
     }
 
     pub(crate) fn sleep(&self, limit: Duration) {
@@ -217,6 +231,13 @@ impl Session {
                     loan.add(program);
                     self.segment.give_to(user);
                 }
+                Some(Cause::Rewrite) => {
+                    let purpose = Purpose::from_number(place.purpose.load(Relaxed) as u8);
+                    self.rewriter
+                        .iter()
+                        .zip(purpose)
+                        .for_each(|(rewriter, purpose)| rewriter.prepare(&program, purpose));
+                }
                 Some(cause) => self.tell(cause, &program, sink),
                 None => {}
             }
@@ -237,15 +258,17 @@ impl Session {
         let Some(loss) = unchecked::describe(cause, program) else { return };
         match loss {
             Loss::Gap(text) if self.losses.insert(text.clone()) => sink.gap(&text),
-            // A note belongs to a process, and this one has nothing else to deliver.
-            Loss::Note(text) if self.losses.insert(text.clone()) => {
-                let (id, definitions) =
-                    (self.next_id(), vec![Definition::Process(Default::default()), Definition::Caveat(text)]);
-                sink.batch(id, &Batch { definitions, ..Batch::default() });
-                sink.end(id);
-            }
+            Loss::Note(text) if self.losses.insert(text.clone()) => self.note(text, sink),
             _ => {}
         }
+    }
+
+    /// A note belongs to a process, so it gets one that has nothing else to deliver.
+    fn note(&mut self, text: String, sink: &mut dyn Sink) {
+        let (id, definitions) =
+            (self.next_id(), vec![Definition::Process(Default::default()), Definition::Caveat(text)]);
+        sink.batch(id, &Batch { definitions, ..Batch::default() });
+        sink.end(id);
     }
 
     fn next_id(&mut self) -> ProcessId {

@@ -15,6 +15,7 @@ pub enum Loss {
 
 pub fn describe(cause: Cause, program: &Path) -> Option<Loss> {
     let (reason, loses_children) = match cause {
+        Cause::Rewrite => return None,
         Cause::NoMemory => ("there was no memory for a thread's ring (see `ulimit -v` and `ipcs -l`)", true),
         Cause::TooManyLibraries => ("it passed the limit of 4,096 libraries", true),
         Cause::OtherIpcNamespace => {

@@ -73,7 +73,7 @@ struct LockReleases {
     readers: Release,
 }
 
-/// With `LOCKS`, an unlock precedes later locks: happens-before. Without, hard order.
+/// With `LOCKS`, an unlock precedes later locks and soft edges count: happens-before. Without, hard order.
 #[derive(Default)]
 pub struct Order<const LOCKS: bool> {
     /// A thread's own entry is not kept up.
@@ -150,6 +150,9 @@ impl<const LOCKS: bool> Order<LOCKS> {
             Action::Publish(relay) => grown(&mut self.relays, relay.0).publish(thread, clock, position),
             Action::Replace(relay) => grown(&mut self.relays, relay.0).replace(thread, clock, position),
             Action::Observe(relay) => {
+                return grown(&mut self.relays, relay.0).pass_to(thread, clock).then_some(thread);
+            }
+            Action::ObserveSoftly(relay) if LOCKS => {
                 return grown(&mut self.relays, relay.0).pass_to(thread, clock).then_some(thread);
             }
             Action::Clear(relay) => *grown(&mut self.relays, relay.0) = Release::default(),

@@ -45,6 +45,9 @@ pub enum Action {
     Replace(Relay),
     /// Adds what the relay carries to the thread's past.
     Observe(Relay),
+    /// The same for happens-before and for prediction, but not for hard order: a library's load may have read another
+    /// thread's store by chance, as a lock may pass between threads.
+    ObserveSoftly(Relay),
     Merge {
         from: Relay,
         to: Relay,
@@ -83,6 +86,14 @@ pub struct Turn {
 }
 
 impl Turn {
+    /// For an order that every reordering must keep.
+    pub fn hardened(&self) -> Self {
+        match self.action {
+            Action::ObserveSoftly(relay) => Self { action: Action::Observe(relay), ..*self },
+            _ => *self,
+        }
+    }
+
     #[inline]
     pub fn first_position(&self) -> Position {
         self.position - u64::from(self.accesses)

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use librace_trace::{AccessKind, Op, Step, ThreadId};
+use librace_trace::{AccessKind, Flags, Op, Step, ThreadId};
 use rustc_hash::FxHashMap;
 
 use super::objects::Family;
@@ -55,6 +55,9 @@ impl Model {
                     step,
                     if family == Family::Condition { Action::Signal(relay) } else { Action::Publish(relay) },
                 );
+            }
+            (Family::Token | Family::Kernel, _) if step.flags.has(Flags::SOFT) => {
+                self.known_relay(step).inspect(|&relay| self.act(step, Action::ObserveSoftly(relay)));
             }
             _ => {
                 if let Some(relay) = self.known_relay(step) {

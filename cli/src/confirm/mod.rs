@@ -35,12 +35,13 @@ fn parse_time(text: &str) -> Result<Duration, &'static str> {
 
 pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     let program = live::program(arguments.program)?;
+    let cache = live::cache_for(&program, &arguments.live.recording)?;
     let mut live = Live::new(&arguments.live, &[program.path()])?;
     live.reporter.iter_mut().for_each(|reporter| reporter.holds_suspects = true);
     let (input, start) = (reruns::Input::remember(), Instant::now());
     let exit = librace_tracer::launch(
         &program,
-        live::session(live::recording(arguments.live.recording))?,
+        live::session(live::recording(&arguments.live.recording))?.rewriting_with(cache.clone()),
         &mut live,
         Launch::default(),
     )?;
@@ -48,7 +49,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     let mut outcome = reporter.end_analysis();
     let mut suspects = suspects::Suspects::new(&outcome);
     if !exit.interrupted {
-        Reruns::new(&program, input, start.elapsed(), arguments.budget, &reporter)
+        Reruns::new(&program, cache, input, start.elapsed(), arguments.budget, &reporter)
             .settle(&mut suspects, &mut outcome)?;
     }
     suspects.mark_the_rest(&mut outcome);

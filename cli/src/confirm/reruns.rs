@@ -5,6 +5,7 @@ use std::io::{IsTerminal, Seek, SeekFrom};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 use std::process::Stdio;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use indicatif::ProgressBar;
@@ -15,6 +16,7 @@ use librace_tracer::{Consumer, Ending, Launch, Program, Recording, Session, Wish
 
 use super::suspects::Suspects;
 use crate::reporter::Reporter;
+use crate::rewriting::Cache;
 
 /// A thread is held about as long as the whole first run took, within these bounds.
 const SHORTEST_HOLD: Duration = Duration::from_millis(300);
@@ -87,6 +89,7 @@ impl Consumer for Listener {
 
 pub struct Reruns<'a> {
     program: &'a Program,
+    cache: Rc<Cache>,
     input: Input,
     hold: Duration,
     deadline: Instant,
@@ -96,6 +99,7 @@ pub struct Reruns<'a> {
 impl<'a> Reruns<'a> {
     pub fn new(
         program: &'a Program,
+        cache: Rc<Cache>,
         input: Input,
         first_run: Duration,
         budget: Duration,
@@ -104,6 +108,7 @@ impl<'a> Reruns<'a> {
         const FOR_EVER: Duration = Duration::from_secs(1 << 30);
         Self {
             program,
+            cache,
             input,
             hold: first_run.clamp(SHORTEST_HOLD, LONGEST_HOLD),
             deadline: Instant::now() + budget.min(FOR_EVER),
@@ -131,7 +136,7 @@ impl<'a> Reruns<'a> {
             );
             bar.as_ref()
                 .map_or_else(|| self.reporter.tell(&progress), |bar| bar.set_message(progress.clone()));
-            let session = Session::new(Recording::default())?;
+            let session = Session::new(Recording::default())?.rewriting_with(self.cache.clone());
             let steering = session.steer(group.iter().map(|&(_, target)| target), self.hold);
             let settings = Settings { detectors: "hb".parse()?, live: true, ..Settings::default() };
             let mut listener = Listener { analysis: Analysis::new(settings), deadline: self.deadline };

@@ -45,15 +45,12 @@ pub fn directory() -> anyhow::Result<PathBuf> {
         .map_or_else(|| cached(&race), Ok)
 }
 
-fn cached(race: &Path) -> anyhow::Result<PathBuf> {
+/// A folder in the user's cache that no one else can write to.
+pub fn private_folder(name: &str) -> anyhow::Result<PathBuf> {
     let from = |variable| std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
     let cache = from("XDG_CACHE_HOME").or_else(|| Some(from("HOME")?.join(".cache")));
     let base = cache.context("nowhere to unpack librace.so: set HOME or XDG_CACHE_HOME")?.join("librace");
-    let mut contents = crc32fast::Hasher::new();
-    FILES.iter().for_each(|(_, bytes)| contents.update(bytes));
-    // Each copy of `race` has its own, since the library starts the one that it finds beside itself.
-    contents.update(race.as_os_str().as_encoded_bytes());
-    let directory = base.join(format!("{}-{:08x}", env!("CARGO_PKG_VERSION"), contents.finalize()));
+    let directory = base.join(name);
     let context = || format!("cannot unpack librace.so into {}", directory.display());
     for level in [&base, &directory] {
         DirBuilder::new().recursive(true).mode(0o700).create(level).with_context(context)?;
@@ -66,6 +63,16 @@ fn cached(race: &Path) -> anyhow::Result<PathBuf> {
             level.display()
         );
     }
+    Ok(directory)
+}
+
+fn cached(race: &Path) -> anyhow::Result<PathBuf> {
+    let mut contents = crc32fast::Hasher::new();
+    FILES.iter().for_each(|(_, bytes)| contents.update(bytes));
+    // Each copy of `race` has its own, since the library starts the one that it finds beside itself.
+    contents.update(race.as_os_str().as_encoded_bytes());
+    let directory = private_folder(&format!("{}-{:08x}", env!("CARGO_PKG_VERSION"), contents.finalize()))?;
+    let context = || format!("cannot unpack librace.so into {}", directory.display());
     if !is_current(&directory) {
         unpack(&directory).with_context(context)?;
     }

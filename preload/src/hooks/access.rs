@@ -34,7 +34,7 @@ macro_rules! access_hook {
             shift = const $shift, grains = const $size >> $shift, tag = const local::TAG,
             table = const if $shift == 0 { local::BYTES } else { local::WORDS },
             missing = const if $writes { table::UNWRITTEN } else { table::UNSEEN },
-            missed = sym missed::<$size, $writes, { $shift }>
+            missed = sym missed::<$size, $writes, { $shift }, false>
         );
     };
 }
@@ -67,7 +67,7 @@ macro_rules! access_hooks {
         $(access_hook!(concat!($prefix, $size), $size, $writes, $shift);)*
         export_assembly!(concat!("__librace_v2_missed_", $linked, $size),
             ["jmp {missed}"],
-            missed = sym missed::<$size, $writes, { $shift }>);
+            missed = sym missed::<$size, $writes, { $shift }, false>);
     };
 }
 

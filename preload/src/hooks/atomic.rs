@@ -7,10 +7,11 @@ use librace_events::{AccessKind, Flags, Object, Op};
 use librace_hooks::atomic::{Effect, Observer, Order, Target};
 
 use super::export_with_caller;
+use crate::loader::images;
 use crate::process;
-use crate::record::local::thread_pointer;
+use crate::record::local::{local, thread_pointer};
 use crate::record::schedule::Pending;
-use crate::record::{Care, Event, Thread, record, record_sync, record_usual};
+use crate::record::{Care, Event, Thread, lines, record, record_sync, record_usual};
 use crate::steer;
 
 struct Recorded;
@@ -18,24 +19,45 @@ struct Recorded;
 impl Observer for Recorded {
     #[inline(always)]
     fn load<T>(target: Target, order: Order, load: impl Fn() -> T + Copy) -> T {
-        observe(
+        let result = observe(
             target,
             #[inline(always)]
             move |thread, target, site, care| thread.atomic_load(target, site, care, order, load),
             move |thread| thread.load_if_idle(target.address, order, load),
             load,
-        )
+        );
+        follow_library(target.address);
+        result
     }
 
     #[inline(always)]
     fn modify<T>(target: Target, operation: impl Fn() -> (T, Effect) + Copy) -> T {
-        observe(
+        if images::any() {
+            lines::mark_atomic(target.address);
+        }
+        let result = observe(
             target,
             #[inline(always)]
             move |thread, target, site, care| thread.atomic(target, site, care, operation),
             |_| None,
             move || operation().0,
-        )
+        );
+        follow_library(target.address);
+        result
+    }
+}
+
+/// A header may have one half of a lock, and a rewritten library the other.
+#[inline(always)]
+fn follow_library(address: u64) {
+    #[cold]
+    #[inline(never)]
+    fn follow(address: u64) {
+        record_sync(|thread| thread.follow_library(address));
+    }
+    let is_new = |line: &lines::Line| local().hot.thread().stamps.is_new(line.stamp.load(Ordering::Acquire));
+    if images::any() && lines::find(address).is_some_and(is_new) {
+        follow(address);
     }
 }
 

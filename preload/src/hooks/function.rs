@@ -8,36 +8,47 @@ use crate::record::stack::{FOLDED, Frame, MULTIPLIER, ROTATION};
 
 const _: () = assert!(size_of::<Frame>() == 24);
 
+/// Takes the return address in `rsi`, and changes `rax`, `rcx`, `rdx`, `r8` and `r9`. It ends with `$done`, or runs on
+/// if the frame is for [`unusual_entry`].
+#[rustfmt::skip]
+macro_rules! push_frame {
+    ($stack_pointer:literal, $done:expr) => { concat!(
+        "mov rax, [rip + librace_local@GOTTPOFF];",
+        "mov rcx, fs:[rax + {depth}];",
+        "cmp rcx, fs:[rax + {capacity}];",
+        "jae 3f;",
+        "lea rdx, [rcx + 1];",
+        "lea r9, [rcx + rcx * 2];",
+        "mov r8, fs:[rax + {frames}];",
+        "mov rcx, fs:[rax + {context}];",
+        // A signal handler that runs before the depth is stored writes the same context here.
+        "mov [r8 + r9 * 8], rcx;",
+        "mov fs:[rax + {depth}], rdx;",
+        "mov [r8 + r9 * 8 + 8], rsi;",
+        "mov [r8 + r9 * 8 + 16], ", $stack_pointer, ";",
+        "lea r8, [rip + {folded}];",
+        "movzx edx, sil;",
+        "cmp [r8 + rdx * 8], rsi;",
+        "je 2f;",
+        "movabs rdx, {multiplier};",
+        "rol rcx, {rotation};",
+        "xor rcx, rsi;",
+        "imul rcx, rdx;",
+        "mov fs:[rax + {context}], rcx;",
+        $done, ";",
+        "2: or qword ptr fs:[rax + {context}], 1;",
+        $done, ";",
+        "3:",
+    ) };
+}
+pub(super) use push_frame;
+
 macro_rules! entry_hook {
     ($name:literal, $return_address_to_rsi:literal) => {
         export_assembly!($name, [
             $return_address_to_rsi,
-            "mov rax, [rip + librace_local@GOTTPOFF]",
-            "mov rcx, fs:[rax + {depth}]",
-            "cmp rcx, fs:[rax + {capacity}]",
-            "jae 3f",
-            "lea rdx, [rcx + 1]",
-            "lea r9, [rcx + rcx * 2]",
-            "mov r8, fs:[rax + {frames}]",
-            "mov rcx, fs:[rax + {context}]",
-            // A signal handler that runs before the depth is stored writes the same context here.
-            "mov [r8 + r9 * 8], rcx",
-            "mov fs:[rax + {depth}], rdx",
-            "mov [r8 + r9 * 8 + 8], rsi",
-            "mov [r8 + r9 * 8 + 16], rsp",
-            "lea r8, [rip + {folded}]",
-            "movzx edx, sil",
-            "cmp [r8 + rdx * 8], rsi",
-            "je 2f",
-            "movabs rdx, {multiplier}",
-            "rol rcx, {rotation}",
-            "xor rcx, rsi",
-            "imul rcx, rdx",
-            "mov fs:[rax + {context}], rcx",
-            "ret",
-            "2: or qword ptr fs:[rax + {context}], 1",
-            "ret",
-            "3: mov rdi, rsi",
+            push_frame!("rsp", "ret"),
+            "mov rdi, rsi",
             "mov rsi, rsp",
             "jmp {unusual}",
         ],
@@ -78,7 +89,7 @@ exit_hook!("__tsan_func_exit");
 exit_hook!("__cyg_profile_func_exit");
 
 /// The thread has no stack of frames yet, or it is full.
-extern "C" fn unusual_entry(return_address: u64, stack_pointer: u64) {
+pub(super) extern "C" fn unusual_entry(return_address: u64, stack_pointer: u64) {
     if local().hot.capacity.get() == 0 {
         process::adopt_if_instrumented();
     }

@@ -5,6 +5,7 @@ mod annotations;
 mod atomic;
 mod fiber;
 mod function;
+pub mod rewritten;
 
 pub use fiber::switches_fibers;
 

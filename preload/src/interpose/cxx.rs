@@ -1,12 +1,13 @@
 //! Synchronisation inside the C++ library, which is not instrumented.
 
+use librace_events::shared::mode;
 use librace_hooks::guard;
 
 use super::shim::{Call, Hooks, Then, after, around, before, callback, interpose, interpose_linked, shim};
 use super::{acquire, jumps, peek, release};
-use crate::real;
 use crate::record::local::local;
 use crate::record::{record, record_sync};
+use crate::{process, real};
 
 /// Whoever drops the last reference to an exception runs its destructor, inside the library's call.
 /// Acquiring before the call would miss a thread that drops its own reference meanwhile, so the
@@ -77,13 +78,21 @@ callback! {
             acquire(call.scratch[0], 0);
             Then::Wrap
         },
-        |call| release(call.scratch[0], 0),
+        |call| release_flag(call.scratch[0], 0),
     ).even_if_unwound();
 }
 
 fn leaving_guard(call: &mut Call) -> Then {
-    release(call.arguments[0], call.caller());
+    release_flag(call.arguments[0], call.caller());
     Then::Leave
+}
+
+/// For a flag that inline code checks. In a program that was not rebuilt, that is a plain move.
+fn release_flag(address: u64, caller: u64) {
+    release(address, caller);
+    if process::has_mode(mode::BINARY) {
+        record_sync(|thread| thread.reveal_atomic(address));
+    }
 }
 
 fn drop_reference(exception: u64, call: &Call) -> Then {
@@ -97,10 +106,7 @@ fn drop_reference(exception: u64, call: &Call) -> Then {
 
 fn owe_acquire(token: u64) {
     if local().hot.thread().owed_acquire.get() != token {
-        record(|thread| {
-            thread.owed_acquire.set(token);
-            thread.choose_path();
-        });
+        record(|thread| thread.owe_acquire(token));
     }
 }
 

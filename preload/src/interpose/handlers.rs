@@ -8,7 +8,7 @@ use librace_events::{Misuse, Object, Op};
 use super::shim::{Call, Then, around, callback};
 use super::signals::{Installed, arrived, installed, real_action};
 use super::{peek, poke};
-use crate::loader::modules;
+use crate::loader::{images, modules};
 use crate::record::local::local;
 use crate::record::{Event, Gate, Stripe};
 use crate::sys;
@@ -33,6 +33,8 @@ struct Interrupted {
     outer: u64,
     /// The signal can come at any instruction, so its handler has rules to keep.
     is_asynchronous: bool,
+    /// The instruction of an image that faulted, or zero.
+    faulted_copy: u64,
 }
 
 const _: () = assert!(size_of::<Interrupted>() <= size_of::<[u64; 10]>(), "fits a call's scratch space");
@@ -60,6 +62,7 @@ fn start_handler(call: &mut Call) -> Then {
         errno: sys::errno(),
         outer: local().handler.get(),
         is_asynchronous: !is_fault && signal as i32 != libc::SIGABRT,
+        faulted_copy: if is_fault { show_original(info, context) } else { 0 },
     };
     poke(call.scratch.as_mut_ptr() as u64, state);
     call.target = installed.handler.load(Acquire);
@@ -74,10 +77,40 @@ fn end_handler(call: &mut Call) {
         // A stack's innermost entry is a return address, which is looked up one byte earlier.
         report(Misuse::SpoiledErrno, call, call.target + 1);
     }
+    if state.faulted_copy != 0 {
+        return_to_copy(call.arguments[2], state.faulted_copy);
+    }
     local().handler.set(state.outer);
     local().in_allocator.set(state.in_allocator);
     if state.was_recording && local().hot.thread().gate.get() != Gate::Shut {
         local().hot.thread().resume(state.stripe);
+    }
+}
+
+fn instruction_pointer(context: u64) -> u64 {
+    context + core::mem::offset_of!(libc::ucontext_t, uc_mcontext.gregs) as u64 + 8 * libc::REG_RIP as u64
+}
+
+/// A handler that looks at where a fault was, or unwinds from there, must find the module's own address. Returns the
+/// copy's, or zero.
+fn show_original(info: u64, context: u64) -> u64 {
+    const FAULT_ADDRESS: u64 = 16;
+    let copy = peek(instruction_pointer(context));
+    let Some(original) = images::original_instruction(copy) else { return 0 };
+    poke(instruction_pointer(context), original);
+    if peek::<u64>(info + FAULT_ADDRESS) == copy {
+        poke(info + FAULT_ADDRESS, original);
+    }
+    copy
+}
+
+/// The handler may also have chosen another instruction to go on from, which cannot run in place.
+fn return_to_copy(context: u64, faulted_copy: u64) {
+    let next: u64 = peek(instruction_pointer(context));
+    if images::original_instruction(faulted_copy) == Some(next) {
+        poke(instruction_pointer(context), faulted_copy);
+    } else if let Some(copy) = images::copy_of(next) {
+        poke(instruction_pointer(context), copy);
     }
 }
 

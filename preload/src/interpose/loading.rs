@@ -27,6 +27,10 @@ impl Loading {
     pub const fn new() -> Self {
         Self { lock: AtomicU32::new(0), deep_after: AtomicU64::new(0) }
     }
+
+    pub fn is_in_progress(&self) -> bool {
+        self.lock.load(Acquire) != 0
+    }
 }
 
 interpose! {

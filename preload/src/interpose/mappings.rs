@@ -1,5 +1,9 @@
 //! Mappings and pools, whose memory starts with no history.
 
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
+use librace_events::shared::mode;
 use librace_events::{Object, Op};
 
 use super::heap::is_watching;
@@ -7,7 +11,7 @@ use super::kernel;
 use super::shim::{Call, Then, after, around, before, interpose_system_calls};
 use crate::loader::modules;
 use crate::record::{Event, record};
-use crate::sys;
+use crate::{process, sys};
 
 interpose_system_calls! {
     mmap mmap64 [SYS_mmap] => around(replacing, |call| {
@@ -22,6 +26,10 @@ interpose_system_calls! {
         if call.result as i64 != -1 {
             fresh(call.result + kept, call.arguments[2] - kept);
         }
+    });
+    mprotect pkey_mprotect [SYS_mprotect] => before(|call| {
+        note_if_generated_code(call.arguments[2]);
+        Then::Leave
     });
     munmap [SYS_munmap] => before(|call| unmapping(call, call.arguments[1], Then::Leave));
     // libomp keeps these blocks in pools of its own.
@@ -68,7 +76,19 @@ fn unpooling(block: u64) -> Then {
     Then::Leave
 }
 
+/// The loader maps modules with calls of its own, so any other executable memory is the program's doing.
+fn note_if_generated_code(protection: u64) {
+    static IS_TOLD: AtomicBool = AtomicBool::new(false);
+    if protection as i32 & libc::PROT_EXEC != 0
+        && process::has_mode(mode::BINARY)
+        && !IS_TOLD.swap(true, Relaxed)
+    {
+        process::caveat(b"the program made memory executable; code that it generates there runs as it is, and goes unseen");
+    }
+}
+
 fn replacing(call: &mut Call) -> Then {
+    note_if_generated_code(call.arguments[2]);
     let is_fixed = call.arguments[3] as i32 & libc::MAP_FIXED != 0;
     if is_fixed { unmapping(call, call.arguments[1], Then::Wrap) } else { Then::Wrap }
 }

@@ -6,6 +6,7 @@ use librace_events::record::Message;
 use librace_events::{Flags, Object, Op};
 
 use super::shim::{Call, Then, around, before, callback, interpose};
+use crate::loader::images;
 use crate::process::{self, lifetime, pool};
 use crate::record::local::{local, local_of};
 use crate::record::{Event, Thread, record};
@@ -60,7 +61,12 @@ fn start_creating(call: &mut Call, attributes: u64, routine: usize) -> Then {
     process::live_threads().fetch_add(1, Release);
     let fork = Event::new(Op::Fork, Object::None, 0)
         .flags(Flags::DETACHED.when(is_detached(attributes)).with(super::unseen(call.caller())));
-    record(|thread| thread.sync(fork.value(child.number.get()), call.caller()));
+    record(|thread| {
+        thread.sync(fork.value(child.number.get()), call.caller());
+        if images::any() {
+            child.stamps.start(Some(&thread.stamps));
+        }
+    });
     Then::Wrap
 }
 

@@ -3,6 +3,7 @@
 pub mod binding;
 pub mod early;
 mod elf;
+pub mod images;
 mod link_map;
 pub mod modules;
 mod symbol;

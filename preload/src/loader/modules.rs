@@ -7,11 +7,13 @@ use core::ffi::{c_int, c_void};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 
+use librace_events::image::Purpose;
 use librace_events::record::{Message, ModuleRole};
 use librace_events::shared::Cause;
 use librace_events::{Object, Op};
 
 use super::elf::Symbols;
+use super::images::{self, Progress};
 use crate::record::{Event, Thread};
 use crate::sys::{self, Text};
 
@@ -40,7 +42,7 @@ impl Span {
 }
 
 /// An empty span marks a free entry.
-struct Module {
+pub(super) struct Module {
     span: Span,
     bias: AtomicU64,
     path: AtomicU64,
@@ -49,6 +51,9 @@ struct Module {
     role: AtomicU8,
     present: AtomicBool,
     announced: AtomicBool,
+    /// A [`Purpose`], or any other number if it is never rewritten.
+    purpose: AtomicU8,
+    pub progress: Progress,
 }
 
 static MODULES: [Module; MAX_MODULES] = [const {
@@ -60,6 +65,8 @@ static MODULES: [Module; MAX_MODULES] = [const {
         role: AtomicU8::new(0),
         present: AtomicBool::new(false),
         announced: AtomicBool::new(false),
+        purpose: AtomicU8::new(0),
+        progress: Progress::new(),
     }
 }; MAX_MODULES];
 static COUNT: AtomicUsize = AtomicUsize::new(0);
@@ -80,12 +87,54 @@ fn modules() -> impl Iterator<Item = &'static Module> {
     MODULES.iter().take(COUNT.load(Acquire))
 }
 
+pub(super) fn loaded() -> impl Iterator<Item = &'static Module> {
+    modules().filter(|module| !module.span.get().is_empty())
+}
+
 impl Module {
     fn is_instrumented(&self) -> bool {
         matches!(
             ModuleRole::from_number(self.role.load(Relaxed)),
-            Some(ModuleRole::Instrumented | ModuleRole::Coverage)
+            Some(ModuleRole::Instrumented | ModuleRole::Coverage | ModuleRole::Binary)
         )
+    }
+
+    fn name(&self) -> &[u8] {
+        // SAFETY: the loader keeps the path while the module is loaded.
+        unsafe { sys::c_text(self.path.load(Relaxed) as _) }
+    }
+
+    pub fn is_program(&self) -> bool {
+        self.name().is_empty()
+    }
+
+    pub fn path(&self) -> Text<2048> {
+        let mut text = Text::new();
+        match self.name() {
+            [] => text.push(crate::process::environment::program()),
+            path => text.push_absolute(path),
+        }
+        text
+    }
+
+    pub fn bias(&self) -> u64 {
+        self.bias.load(Relaxed)
+    }
+
+    pub fn span(&self) -> core::ops::Range<u64> {
+        self.span.get()
+    }
+
+    pub fn purpose(&self) -> Option<Purpose> {
+        Purpose::from_number(self.purpose.load(Relaxed))
+    }
+
+    /// All its accesses call hooks from now on.
+    pub fn count_as_rewritten(&self) {
+        self.role.store(ModuleRole::Binary as u8, Relaxed);
+        self.announced.store(false, Relaxed);
+        ANY_INSTRUMENTED.store(true, Relaxed);
+        ANSWERS.iter().for_each(|answer| answer.store(0, Relaxed));
     }
 }
 
@@ -116,8 +165,9 @@ pub fn is_checked(caller: u64) -> bool {
 fn classify(code: u64) -> u64 {
     #[cold]
     fn search(code: u64, answer: &AtomicU64) -> u64 {
+        let original = images::original(code);
         let in_program =
-            modules().any(|module| module.is_instrumented() && module.span.get().contains(&code));
+            modules().any(|module| module.is_instrumented() && module.span.get().contains(&original));
         let in_strings = any_instrumented() && STRING_CODE.iter().any(|span| span.get().contains(&code));
         let found =
             code << 2 | (u64::from(in_program) * IN_PROGRAM) | (u64::from(in_strings) * IN_STRING_CODE);
@@ -175,6 +225,7 @@ fn rebuild() {
     for module in modules().filter(|module| !module.present.load(Relaxed) && !module.span.get().is_empty()) {
         let gone = module.span.get();
         super::forget_unloaded(gone.clone());
+        images::forget(&gone);
         STRING_CODE
             .iter()
             .chain([&LIBOMP])
@@ -227,6 +278,13 @@ fn note(info: &libc::dl_phdr_info) {
     module.path.store(path, Relaxed);
     module.return_instruction.store(symbols.return_instruction().unwrap_or(0), Relaxed);
     module.role.store(role as u8, Relaxed);
+    let purpose = match role {
+        ModuleRole::Plain => images::purpose_by_symbols(&symbols),
+        ModuleRole::Runtime => None,
+        _ => Some(Purpose::Instrumented),
+    };
+    module.purpose.store(purpose.map_or(u8::MAX, |purpose| purpose as u8), Relaxed);
+    module.progress.restart();
     module.present.store(true, Relaxed);
     module.announced.store(false, Relaxed);
     module.span.set(start..end);
@@ -257,21 +315,14 @@ fn note_string_code(bias: u64, symbols: &Symbols) {
 /// Tells the tracer of the modules that it has not heard of, or of all of them for a new process.
 pub fn announce(thread: &Thread, all: bool) {
     let mut instrumented = false;
-    for module in modules().filter(|module| !module.span.get().is_empty()) {
+    for module in loaded() {
         if module.announced.swap(true, Relaxed) && !all {
             continue;
         }
         let span = module.span.get();
-        let mut text = Text::<2048>::new();
-        for word in [module.bias.load(Relaxed), span.start, span.end, module.role.load(Relaxed).into()] {
-            text.push(&word.to_le_bytes());
-        }
-        // SAFETY: the loader keeps the path while the module is loaded.
-        match unsafe { sys::c_text(module.path.load(Relaxed) as _) } {
-            [] => text.push(crate::process::environment::program()),
-            path => text.push_absolute(path),
-        }
-        thread.message(Message::Module, &[text.bytes()]);
+        let words =
+            [module.bias(), span.start, span.end, module.role.load(Relaxed).into()].map(u64::to_le_bytes);
+        thread.message(Message::Module, &[words.as_flattened(), module.path().bytes()]);
         if !all {
             thread.memory(Event::new(Op::Fresh, Object::None, span.start).value(span.end - span.start), 0);
         }

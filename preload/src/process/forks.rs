@@ -70,10 +70,7 @@ fn forked(call: &mut Call) {
 
 /// Discarding private anonymous memory zeroes it.
 extern "C" fn wipe() {
-    let mut next = pool::newest_state();
-    while let Some(state) = next {
-        next = state.older.get();
-        sys::advise(state, librace_events::shared::PAGE, libc::MADV_DONTNEED);
-    }
+    // The iterator has read each state's successor before it gives the state.
+    pool::states().for_each(|state| _ = sys::advise(state, size_of_val(state), libc::MADV_DONTNEED));
     sys::advise(&raw const UNFORKED, size_of::<Unforked>(), libc::MADV_DONTNEED);
 }

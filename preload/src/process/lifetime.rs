@@ -40,6 +40,7 @@ pub fn prepare() {
 /// Makes `thread`, whose gate is busy, the calling thread's state.
 pub fn begin(thread: &'static Thread, flags: Flags) {
     local().hot.copy_from(&thread.parked);
+    thread.onlooked.open();
     local().number.set(thread.number.get() + 1);
     thread.ring.header().writer.0.tid.store(sys::tid(), Relaxed);
     let (low, high) = own_stack().unwrap_or_else(main_stack);
@@ -100,6 +101,7 @@ extern "C" fn exiting(_: *mut c_void) {
         thread
     });
     if let Some(thread) = exited {
+        thread.onlooked.close();
         live_threads().fetch_sub(1, Relaxed);
         sys::without_signals(|| pool::give_back_at_exit(thread));
     }

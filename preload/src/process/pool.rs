@@ -2,8 +2,8 @@
 //! Callers block signals: a handler on a new thread would come back in here.
 
 use core::cell::Cell;
-use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicPtr};
 
 use librace_events::shared::{Cause, LAYOUT, Slab};
 
@@ -27,7 +27,7 @@ pub struct Pool {
     slab_shape: Cell<(usize, usize)>,
     slab_used: Cell<usize>,
     threads: Cell<u64>,
-    newest: Cell<Option<&'static Thread>>,
+    newest: AtomicPtr<Thread>,
 }
 
 // SAFETY: every cell is used only under `locked`.
@@ -67,9 +67,10 @@ pub fn give_back_at_exit(thread: &'static Thread) {
     with_pool(|pool| pool.push_exiting(thread));
 }
 
-/// For a forked child, in which the lock may be held for ever.
-pub fn newest_state() -> Option<&'static Thread> {
-    UNFORKED.pool.newest.get()
+/// Every state that has been made, in use or not. It takes no lock, which in a forked child may be held for ever.
+pub fn states() -> impl Iterator<Item = &'static Thread> {
+    // SAFETY: null, or a state, which is never unmapped.
+    core::iter::successors(unsafe { UNFORKED.pool.newest.load(Acquire).as_ref() }, |state| state.older.get())
 }
 
 impl Pool {
@@ -82,7 +83,7 @@ impl Pool {
             slab_shape: Cell::new((0, 0)),
             slab_used: Cell::new(0),
             threads: Cell::new(0),
-            newest: Cell::new(None),
+            newest: AtomicPtr::new(core::ptr::null_mut()),
         }
     }
 
@@ -124,8 +125,8 @@ impl Pool {
         let (slab, index, capacity) = (self.slab.get()?, self.slab_used.get(), self.slab_shape.get().1);
         let header = core::ptr::from_ref(slab).wrapping_byte_add(Slab::ring_offset(index, capacity));
         let thread = Thread::create(header.cast(), capacity as u64)?;
-        thread.older.set(self.newest.get());
-        self.newest.set(Some(thread));
+        thread.older.set(states().next());
+        self.newest.store(core::ptr::from_ref(thread).cast_mut(), Release);
         self.slab_used.set(index + 1);
         slab.used.store(index as u32 + 1, Release);
         Some(thread)

@@ -11,7 +11,7 @@ use super::connection::{has_mode, join, session, set_session};
 use super::failure::tell_of_failure;
 use super::unforked::{UNFORKED, live_threads};
 use super::{environment, forks, launch, lifetime, linger, old_runtime, pool, verdict};
-use crate::loader::{self, binding, modules};
+use crate::loader::{self, binding, images, modules};
 use crate::record::local::local;
 use crate::record::{Gate, Thread, record};
 use crate::{interpose, steer, sys};
@@ -49,7 +49,10 @@ fn start() {
     lifetime::prepare();
     modules::scan();
     UNFORKED.starting.store(true, Relaxed);
+    let has_news = images::rewrite_new_modules();
     if adopt_if_instrumented().is_some() {
+        // A note on one module starts the recording, before later ones have been rewritten.
+        has_news.then(|| record(|thread| modules::announce(thread, false)));
         send_defaults();
         interpose::check_allocator();
         interpose::hook_stdio();
@@ -100,7 +103,7 @@ fn send_defaults() {
 /// Called where libraries may have come or gone.
 pub fn notice_modules() {
     start();
-    if session().is_some() && modules::scan() {
+    if session().is_some() && modules::scan() | images::rewrite_new_modules() {
         record(|thread| {
             modules::announce(thread, false);
             thread.sites.notice_unloads();

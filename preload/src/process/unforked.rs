@@ -27,6 +27,7 @@ pub(super) struct Unforked {
     pub is_original: AtomicBool,
     unborn_threads: AtomicU32,
     live_threads: AtomicU32,
+    onlookers: AtomicU32,
     pid: AtomicU32,
     loading: Loading,
     descriptor_lifetimes: Lifetimes,
@@ -43,6 +44,7 @@ pub(super) static UNFORKED: Unforked = Unforked {
     is_original: AtomicBool::new(false),
     unborn_threads: AtomicU32::new(0),
     live_threads: AtomicU32::new(0),
+    onlookers: AtomicU32::new(0),
     pid: AtomicU32::new(0),
     loading: Loading::new(),
     descriptor_lifetimes: Lifetimes::new(),
@@ -56,6 +58,11 @@ pub fn unborn_threads() -> &'static AtomicU32 {
 /// Counts threads, with the main one, from their creation until they begin to exit.
 pub fn live_threads() -> &'static AtomicU32 {
     &UNFORKED.live_threads
+}
+
+/// Counts the threads that are looking into other threads' filters.
+pub fn onlookers() -> &'static AtomicU32 {
+    &UNFORKED.onlookers
 }
 
 pub fn loading() -> &'static Loading {

@@ -1,14 +1,14 @@
 //! Recording plain accesses that the filter does not have.
 
+use librace_events::AccessKind;
 use librace_events::record::MAX_ACCESS_SIZE;
 use librace_events::shared::mode;
-use librace_events::{AccessKind, Object, Op};
 
 use super::filter::WORD_SHIFT;
 use super::local::local;
 use super::schedule::{self, Pending};
 use super::stack::{Site, Variant};
-use super::{Event, Gate, Thread, record};
+use super::{Gate, Thread, record};
 use crate::loader::modules;
 use crate::process;
 
@@ -162,11 +162,7 @@ impl Thread {
     /// Says whether the access is to be recorded.
     #[cold]
     fn prepare_access(&self) -> bool {
-        let owed = self.owed_acquire.replace(0);
-        if owed != 0 {
-            self.choose_path();
-            self.sync(Event::new(Op::Acquire, Object::Token, owed), 0);
-        }
+        self.pay_acquires();
         self.sites.notice_unloads();
         self.ignoring_accesses.get() == 0
     }

@@ -26,14 +26,33 @@ pub struct Observed {
 impl Thread {
     /// Acquires a token that is read far more often than it is released.
     pub fn acquire_if_changed(&self, address: u64, caller: u64) {
+        self.acquire_as(address, Event::new(Op::Acquire, Object::Token, address), caller);
+    }
+
+    pub fn acquire_softly_if_changed(&self, address: u64) {
+        /// Keeps a soft acquire and a load from standing for each other. Stripes ignore it.
+        const SOFT: u64 = 1 << 63;
+        self.acquire_as(
+            address | SOFT,
+            Event::new(Op::Acquire, Object::Token, address).flags(Flags::SOFT),
+            0,
+        );
+    }
+
+    fn acquire_as(&self, address: u64, acquire: Event, caller: u64) {
         if self.unchanged(address, true, self.care()).is_none() {
-            let version = self.op(Event::new(Op::Acquire, Object::Token, address), caller);
+            let version = self.op(acquire, caller);
             local().hot.start_segment();
-            self.observation(address).set(Observed { address, version, segment: 0, acquired: true });
+            self.has_acquired(address, version);
         }
     }
 
-    fn care(&self) -> Care {
+    /// For a thread that has just made an acquiring update of the atomic, at this version of its stripe.
+    pub(super) fn has_acquired(&self, address: u64, version: u64) {
+        self.observation(address).set(Observed { address, version, segment: 0, acquired: true });
+    }
+
+    pub(super) fn care(&self) -> Care {
         Care { is_seen: self.ignoring_accesses.get() == 0, filters: !process::has_mode(mode::NO_FILTER) }
     }
 
@@ -52,6 +71,7 @@ impl Thread {
     /// Runs `work`, which may write one record, as [`super::record_usual`] would if it could.
     #[inline(always)]
     pub fn carefully<T>(&self, caller: u64, work: impl FnOnce(u16, Care) -> T) -> T {
+        self.pay_acquires();
         let site = self.sites.index_of(self.op_site(caller));
         self.keep_exact_order();
         self.reserve();
@@ -87,12 +107,17 @@ impl Thread {
             self.observation(target.address).set(Observed { segment, ..last });
             self.ring.put(Record::access(AccessKind::AtomicRead, target.address, target.size, site));
         } else {
-            self.idle_loads.set(self.idle_loads.get().wrapping_add(1));
-            if self.idle_loads.get().is_multiple_of(LOADS_IN_A_SPIN) {
-                self.give_way_if_spinning();
-            }
+            self.count_idle_load();
         }
         value
+    }
+
+    #[inline(always)]
+    pub(super) fn count_idle_load(&self) {
+        self.idle_loads.set(self.idle_loads.get().wrapping_add(1));
+        if self.idle_loads.get().is_multiple_of(LOADS_IN_A_SPIN) {
+            self.give_way_if_spinning();
+        }
     }
 
     /// A thread that only waits for an atomic to change takes a core from the thread that is to change it, and from the
@@ -147,7 +172,7 @@ impl Thread {
 /// What can be unusual about an atomic operation.
 #[derive(Clone, Copy)]
 pub struct Care {
-    is_seen: bool,
+    pub(super) is_seen: bool,
     filters: bool,
 }
 

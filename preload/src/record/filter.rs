@@ -49,6 +49,19 @@ impl Hot {
         self.bytes.has(address, size, self.tag.get(), writes)
     }
 
+    /// Whether the segment has written the byte, if it has touched it. Another thread may ask, and gets a recent answer.
+    pub fn touches(&self, address: u64) -> Option<bool> {
+        let tag = self.tag.get();
+        let has = |writes| self.bytes.has(address, 1, tag, writes) || self.words.has(address, 1, tag, writes);
+        has(false).then(|| has(true))
+    }
+
+    /// Forgets the byte and its neighbours, in a way that is safe from another thread.
+    pub fn drop_lines(&self, address: u64) {
+        self.bytes.drop_line(address);
+        self.words.drop_line(address);
+    }
+
     /// For a range of 1 to 64 bytes.
     #[inline(always)]
     pub fn mark_short_range(&self, address: u64, size: u64, writes: bool) {

@@ -11,13 +11,27 @@ use super::access::{at_new_site, awkward, in_next_window, kind_of, unusual};
 use super::stack::{CODE_SHIFT, Site};
 use super::thread::deliver_deferred_signals;
 use super::{Gate, Thread, local, ring, run, stack, table};
+use crate::hooks::rewritten::call_keeping_vectors;
 
 const _: () = assert!(offset_of!(RingHeader, writer.0.head) == 0 && size_of::<Site>() == 32);
 
+#[rustfmt::skip]
+macro_rules! go_to {
+    ($rust:literal) => {
+        concat!(".if {rewritten}; lea r11, [rip + {", $rust, "}]; jmp {keeping}; .else; jmp {", $rust, "}; .endif")
+    };
+}
+
 /// Takes the address in `rdi`, the line that the hook looked at in `rdx`, and the offset of the thread's
-/// storage in `rax`. The line is of the table with this `SHIFT`.
+/// storage in `rax`. The line is of the table with this `SHIFT`. A hook for `REWRITTEN` code calls this with
+/// ten words saved, and needs its vector registers kept.
 #[unsafe(naked)]
-pub unsafe extern "C" fn missed<const SIZE: u64, const WRITES: bool, const SHIFT: u32>() {
+pub unsafe extern "C" fn missed<
+    const SIZE: u64,
+    const WRITES: bool,
+    const SHIFT: u32,
+    const REWRITTEN: bool,
+>() {
     naked_asm!(
         ".p2align 6",
         ".cfi_startproc",
@@ -43,7 +57,7 @@ pub unsafe extern "C" fn missed<const SIZE: u64, const WRITES: bool, const SHIFT
         ".endif",
 
         // Finds the site: its address goes in `rdx`, and its offset in `rcx`.
-        "2: mov rsi, [rsp]",
+        "2: mov rsi, [rsp + {code}]",
         "xor rsi, fs:[rax + {context}]",
         "lea ecx, [rsi * {site_scale}]",
         "and ecx, [r8 + {site_mask}]",
@@ -71,7 +85,7 @@ pub unsafe extern "C" fn missed<const SIZE: u64, const WRITES: bool, const SHIFT
         "mov [r10 + 14], r11w",
         "mov byte ptr [r8 + {gate}], {open}",
         "cmp qword ptr fs:[rax + {deferred}], 0",
-        "jne {deliver}",
+        "jne 12f",
         "ret",
 
         // Starts a run.
@@ -107,7 +121,7 @@ pub unsafe extern "C" fn missed<const SIZE: u64, const WRITES: bool, const SHIFT
         "mov [r10], r11",
         "mov byte ptr [r8 + {gate}], {open}",
         "cmp qword ptr fs:[rax + {deferred}], 0",
-        "jne {deliver}",
+        "jne 12f",
         "ret",
 
         // Takes the line over.
@@ -133,15 +147,18 @@ pub unsafe extern "C" fn missed<const SIZE: u64, const WRITES: bool, const SHIFT
         "xor rdx, 32",
         "cmp rsi, [rdx]",
         "je 3b",
-        "mov rsi, [rsp]",
-        "jmp {at_new_site}",
+        "mov rsi, [rsp + {code}]",
+        go_to!("at_new_site"),
         "7: mov rsi, rdx",
-        "jmp {in_next_window}",
-        "8: mov rsi, [rsp]",
-        "jmp {awkward}",
-        "9: mov rsi, [rsp]",
-        "jmp {unusual}",
+        go_to!("in_next_window"),
+        "8: mov rsi, [rsp + {code}]",
+        go_to!("awkward"),
+        "9: mov rsi, [rsp + {code}]",
+        go_to!("unusual"),
+        "12:",
+        go_to!("deliver"),
         ".cfi_endproc",
+        rewritten = const REWRITTEN as u8, code = const if REWRITTEN { 88 } else { 0 }, keeping = sym call_keeping_vectors,
         shift = const SHIFT, grains = const SIZE >> SHIFT, writes = const WRITES as u8,
         shape = const Record::access(kind_of(WRITES), 0, SIZE, 0).high as u32,
         thread = const local::THREAD, tag = const local::TAG, context = const local::CONTEXT,

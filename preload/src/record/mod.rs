@@ -3,20 +3,23 @@
 mod access;
 mod atomic;
 pub mod filter;
+pub mod lines;
 pub mod local;
 mod missed;
+mod moves;
 mod ops;
 mod put_back;
 mod resume;
-mod ring;
+pub mod ring;
 mod run;
 pub mod schedule;
+pub mod soft;
 pub mod stack;
 mod stripe;
 pub mod table;
 mod thread;
 
-pub use access::{is_filtered_out, touch};
+pub use access::{is_filtered_out, kind_of, touch};
 pub use atomic::Care;
 pub use missed::missed;
 pub use ops::Event;

@@ -9,7 +9,7 @@ use librace_events::{AccessKind, Flags, Object, Op};
 
 use super::local::local;
 use super::schedule::{self, Pending};
-use super::{Stripe, Thread, record_usual};
+use super::{Stripe, Thread, lines, record_usual};
 use crate::process;
 
 #[derive(Clone, Copy)]
@@ -115,6 +115,7 @@ impl Thread {
     /// A `caller` of zero records no stack.
     #[inline(never)]
     pub(super) fn op(&self, event: Event, caller: u64) -> u64 {
+        self.pay_acquires();
         let site = if caller == 0 { ROOT_SITE } else { self.sites.index_of(self.caller_site(caller)) };
         self.keep_exact_order();
         if event.value > MAX_INLINE_VALUE {
@@ -164,6 +165,9 @@ impl Thread {
     #[inline(always)]
     pub fn memory(&self, event: Event, caller: u64) {
         self.order_regions(event.address, event.value, 1);
+        if matches!(event.op, Op::Allocate | Op::Fresh) && process::has_mode(mode::BINARY) {
+            lines::forget_atomics(event.address, event.value);
+        }
         self.op(event, caller);
         if event.op != Op::Allocate {
             local().hot.forget_range(event.address, event.value);
@@ -184,6 +188,8 @@ impl Thread {
                     thread.op_in_room(event, site);
                     if op == Op::Free {
                         local().hot.forget_range(address, size);
+                    } else if process::has_mode(mode::BINARY) {
+                        lines::forget_atomics(address, size);
                     }
                 },
             )

@@ -135,6 +135,15 @@ impl Ring {
         self.wait_for_reader(0);
     }
 
+    /// For another thread: waits until what is there now has been read.
+    pub fn wait_from_outside(&self) {
+        let (head, tail) = (self.header().writer.0.head.load(Acquire), &self.header().reader.0.tail);
+        sys::wait_until(|| {
+            process::wake_tracer();
+            tail.load(Acquire) >= head || !process::is_being_read()
+        });
+    }
+
     fn unread(&self) -> u64 {
         self.head.get().wrapping_sub(self.header().reader.0.tail.load(Acquire))
     }

@@ -16,7 +16,7 @@ use librace_events::shared::mode;
 use super::Thread;
 use super::local::{Hot, local};
 use super::run::Run;
-use crate::loader::modules;
+use crate::loader::{images, modules};
 use crate::{process, sys};
 
 pub const MAX_DEPTH: usize = 8192;
@@ -331,7 +331,7 @@ impl Thread {
         let random = (sites.definitions.get().wrapping_mul(MULTIPLIER) >> 63) as usize;
         let site = homes.into_iter().find(|site| site.key.get() == 0).unwrap_or(homes[random]);
         site.key.set(0);
-        self.push(Record::control(Control::Site, code, sites.index_of(site), parent));
+        self.push(Record::control(Control::Site, images::original(code), sites.index_of(site), parent));
         site.run.clear();
         site.key.set(key);
         site

@@ -105,14 +105,21 @@ impl<const SHIFT: u32> Table<SHIFT> {
         self.clear_lines(0..self.count());
     }
 
+    pub fn drop_line(&self, address: u64) {
+        self.line(address).key.set(0);
+    }
+
     fn clear_lines(&self, indices: core::ops::Range<usize>) {
         indices.for_each(|index| self.line(index as u64 * Self::SPAN).key.set(0));
     }
 
     #[inline(always)]
     fn line(&self, address: u64) -> &Line {
+        let offset = address >> (SHIFT + 1) & self.mask.get();
+        // A table moves before its mask grows, so in this order another thread can look too.
+        compiler_fence(SeqCst);
         // SAFETY: the mask keeps the offset inside the table.
-        unsafe { &*self.lines.get().byte_add((address >> (SHIFT + 1) & self.mask.get()) as usize) }
+        unsafe { &*self.lines.get().byte_add(offset as usize) }
     }
 
     /// Whether it has all of 1 to 64 grains.
@@ -192,6 +199,7 @@ impl<const SHIFT: u32> Table<SHIFT> {
             home.large.set(memory.cast());
         }
         self.lines.set(home.large.get());
+        compiler_fence(SeqCst);
         self.resize((count * 4).min(Self::MOST_LINES));
         // An earlier thread's lines may be there, under tags that this one will use.
         let used = home.used.replace(home.used.get().max(self.count()));

@@ -2,19 +2,22 @@
 
 use core::cell::Cell;
 use core::sync::atomic::Ordering::SeqCst;
-use core::sync::atomic::compiler_fence;
+use core::sync::atomic::{AtomicU8, compiler_fence};
 
 use librace_events::record::{Control, Record};
 use librace_events::shared::{PAGE, RingHeader, mode};
 
 use super::atomic::Observed;
 use super::local::{Hot, Local, local};
+use super::moves::Onlooked;
 use super::put_back::PutBack;
 use super::resume::Unlocks;
 use super::schedule::Progress;
+use super::soft::Stamps;
 use super::stack::{FIRST_SITES, Frame, MAX_DEPTH, Site, Sites, Variant};
 use super::table::{FIRST_LINES, Home, Line};
 use super::{Ring, Stripe};
+use crate::loader::images;
 use crate::{process, sys};
 
 /// A thread's first events all take a global ticket. That costs little, and shows short programs in
@@ -52,7 +55,7 @@ pub struct Thread {
     /// The stripe being locked, and the ring's head at that time.
     pub stripe: Cell<Option<&'static Stripe>>,
     pub head_at_lock: Cell<u64>,
-    /// A token to acquire before the next access.
+    /// A token to acquire before the next record.
     pub owed_acquire: Cell<u64>,
     pub observed: [Cell<Observed>; 16],
     /// Counts the atomic loads that recorded nothing.
@@ -74,6 +77,8 @@ pub struct Thread {
     pub next: Cell<Option<&'static Thread>>,
     /// The state that was made before this one.
     pub older: Cell<Option<&'static Thread>>,
+    pub onlooked: Onlooked,
+    pub stamps: Stamps,
 }
 
 #[repr(C)]
@@ -83,14 +88,14 @@ struct Tables {
     frames: [Frame; MAX_DEPTH + 1],
 }
 
-const _: () = assert!(size_of::<Thread>() <= PAGE);
+const ROOM: usize = size_of::<Thread>().next_multiple_of(PAGE);
 
 impl Thread {
     pub fn create(header: *const RingHeader, capacity: u64) -> Option<&'static Thread> {
-        let memory = sys::map(PAGE + size_of::<Tables>())?;
-        process::forks::wipe_in_child(memory, PAGE);
+        let memory = sys::map(ROOM + size_of::<Tables>())?;
+        process::forks::wipe_in_child(memory, ROOM);
         // SAFETY: both lie in the new mapping, which is never unmapped, and zeros are valid for them.
-        let (thread, tables) = unsafe { (&*memory.cast::<Thread>(), &*memory.add(PAGE).cast::<Tables>()) };
+        let (thread, tables) = unsafe { (&*memory.cast::<Thread>(), &*memory.add(ROOM).cast::<Tables>()) };
         thread.ring.connect(header, capacity);
         thread.sites.start(tables.sites.as_ptr());
         thread
@@ -115,6 +120,9 @@ impl Thread {
         self.locks_held.set(0);
         self.owed_acquire.set(0);
         self.stack.set((0, 0));
+        if images::any() {
+            self.stamps.start(None);
+        }
         self.progress.restart();
         self.put_back.clear();
         self.annotated_locks.iter().for_each(|lock| lock.set((0, 0)));
@@ -142,8 +150,18 @@ impl Thread {
             || self.ignoring_accesses.get() > 0
             || self.ignoring_sync.get() > 0
             || self.owed_acquire.get() != 0
+            || self.onlooked.has_polled()
             || process::has_mode(mode::NO_FILTER);
         self.resting.set(if careful { Gate::Careful } else { Gate::Open });
+    }
+
+    /// The one change that another thread may make to the gate. It can be lost, but only to a thread that is recording.
+    pub(super) fn demand_care(&self) {
+        // SAFETY: a gate is one byte, which x86-64 loads and stores whole.
+        let [resting, gate] =
+            [&self.resting, &self.gate].map(|gate| unsafe { AtomicU8::from_ptr(gate.as_ptr().cast()) });
+        resting.store(Gate::Careful as u8, SeqCst);
+        _ = gate.compare_exchange(Gate::Open as u8, Gate::Careful as u8, SeqCst, SeqCst);
     }
 
     #[inline(always)]

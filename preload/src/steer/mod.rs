@@ -14,7 +14,7 @@ use librace_events::shared::mode;
 pub use meet::Room;
 pub use noise::perturb;
 
-use crate::loader::modules;
+use crate::loader::{images, modules};
 use crate::process;
 use crate::record::local::local;
 use crate::record::schedule::{Pending, Scheduler};
@@ -49,14 +49,15 @@ pub fn prepare(plan: &Plan) {
 
 #[inline(never)]
 pub fn at_access(thread: &Thread, access: Pending) {
-    let is_target = TARGETS[access.code as usize / 64 % 64].load(Relaxed) >> (access.code % 64) & 1 != 0;
+    let code = if images::any() { original(access.code) } else { access.code };
+    let is_target = TARGETS[code as usize / 64 % 64].load(Relaxed) >> (code % 64) & 1 != 0;
     let Some(plan) = process::session()
         .map(|session| &session.plan)
         .filter(|_| is_target && thread.ignoring_accesses.get() == 0)
     else {
         return;
     };
-    let (progress, offset, mut matched) = (&thread.progress, modules::offset_of(access.code), None);
+    let (progress, offset, mut matched) = (&thread.progress, modules::offset_of(code), None);
     for (index, suspect) in suspects(plan) {
         for side in (0..2).filter(|&side| Some(suspect.sides[side].code.load(Relaxed)) == offset) {
             let count = &progress.visits[index][side];
@@ -82,6 +83,20 @@ pub fn at_access(thread: &Thread, access: Pending) {
     if let Some((index, holds)) = matched {
         meet::arrive(thread, plan, index, access, holds);
     }
+}
+
+/// [`images::original`], which is too slow to ask at every access.
+fn original(code: u64) -> u64 {
+    /// The low half of a code address and the count of unloads, mixed, and then how far its original is from it.
+    static RECENT: [AtomicU64; 1 << 14] = [const { AtomicU64::new(0) }; 1 << 14];
+    let key = (code ^ code >> 32 << 14) as u32 ^ modules::unloads().wrapping_mul(0x9e37_79b9);
+    let recent = &RECENT[code as usize % RECENT.len()];
+    let mut entry = recent.load(Relaxed);
+    if (entry >> 32) as u32 != key {
+        entry = u64::from(key) << 32 | u64::from(images::original(code).wrapping_sub(code) as u32);
+        recent.store(entry, Relaxed);
+    }
+    code.wrapping_add_signed((entry as i32).into())
 }
 
 fn could_be_it(suspect: &Suspect, side: usize, visit: Visit, access: Pending) -> bool {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use librace_analyzer::model::{Block, Heap, Turn};
 use librace_analyzer::warning::{Detectors, Proof, Warning};
-use librace_trace::StackId;
+use librace_trace::{AccessKind, StackId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::guard::guard;
@@ -160,6 +160,9 @@ impl Collector {
     /// The finding for a warning whose stacks have none, unless it is hidden or omitted.
     #[cold]
     fn place(&mut self, warning: &Warning, key: Stacks, describer: Describer) -> Option<usize> {
+        if is_on_atomic_found_late(warning, describer) {
+            return None;
+        }
         if !self.hidden_stacks.is_empty() && self.hidden_stacks.contains(&(key, origin(warning, describer))) {
             return None;
         }
@@ -239,6 +242,16 @@ fn reason_to_hide(finding: &Finding, options: &ProcessOptions) -> Option<Reason>
     } else {
         (!options.tsan.reports(finding.kind)).then_some(Reason::TurnedOff)
     }
+}
+
+/// In a program that was not rebuilt, a move counts as atomic only once something has shown that its location is.
+fn is_on_atomic_found_late(warning: &Warning, describer: Describer) -> bool {
+    let Some(earlier) = warning.earlier.filter(|_| warning.kind == Kind::Race) else { return false };
+    [[earlier, warning.later], [warning.later, earlier]].iter().any(|[atomic, plain]| {
+        matches!(atomic.kind, AccessKind::AtomicRead | AccessKind::AtomicWrite)
+            && atomic.size == plain.size
+            && describer.may_be_atomic(plain, warning.address)
+    })
 }
 
 /// Vectorised code reads the whole aligned word that holds a block's last byte. The rest of that word may once

@@ -79,6 +79,14 @@ impl Describer<'_> {
         if place.is_empty() && self.process.text { format!("event {}", side.position) } else { place }
     }
 
+    /// On x86-64 an atomic load or store is the same instruction as a plain one.
+    pub fn may_be_atomic(&self, side: &Side, address: u64) -> bool {
+        matches!(side.kind, AccessKind::Read | AccessKind::Write)
+            && matches!(side.size, 1 | 2 | 4 | 8)
+            && address.is_multiple_of(side.size)
+            && self.symbols.is_rewritten_access(side.stack)
+    }
+
     pub fn finding(&self, warning: &Warning) -> Finding {
         let sides = || warning.earlier.iter().chain([&warning.later]);
         let (location, owner) = self.subject(warning);
@@ -106,6 +114,8 @@ impl Describer<'_> {
             schedule: Vec::new(),
             not_confirmed: false,
             not_tried: false,
+            may_be_atomic: warning.kind == Kind::Race
+                && sides().all(|side| self.may_be_atomic(side, warning.address)),
             guard: None,
             in_baseline: false,
             timeline: Timeline::default(),

@@ -75,7 +75,7 @@ impl Window {
     fn source(&self, index: usize) -> Option<usize> {
         let turn = self.turns[index];
         let mut relays = match turn.action {
-            Action::Observe(relay) | Action::Wake(relay) => vec![relay],
+            Action::Observe(relay) | Action::ObserveSoftly(relay) | Action::Wake(relay) => vec![relay],
             Action::Lock { .. } => Vec::new(),
             _ => return None,
         };
@@ -179,7 +179,7 @@ impl Window {
                 Action::Fork(child) => Event::Create(describer.thread_name(child)),
                 Action::Join(child) => Event::Join(describer.thread_name(child)),
                 Action::Publish(_) | Action::Replace(_) => Event::Release,
-                Action::Observe(_) => Event::Acquire,
+                Action::Observe(_) | Action::ObserveSoftly(_) => Event::Acquire,
                 Action::Signal(_) => Event::Signal,
                 Action::Wake(_) => Event::Wake,
                 _ => continue,

@@ -32,6 +32,9 @@ pub struct Finding {
     /// `race confirm` finished no rerun for this suspect.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub not_tried: bool,
+    /// Both accesses are in code that was not rebuilt, and are such as an atomic's loads and stores compile to.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub may_be_atomic: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub guard: Option<Guard>,
     /// The report given to `--baseline` has it too.

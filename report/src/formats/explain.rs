@@ -165,6 +165,13 @@ pub fn hints(finding: &Finding, style: Style) -> Vec<String> {
             _ => {}
         }
     }
+    if finding.may_be_atomic {
+        hints.push(
+            "these plain moves may have been atomic loads and stores, which the machine code does not show; if so, \
+             they are no race, and nor is what they order"
+                .into(),
+        );
+    }
     if finding.not_confirmed {
         hints.push(
             "not confirmed: no rerun brought these accesses together, which does not make them safe".into(),

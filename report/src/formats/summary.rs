@@ -7,8 +7,8 @@ use super::words::counted;
 use crate::findings::kinds::{KINDS, names};
 use crate::findings::{Evidence, Finding, Kind, Outcome};
 
-pub const NOTHING_INSTRUMENTED: &str =
-    "no instrumented code was seen, so nothing was checked; rebuild the program with `race cc` or `race c++`";
+pub const NOTHING_INSTRUMENTED: &str = "no instrumented code was seen, so nothing was checked; rebuild the program with `race cc` or `race c++`, \
+     or check it as it is with `--binary`";
 
 /// Such as "2 observed races". Findings that were printed as one report count as one.
 fn tally(findings: &[&Finding], policy: Policy) -> Option<String> {

@@ -12,6 +12,11 @@ use super::elf::Elf;
 const ROOTS_VARIABLE: &str = "RACE_DEBUG_DIRS";
 const SYSTEM_ROOT: &str = "/usr/lib/debug";
 
+/// None if the file has its own.
+pub fn debug_file_of(path: &Path, bytes: &[u8]) -> Option<MappedFile> {
+    find(path, &Elf::parse(bytes).ok().filter(|elf| !elf.has_debug_symbols())?)
+}
+
 pub fn find(path: &Path, elf: &Elf) -> Option<MappedFile> {
     let roots: Vec<PathBuf> = std::env::var_os(ROOTS_VARIABLE)
         .iter()

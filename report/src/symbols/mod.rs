@@ -13,11 +13,13 @@ use std::cell::OnceCell;
 use std::ops::Range;
 use std::rc::Rc;
 
+use librace_events::record::ModuleRole;
 use librace_trace::{Batch, Code, CodeId, Definition, Frame, Global, Layouts, Module, StackId, ThreadId};
 use rustc_hash::FxHashMap;
 
 use binary::Binary;
 pub use binary::{Binaries, ModuleFile};
+pub use debug_file::debug_file_of;
 pub(crate) use source::Sources;
 
 struct Loaded {
@@ -147,6 +149,14 @@ impl Symbols {
         ranges[..ranges.partition_point(|range| range.start < offset)]
             .last()
             .is_some_and(|range| offset <= range.end)
+    }
+
+    /// Whether the stack's event is an instruction of a module that was not rebuilt.
+    pub fn is_rewritten_access(&self, stack: StackId) -> bool {
+        let Some(&Code::At { module, .. }) = self.codes(stack).next().map(|code| self.code(code)) else {
+            return false;
+        };
+        self.modules[module as usize].module.role() == ModuleRole::Binary && self.callee(stack).is_none()
     }
 
     pub fn modules(&self) -> impl DoubleEndedIterator<Item = &Module> {

@@ -35,7 +35,9 @@ pub fn edges(turn: &Turn) -> impl Iterator<Item = Edge> + use<> {
         Action::Unlock { lock, shared: false } => (Some(Flow(thread, Node::Lock(lock))), None),
         Action::Publish(relay) => (Some(Flow(thread, Node::Relay(relay))), None),
         Action::Replace(relay) => (Some(Clear(Node::Relay(relay))), Some(Flow(thread, Node::Relay(relay)))),
-        Action::Observe(relay) => (Some(Flow(Node::Relay(relay), thread)), None),
+        Action::Observe(relay) | Action::ObserveSoftly(relay) => {
+            (Some(Flow(Node::Relay(relay), thread)), None)
+        }
         Action::Merge { from, to } => (Some(Flow(Node::Relay(from), Node::Relay(to))), None),
         Action::Clear(relay) => (Some(Clear(Node::Relay(relay))), None),
         Action::Discard(lock) => (Some(Clear(Node::Lock(lock))), Some(Clear(Node::Readers(lock)))),

@@ -41,6 +41,7 @@ impl Rule for Pwr {
     const ORDER_SENSITIVE: bool = true;
 
     fn synchronise(&mut self, turn: &Turn) {
+        let turn = &turn.hardened();
         self.order.apply(turn);
         self.sections.apply(turn, self.order.clock(turn.thread));
         if matches!(turn.action, Action::Lock { .. } | Action::Join(_) | Action::Observe(_)) {

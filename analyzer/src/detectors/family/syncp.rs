@@ -100,7 +100,7 @@ impl Rule for SyncP {
     fn synchronise(&mut self, turn: &Turn) {
         let action = match turn.action {
             Action::Signal(relay) => Action::Publish(relay),
-            Action::Wake(relay) => Action::Observe(relay),
+            Action::Wake(relay) | Action::ObserveSoftly(relay) => Action::Observe(relay),
             other => other,
         };
         self.order.apply(&Turn { action, ..*turn });

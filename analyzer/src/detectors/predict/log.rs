@@ -165,7 +165,7 @@ impl Log {
                 self.push(thread, now, Kind::Publish);
                 *grown(&mut self.relays, relay.0) = own;
             }
-            Action::Observe(relay) | Action::Wake(relay) => {
+            Action::Observe(relay) | Action::ObserveSoftly(relay) | Action::Wake(relay) => {
                 let source = *grown(&mut self.relays, relay.0);
                 self.observe(thread, source);
             }

@@ -10,9 +10,9 @@ use crate::model::{Action, LockId, Relay};
 pub enum Order {
     /// Program order, forks, joins and relays.
     Hard,
-    /// Hard order, and an unlock before each later lock that it excludes.
+    /// Hard order, and an unlock before each later lock that it excludes, and soft edges.
     HappensBefore,
-    /// Hard order, and a signal before its wake-up. Every reordering keeps it.
+    /// Hard order, a signal before its wake-up, and soft edges. Every reordering keeps it.
     Kept,
 }
 
@@ -76,6 +76,7 @@ fn edges(order: Order, own: Carrier, action: Action) -> Vec<(Carrier, Carrier)> 
             vec![(own, Relay(relay))]
         }
         (Action::Observe(relay), _) | (Action::Wake(relay), Order::Kept) => vec![(Relay(relay), own)],
+        (Action::ObserveSoftly(relay), Order::HappensBefore | Order::Kept) => vec![(Relay(relay), own)],
         (Action::Merge { from, to }, _) => vec![(Relay(from), Relay(to))],
         (Action::Unlock { lock, shared }, Order::HappensBefore) => vec![(own, Unlocks { lock, shared })],
         (Action::Lock { lock, shared, .. }, Order::HappensBefore) => {

@@ -18,6 +18,7 @@ fn verb(step: &Step) -> &'static str {
         (Op::Release, Object::Condition) => "signal",
         (Op::Acquire, Object::Condition) => "wake",
         (Op::Release, _) => "post",
+        (Op::Acquire, _) if step.flags.has(Flags::SOFT) => "take-soft",
         (Op::Acquire, _) => "take",
         (Op::Marker, _) => ["begin", "end", "branch"].get(step.value as usize).unwrap_or(&"marker"),
         (Op::Fork, _) => "fork",
