@@ -24,11 +24,12 @@
 HELPER int racy;
 HELPER int steps_taken;
 
-// A barrier that fixes the schedule. It is assembly, so no detector sees it.
-HELPER void step(void) { __asm__ volatile("lock incl (%0)" : : "r"(&steps_taken) : "memory"); }
+// A barrier that fixes the schedule. It is assembly, so no compiler instruments it, and it goes through the unused
+// gs segment, which the rewriter does not follow.
+HELPER void step(void) { __asm__ volatile("lock incl %%gs:(%0)" : : "r"(&steps_taken) : "memory"); }
 HELPER void await_step(int number) {
     for (int taken;; sched_yield()) {
-        __asm__ volatile("movl (%1), %0" : "=r"(taken) : "r"(&steps_taken) : "memory");
+        __asm__ volatile("movl %%gs:(%1), %0" : "=r"(taken) : "r"(&steps_taken) : "memory");
         if (taken >= number) return;
     }
 }

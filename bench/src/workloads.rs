@@ -38,6 +38,8 @@ pub enum Mode {
     Record,
     /// `hb` on gcc's code
     GccHb,
+    /// `--binary` on gcc's ordinary code
+    Binary,
     Helgrind,
     Drd,
 }
@@ -51,7 +53,7 @@ struct Column {
 
 impl Mode {
     pub fn command(self, name: &str) -> anyhow::Result<CommandLine> {
-        let compiler = if matches!(self, Self::GccTsan | Self::GccHb | Self::Helgrind | Self::Drd) {
+        let compiler = if matches!(self, Self::GccTsan | Self::GccHb | Self::Binary | Self::Helgrind | Self::Drd) {
             GCC
         } else {
             CLANG
@@ -68,6 +70,7 @@ impl Mode {
                 Runtime::Librace,
                 command_line![build::race(), "record", "-o", build::scratch().join("trace"), "--"],
             ),
+            Self::Binary => (Runtime::None, command_line![build::race(), "run", "--binary", "--"]),
             Self::Helgrind => (Runtime::None, command_line!["valgrind", "-q", "--tool=helgrind"]),
             Self::Drd => (Runtime::None, command_line!["valgrind", "-q", "--tool=drd"]),
         };
@@ -100,7 +103,7 @@ impl Mode {
         let is_clean =
             run.stderr.lines().last().is_some_and(|line| line.starts_with("race: no races observed"));
         ensure!(
-            is_clean || !matches!(self, Self::Hb | Self::GccHb | Self::Default | Self::Jobs8),
+            is_clean || !matches!(self, Self::Hb | Self::GccHb | Self::Default | Self::Jobs8 | Self::Binary),
             "the report is not clean"
         );
         Ok(())

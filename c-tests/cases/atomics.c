@@ -1,5 +1,8 @@
 // Memory orders, release sequences and fences.
 // flags: -mcx16
+// Machine code does not show a memory order, or that a move on an atomic was not meant to be one.
+// missed in a binary: relaxed_store, relaxed_load, misplaced_fence, failed_exchange_has_its_own_order
+// missed in a binary: anothers_store_ends_sequence, atomic_against_plain
 #include "test.h"
 
 #define RELAXED __ATOMIC_RELAXED

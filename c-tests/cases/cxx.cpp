@@ -1,5 +1,6 @@
 // The C++ library's threads and synchronisation.
 // flags: -std=c++17
+// false alarm in a binary: table_pointer_store
 #include "test.h"
 #include <atomic>
 #include <condition_variable>

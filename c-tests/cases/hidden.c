@@ -1,4 +1,6 @@
 // Races that the order of critical sections hides from happens-before.
+// A write in a binary may also have read, which ties it to the write before.
+// missed in a binary: blind_writes
 #include "test.h"
 #include <sys/stat.h>
 

@@ -1,5 +1,6 @@
 // Loops and runs of statements that an optimiser would do with wide accesses.
 // flags: -O3 -mavx2
+// missed in a binary: masked
 #include "test.h"
 
 float samples[1024];

@@ -1,6 +1,6 @@
 //! Rewrites the modules that a run's processes ask for, through the user's cache.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::fs::File;
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
@@ -8,10 +8,11 @@ use std::rc::Rc;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, ensure};
 use indicatif::ProgressBar;
 use librace_events::image::{Purpose, digest};
 use librace_report::formats::printable;
+use librace_report::symbols::debug_file_of;
 use librace_rewriter::Error;
 use librace_rewriter::cache::{Entry, identity};
 use librace_tracer::{Rewriter, Scope};
@@ -33,8 +34,31 @@ pub struct Cache {
     scope: Scope,
     /// The entries that this run has checked or made.
     sound: RefCell<FxHashSet<PathBuf>>,
+    folder: OnceCell<Option<Folder>>,
+}
+
+enum Folder {
+    Own(PathBuf),
     /// Stands in, for this run only, if the user has no usable cache.
-    _temporary: Option<TempDir>,
+    Temporary(TempDir),
+}
+
+impl Folder {
+    fn new() -> Option<Self> {
+        let is_usable =
+            |folder: &PathBuf| folder.as_os_str().len() <= LONGEST_TEXT && access(folder, AccessFlags::W_OK).is_ok();
+        let private = std::os::unix::fs::PermissionsExt::from_mode(0o700);
+        let temporary = || tempfile::Builder::new().prefix("librace-").permissions(private).tempdir().ok();
+        let own = libraries::private_folder("rewritten").ok().filter(is_usable);
+        own.map(Self::Own).or_else(|| temporary().map(Self::Temporary))
+    }
+
+    fn path(&self) -> &Path {
+        match self {
+            Self::Own(path) => path,
+            Self::Temporary(folder) => folder.path(),
+        }
+    }
 }
 
 impl Cache {
@@ -47,26 +71,10 @@ impl Cache {
                 .is_none_or(|names| names.len() <= MOST_LIBRARIES && names.join(",").len() <= LONGEST_TEXT),
             "--binary takes at most {MOST_LIBRARIES} names, of {LONGEST_TEXT} bytes in all"
         );
-        let is_usable = |folder: &PathBuf| {
-            folder.as_os_str().len() <= LONGEST_TEXT && access(folder, AccessFlags::W_OK).is_ok()
-        };
-        let own = libraries::private_folder("rewritten").ok().filter(is_usable);
-        let temporary = own.is_none().then(private_temporary_folder).flatten();
-        let cache = own.or(temporary.as_ref().map(|folder| folder.path().to_owned()));
-        ensure!(
-            cache.is_some() || binary.is_none(),
-            "--binary has nowhere to keep rewritten code: set XDG_CACHE_HOME or TMPDIR to a writable folder"
-        );
-        let race = std::env::current_exe()
-            .and_then(|race| race.metadata())
-            .map_or(fastrand::u64(..), |race| mark(&race));
-        let scope = Scope {
-            by_default: !options.no_rewrite,
-            binary,
-            cache: cache.unwrap_or_default(),
-            version: race,
-        };
-        Ok(Rc::new(Self { scope, sound: RefCell::default(), _temporary: temporary }))
+        let race = std::env::current_exe().and_then(|race| race.metadata());
+        let version = race.map_or(fastrand::u64(..), |race| digest(identity(&race).map(u64::to_le_bytes).as_flattened()));
+        let scope = Scope { by_default: !options.no_rewrite, binary, version };
+        Ok(Rc::new(Self { scope, sound: RefCell::default(), folder: OnceCell::new() }))
     }
 
     /// With `--binary`, refuses an executable that would go unchecked. A script is left to its interpreter.
@@ -84,26 +92,26 @@ impl Cache {
         Ok(())
     }
 
-    fn fill(&self, module: &Path, purpose: Purpose) -> anyhow::Result<()> {
+    fn fill(&self, module: &Path, purpose: Purpose) -> anyhow::Result<Option<&Path>> {
         // Opening anything but a file could wait for ever.
-        let Some(file) = module.is_file().then(|| File::open(module).ok()).flatten() else { return Ok(()) };
+        let Some(file) = module.is_file().then(|| File::open(module).ok()).flatten() else { return Ok(None) };
         let (metadata, bytes) = (file.metadata()?, librace_os::map_file(&file)?);
-        let debug_file = (purpose == Purpose::Binary)
-            .then(|| librace_report::symbols::debug_file_of(module, &bytes))
-            .flatten();
+        if librace_rewriter::is_plainly_complete(&bytes, purpose) {
+            return Ok(None);
+        }
+        let folder = self.folder.get_or_init(Folder::new).as_ref();
+        let folder = folder.context("set XDG_CACHE_HOME or TMPDIR to a writable folder")?.path();
+        let debug_file = (purpose == Purpose::Binary).then(|| debug_file_of(module, &bytes)).flatten();
         let inputs = debug_file.as_ref().map_or(0, |debug_file| debug_file.len() as u64);
-        let entry = Entry::new(&self.scope.cache, self.scope.version, purpose, &metadata, inputs);
+        let entry = Entry::new(folder, self.scope.version, purpose, &metadata, inputs);
         let was_checked = self.sound.borrow().contains(entry.path()) && entry.path().exists();
         if !was_checked && !entry.is_sound() {
-            let image =
-                with_progress(module, || librace_rewriter::rewrite(&bytes, debug_file.as_deref(), purpose));
+            let image = with_progress(module, || librace_rewriter::rewrite(&bytes, debug_file.as_deref(), purpose));
             let image = image.unwrap_or_else(|error| librace_rewriter::refusal(&error));
-            entry
-                .store(&image)
-                .map_err(|error| anyhow!("cannot write to {}: {error}", self.scope.cache.display()))?;
+            entry.store(&image).with_context(|| format!("cannot write to {}", folder.display()))?;
         }
         self.sound.borrow_mut().insert(entry.path().to_owned());
-        Ok(())
+        Ok(Some(folder))
     }
 }
 
@@ -112,22 +120,9 @@ impl Rewriter for Cache {
         &self.scope
     }
 
-    fn prepare(&self, module: &Path, purpose: Purpose) {
-        if !self.scope.cache.as_os_str().is_empty()
-            && let Err(error) = self.fill(module, purpose)
-        {
-            say(&format!("cannot rewrite {}: {error}", module.display()));
-        }
+    fn prepare(&self, module: &Path, purpose: Purpose) -> Option<&Path> {
+        self.fill(module, purpose).inspect_err(|error| say(&format!("cannot rewrite {}: {error:#}", module.display()))).ok()?
     }
-}
-
-fn mark(file: &std::fs::Metadata) -> u64 {
-    digest(identity(file).map(u64::to_le_bytes).as_flattened())
-}
-
-fn private_temporary_folder() -> Option<TempDir> {
-    let private = std::os::unix::fs::PermissionsExt::from_mode(0o700);
-    tempfile::Builder::new().prefix("librace-").permissions(private).tempdir().ok()
 }
 
 /// A fault of the rewriter's leaves one module unseen, and the run goes on.

@@ -5,7 +5,7 @@ mod common;
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use common::{Toolchain, build, command, race, read_json, repository, run};
+use common::{Toolchain, build, build_plain, command, race, read_json, repository, run};
 use serde_json::Value;
 
 const FAILING_KINDS: [&str; 10] = [
@@ -152,22 +152,32 @@ fn check(program: &Path, case: &Case, twin: &str) -> Vec<String> {
     problems
 }
 
+struct Source {
+    text: String,
+    toolchain: Toolchain,
+    flags: Vec<String>,
+}
+
+impl Source {
+    /// None if the file is not for this compiler.
+    fn read(file: &str, toolchain: Option<Toolchain>, extra_flags: &[&str]) -> Option<Self> {
+        let text = std::fs::read_to_string(repository().join("c-tests/cases").join(file)).unwrap();
+        let source = Self { text, toolchain: toolchain?, flags: Vec::new() };
+        source.setting("// only: ").all(|only| source.toolchain.0.starts_with(only)).then_some(())?;
+        let flags = source.setting("// flags: ").flat_map(str::split_whitespace).chain(extra_flags.iter().copied());
+        Some(Self { flags: flags.map(str::to_owned).collect(), ..source })
+    }
+
+    fn setting(&self, name: &'static str) -> impl Iterator<Item = &str> {
+        self.text.lines().filter_map(move |line| line.strip_prefix(name))
+    }
+}
+
 fn check_file(file: &str, toolchain: Option<Toolchain>, extra_flags: &[&str]) {
-    let text = std::fs::read_to_string(repository().join("c-tests/cases").join(file)).unwrap();
-    let setting = |name| text.lines().find_map(|line| line.strip_prefix(name));
-    let Some(toolchain) =
-        toolchain.filter(|(cc, _)| setting("// only: ").is_none_or(|only| cc.starts_with(only)))
-    else {
-        return;
-    };
+    let Some(Source { text, toolchain, flags }) = Source::read(file, toolchain, extra_flags) else { return };
     let folder = tempfile::tempdir().unwrap();
     let program = folder.path().join("program");
-    let flags: Vec<&str> = setting("// flags: ")
-        .unwrap_or_default()
-        .split_whitespace()
-        .chain(extra_flags.iter().copied())
-        .collect();
-    build(&format!("cases/{file}"), &toolchain, &flags, &program);
+    build(&format!("cases/{file}"), &toolchain, &flags.iter().map(String::as_str).collect::<Vec<_>>(), &program);
     let (cases, mut problems) = (cases(file, &text), Vec::new());
     assert!(!cases.is_empty());
     for case in &cases {
@@ -176,6 +186,35 @@ fn check_file(file: &str, toolchain: Option<Toolchain>, extra_flags: &[&str]) {
         problems.extend(check(&program, case, "clean"));
         if !case.marks.is_empty() {
             problems.extend(check(&program, case, "racy"));
+        }
+    }
+    assert!(problems.is_empty(), "\n{}", problems.join("\n"));
+}
+
+/// Builds the file as an ordinary program. Rewritten, each twin must do as it does alone and get its verdict.
+fn check_binary(file: &str, toolchain: Option<Toolchain>, extra_flags: &[&str]) {
+    let Some(source) = Source::read(file, toolchain, extra_flags) else { return };
+    let folder = tempfile::tempdir().unwrap();
+    let (program, report) = (folder.path().join("program"), folder.path().join("report"));
+    // Annotations need something to link against.
+    let idle = Path::new(&common::library()).with_file_name("librace_idle.so").display().to_string();
+    let flags: Vec<&str> = source.flags.iter().map(String::as_str).chain(["-Wl,--as-needed", &idle]).collect();
+    build_plain(&format!("cases/{file}"), &source.toolchain, &flags, &program);
+    let listed = |name| source.setting(name).flat_map(|names| names.split(", ")).collect::<Vec<_>>();
+    let (unseen, unclean) = (listed("// missed in a binary: "), listed("// false alarm in a binary: "));
+    let mut problems = Vec::new();
+    for case in cases(file, &source.text) {
+        let has_verdict = case.marks.iter().any(|mark| FAILING_KINDS.contains(&mark.0.as_str()) && mark.0 != "confirmed");
+        let twins = [("clean", 0), ("racy", 66)].into_iter().take(1 + usize::from(has_verdict && !unseen.contains(&&*case.name)));
+        for (twin, status) in twins {
+            let options = ["run", "--binary", "--fail-on", "predicted", "--format", "json", "--output"];
+            let ran = run(race(options).arg(&report).arg("--").arg(&program).args([&case.name, twin]));
+            let alone = (twin == "clean").then(|| run(command(&program).args([&case.name, twin])));
+            let is_as_alone = alone.is_none_or(|alone| alone.status == 0 && alone.stdout == ran.stdout);
+            let is_excused = ran.status == 66 && unclean.contains(&&*case.name);
+            if !is_as_alone || ran.status != status && !is_excused || read_json(&report)["complete"] != true {
+                problems.push(format!("{} {twin}: status {}\n{}", case.name, ran.status, ran.stderr));
+            }
         }
     }
     assert!(problems.is_empty(), "\n{}", problems.join("\n"));
@@ -192,6 +231,16 @@ macro_rules! files {
             #[test]
             fn clang() {
                 super::check_file($file, super::common::clang(), &[]);
+            }
+
+            #[test]
+            fn gcc_binary() {
+                super::check_binary($file, Some(super::common::gcc()), &["-O2"]);
+            }
+
+            #[test]
+            fn clang_binary() {
+                super::check_binary($file, super::common::clang(), &["-O0", "-fno-pie", "-no-pie"]);
             }
         })*
 

@@ -8,11 +8,6 @@ use crate::elf::Module;
 use crate::groups::{Group, Groups, Treatment};
 use crate::survey::{Function, Survey};
 
-/// gcc instruments accesses of every size.
-pub fn is_worth_decoding(module: &Module, purpose: Purpose) -> bool {
-    purpose != Purpose::Instrumented || module.was_built_by("clang") || module.was_built_by("rustc")
-}
-
 /// Gives each group its treatment, and returns notes for the user.
 pub fn choose(module: &Module, survey: &Survey, groups: &mut Groups, purpose: Purpose) -> Vec<String> {
     let any = |group: &Group, has: &dyn Fn(&Function) -> bool| group.functions(survey).any(has);

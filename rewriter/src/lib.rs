@@ -44,9 +44,6 @@ impl From<object::Error> for Error {
 /// The image of a module's file. `debug_file` has its debug information, if that is kept apart.
 pub fn rewrite(file: &[u8], debug_file: Option<&[u8]>, purpose: Purpose) -> Result<Vec<u8>, Error> {
     let module = Module::parse(file)?;
-    if !choice::is_worth_decoding(&module, purpose) {
-        return Ok(Image::default().into_bytes());
-    }
     module.check_supported()?;
     let survey = Survey::new(&module)?;
     let mut groups = groups::connect(&survey);
@@ -57,6 +54,12 @@ pub fn rewrite(file: &[u8], debug_file: Option<&[u8]>, purpose: Purpose) -> Resu
         if purpose == Purpose::Binary { Atomics::read(&module, debug_file) } else { Atomics::default() };
     let image = emit::image(&module, &survey, &groups, &patches, &atomics)?;
     Ok(Image { notes, ..image }.into_bytes())
+}
+
+/// Whether the module is instrumented, and by a compiler that leaves nothing out. gcc checks accesses of every size.
+pub fn is_plainly_complete(file: &[u8], purpose: Purpose) -> bool {
+    let leaves_out = |module: Module| module.was_built_by("clang") || module.was_built_by("rustc");
+    purpose == Purpose::Instrumented && !Module::parse(file).is_ok_and(leaves_out)
 }
 
 /// Fails where [`rewrite`] would on the whole of a module, in a fraction of the time.

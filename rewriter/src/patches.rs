@@ -12,8 +12,8 @@ const SHORT: u64 = 2;
 /// An address at which control can come to the module.
 pub struct Patch {
     pub entry: u64,
-    /// Where the jump to the image is, if there is room at the entry only for a short jump to it.
-    pub island: Option<u64>,
+    /// If there is room at the entry only for a short jump: where that leads, and so on until the jump to the image.
+    pub islands: Vec<u64>,
 }
 
 pub struct Patches {
@@ -59,7 +59,7 @@ fn place(survey: &Survey, groups: &Groups) -> (Patches, Vec<u64>) {
         let end = entries.get(index + 1).map_or(entry + LONG, |&next| next.min(entry + LONG));
         let size = match (entry..end).take_while(|&address| free.has(address)).count() as u64 {
             LONG => {
-                all.push(Patch { entry, island: None });
+                all.push(Patch { entry, islands: Vec::new() });
                 LONG
             }
             SHORT.. => {
@@ -73,15 +73,33 @@ fn place(survey: &Survey, groups: &Groups) -> (Patches, Vec<u64>) {
     }
     let mut crowded = Vec::new();
     for entry in short {
-        let mut reach = (entry + SHORT).saturating_sub(128)..entry + SHORT + 128;
-        let island = reach.find(|&start| (start..start + LONG).all(|address| free.has(address)));
-        match island {
-            Some(start) => {
-                free.set(start..start + LONG, false);
-                all.push(Patch { entry, island });
-            }
-            None => crowded.push(entry),
+        let Some(islands) = [true, false].into_iter().find_map(|goes_up| route(&free, entry, goes_up)) else {
+            crowded.push(entry);
+            continue;
+        };
+        for (index, &island) in islands.iter().enumerate() {
+            free.set(island..island + if index + 1 == islands.len() { LONG } else { SHORT }, false);
         }
+        all.push(Patch { entry, islands });
     }
     (Patches { all, intact: free }, crowded)
+}
+
+/// Code that is little but calls has few gaps of five bytes, so short jumps go from one gap of two to the next.
+fn route(free: &Bits, entry: u64, goes_up: bool) -> Option<Vec<u64>> {
+    const MOST_ISLANDS: usize = 64;
+    let has_room = |start: u64, size: u64| (start..start + size).all(|address| free.has(address));
+    let (mut islands, mut at) = (Vec::new(), entry);
+    while islands.len() < MOST_ISLANDS {
+        let (below, above) = ((at + SHORT).saturating_sub(128)..at.saturating_sub(LONG - 1), at + SHORT..at + SHORT + 128);
+        let is_clear = |start: u64| islands.iter().all(|&island: &u64| start >= island + SHORT || start + LONG <= island);
+        if let Some(last) = below.clone().chain(above.clone()).find(|&start| has_room(start, LONG) && is_clear(start)) {
+            islands.push(last);
+            return Some(islands);
+        }
+        let is_gap = |&start: &u64| has_room(start, SHORT);
+        at = if goes_up { above.rev().find(is_gap) } else { below.into_iter().find(is_gap) }?;
+        islands.push(at);
+    }
+    None
 }

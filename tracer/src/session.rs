@@ -236,7 +236,7 @@ impl Session {
                     self.rewriter
                         .iter()
                         .zip(purpose)
-                        .for_each(|(rewriter, purpose)| rewriter.prepare(&program, purpose));
+                        .for_each(|(rewriter, purpose)| rewriting::answer(&**rewriter, self.shared, &program, purpose));
                 }
                 Some(cause) => self.tell(cause, &program, sink),
                 None => {}

@@ -115,6 +115,13 @@ pub fn build(source: &str, (cc, cxx): &Toolchain, flags: &[&str], output: &Path)
     .exits(0);
 }
 
+/// The same with the compiler itself.
+pub fn build_plain(source: &str, (cc, cxx): &Toolchain, flags: &[&str], output: &Path) {
+    let (mut compile, folder) = (command(if source.ends_with(".cpp") { cxx } else { cc }), repository().join("c-tests"));
+    run(compile.args(["-O1", "-g", "-pthread", "-I"]).arg(&folder).arg(folder.join(source)).args(flags).arg("-o").arg(output))
+        .exits(0);
+}
+
 /// A program of `c-tests/`, built with gcc in a folder of its own.
 pub struct Built {
     pub folder: tempfile::TempDir,
@@ -135,14 +142,8 @@ impl Built {
 
     /// By gcc itself, not through `race cc`.
     pub fn plain(source: &str, flags: &[&str]) -> Self {
-        let (built, folder) = (Self::in_new_folder(), repository().join("c-tests"));
-        run(command("gcc")
-            .args(["-O1", "-g", "-pthread", "-I"])
-            .arg(&folder)
-            .arg(folder.join(source))
-            .args(flags)
-            .args(["-o", &built.path]))
-        .exits(0);
+        let built = Self::in_new_folder();
+        build_plain(source, &gcc(), flags, Path::new(&built.path));
         built
     }
 

@@ -1,5 +1,6 @@
 //! What debug information says of a module. Whatever of it cannot be read is taken to be absent.
 
+mod lines;
 mod pointers;
 mod types;
 mod variables;
@@ -10,6 +11,7 @@ use std::ops::Range;
 use gimli::{DwarfSections, EndianSlice, LittleEndian};
 use iced_x86::{Instruction, InstructionInfoFactory};
 
+use self::lines::Lines;
 use self::pointers::Pointers;
 use self::types::Types;
 use self::variables::Variables;
@@ -51,17 +53,9 @@ pub struct Atomics {
     pub is_wanted: bool,
     /// The addresses of static atomic variables and fields.
     pub statics: Vec<u64>,
-    /// The code that comes from the standard library's atomic classes, sorted.
-    inlined: Vec<Range<u64>>,
+    lines: Lines,
     types: Types,
     variables: Variables,
-}
-
-fn is_atomics_header(directory: &str, name: &str) -> bool {
-    let path = format!("/{directory}/{name}");
-    let is_cxx = path.contains("/c++/")
-        && (path.ends_with("/atomic") || path.ends_with("/atomic_base.h") || path.contains("/__atomic/"));
-    is_cxx || path.ends_with("/core/src/sync/atomic.rs")
 }
 
 impl Atomics {
@@ -69,11 +63,11 @@ impl Atomics {
         let apart = debug_file.and_then(|file| Elf::parse(file).ok());
         let mut atomics = Self { is_wanted: true, ..Self::default() };
         for_each_unit(apart.as_ref().unwrap_or(&module.elf), |unit| {
-            atomics.read_lines(unit)?;
+            atomics.lines.read(unit)?;
             atomics.types.read(unit)?;
             atomics.variables.read(unit)
         });
-        atomics.inlined.sort_unstable_by_key(|range| range.start);
+        atomics.lines.sort();
         atomics.variables.resolve(&atomics.types);
         for &(address, variable) in atomics.variables.statics().iter().filter(|one| module.is_variable(one.0))
         {
@@ -81,24 +75,6 @@ impl Atomics {
         }
         atomics.statics.retain(|&address| module.is_variable(address));
         atomics
-    }
-
-    fn read_lines(&mut self, unit: Unit) -> gimli::Result<()> {
-        let Some(program) = unit.line_program.clone() else { return Ok(()) };
-        let header = program.header();
-        let text = |value| unit.attr_string(value).map(|text| text.to_string_lossy()).unwrap_or_default();
-        let is_wanted = |file: &gimli::FileEntry<_>| {
-            is_atomics_header(&file.directory(header).map(text).unwrap_or_default(), &text(file.path_name()))
-        };
-        let indices = 0..=header.file_names().len() as u64;
-        let wanted: Vec<u64> = indices.filter(|&index| header.file(index).is_some_and(is_wanted)).collect();
-        let (mut rows, mut start) = (program.rows(), None);
-        while let Some((_, row)) = if wanted.is_empty() { None } else { rows.next_row()? } {
-            self.inlined
-                .extend(start.take().map(|start| start..row.address()).filter(|range| !range.is_empty()));
-            start = (!row.end_sequence() && wanted.contains(&row.file_index())).then(|| row.address());
-        }
-        Ok(())
     }
 
     /// For each instruction of a function, whether its memory operand is atomic. Empty if nothing is known.
@@ -109,18 +85,15 @@ impl Atomics {
         frame: Frame,
         factory: &mut InstructionInfoFactory,
     ) -> Vec<bool> {
-        if self.inlined.is_empty() && !self.types.has_atomics() {
+        if self.lines.is_empty() && !self.types.has_atomics() {
             return Vec::new();
         }
         let range = instructions.first().map_or(0, Instruction::ip)
             ..instructions.last().map_or(0, Instruction::next_ip);
         let mut pointers = Pointers::new(module, &self.types, &self.variables, range, frame);
         let is_atomic = |(instruction, depth): (&Instruction, i64)| {
-            let before =
-                &self.inlined[..self.inlined.partition_point(|range| range.start <= instruction.ip())];
-            // Unoptimised code keeps those functions' own variables in the frame.
-            let is_inlined = before.last().is_some_and(|range| range.contains(&instruction.ip()))
-                && !frame.is_base(instruction.memory_base());
+            // Unoptimised code keeps an inlined function's own variables in the frame.
+            let is_inlined = self.lines.is_atomic(instruction.ip()) && !frame.is_base(instruction.memory_base());
             pointers.step(instruction, factory.info(instruction), depth) || is_inlined
         };
         instructions.iter().zip(frame::depths(instructions)).map(is_atomic).collect()

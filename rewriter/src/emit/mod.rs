@@ -248,11 +248,12 @@ impl Emitter<'_> {
         }
         let mut jumps = Vec::new();
         for patch in &patches.all {
-            let (entry, copy) = (in_text(patch.entry) as u32, find(Label::Entry(patch.entry)));
-            let island = patch.island.map(|island| in_text(island) as u32);
+            let (mut from, copy) = (in_text(patch.entry) as u32, find(Label::Entry(patch.entry)));
+            for island in patch.islands.iter().map(|&island| in_text(island) as u32) {
+                jumps.push([std::mem::replace(&mut from, island), island | SHORT_JUMP]);
+            }
             code.has_failed |= copy.is_err();
-            jumps.extend(island.map(|island| [entry, island | SHORT_JUMP]));
-            jumps.push([island.unwrap_or(entry), copy.unwrap_or(0)]);
+            jumps.push([from, copy.unwrap_or(0)]);
         }
         if code.has_failed {
             return Err(Error::Unsupported("it is too large for a copy of its code to reach all of it"));

@@ -11,6 +11,8 @@ use librace_events::Op;
 
 use super::super::shim::{Call, Hooks, Then, after, around, before, interpose_system_calls};
 use super::super::{peek, release};
+use crate::loader::images;
+use crate::record::lines;
 use super::{ANY_SENT, emit};
 use crate::process;
 
@@ -128,6 +130,10 @@ fn is_ring_descriptor(descriptor: u64) -> bool {
 
 fn add_tail(tail: u64, caller: u64) {
     start_using();
+    // Rewritten code loads it with a plain move.
+    if images::any() {
+        lines::mark_atomic(tail);
+    }
     if !tails().any(|known| known.load(Relaxed) == tail) {
         match TAILS.iter().position(|place| place.compare_exchange(0, tail, SeqCst, Relaxed).is_ok()) {
             Some(index) => _ = TAILS_USED.fetch_max(index + 1, SeqCst),

@@ -149,7 +149,7 @@ fn fetch(module: &Module, purpose: Purpose, rewriting: &Rewriting) -> Option<Fil
     let identity =
         [file.st_dev, file.st_ino, file.st_size as u64, file.st_ctime as u64, file.st_ctime_nsec as u64];
     process::ask_for_image(path.bytes(), purpose)?;
-    let mut entry = text_of(&rewriting.cache);
+    let mut entry = Some(text_of(&rewriting.cache)).filter(|folder| !folder.bytes().is_empty())?;
     entry.push(b"/");
     entry.push(&entry_name(rewriting.version.load(Relaxed), purpose, identity));
     File::open(&entry)
