@@ -161,9 +161,11 @@ impl Symbols {
             return 0;
         }
         let last_chain = (0..self.gnu_word(0)).map(|index| self.bucket(index)).max().unwrap_or(0);
-        // With nothing exported the table gives no count, but linkers put the names right after.
-        let before_names = (self.names as usize).saturating_sub(self.table as usize) / size_of::<Elf64_Sym>();
-        self.chain(last_chain).last().map_or(self.gnu_word(1).max(before_names as u32), |last| last + 1)
+        // With nothing exported the table may give no count, but every linker puts one of these right after the symbols.
+        let others = [self.names as usize, self.versions as usize, self.gnu_hash as usize];
+        let room = others.into_iter().filter_map(|other| other.checked_sub(self.table as usize)).min();
+        let fitting = room.unwrap_or(0) / size_of::<Elf64_Sym>();
+        self.chain(last_chain).last().map_or(self.gnu_word(1).max(fitting as u32), |last| last + 1)
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Elf64_Sym> {
