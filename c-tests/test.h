@@ -111,6 +111,9 @@ APART void read_payload(void) { KEEP(payload); } // race(payload)
         together(name##_giver, name##_taker); \
     }
 
+// The same through a library, where whatever a thread does as it exits may order the other. So the taker finishes first.
+#define HANDOFF_IN_STEP(name, prepare, give, take) HANDOFF(name, prepare, give; await_step(1), take; step(); await_step(2))
+
 // The writer and the reader each take a lock, but the racy twin's reader does not.
 #define GUARDED(name, prepare, lock_to_write, lock_to_read, unlock) \
     static void name##_writer(void) { \

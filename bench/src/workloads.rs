@@ -53,11 +53,12 @@ struct Column {
 
 impl Mode {
     pub fn command(self, name: &str) -> anyhow::Result<CommandLine> {
-        let compiler = if matches!(self, Self::GccTsan | Self::GccHb | Self::Binary | Self::Helgrind | Self::Drd) {
-            GCC
-        } else {
-            CLANG
-        };
+        let compiler =
+            if matches!(self, Self::GccTsan | Self::GccHb | Self::Binary | Self::Helgrind | Self::Drd) {
+                GCC
+            } else {
+                CLANG
+            };
         let (runtime, prefix) = match self {
             Self::Tsan | Self::GccTsan => (Runtime::ThreadSanitizer, Vec::new()),
             Self::Native => (Runtime::None, Vec::new()),

@@ -3,6 +3,7 @@
 #include "test.h"
 #include <condition_variable>
 #include <deque>
+#include <future>
 #include <list>
 #include <map>
 #include <mutex>
@@ -73,4 +74,13 @@ CASE(through_a_tree_in_libc) {
             std::lock_guard{mutex}, tsearch(item, &tree, same);
         },
         [] { KEEP(**static_cast<long **>((std::lock_guard{mutex}, tfind(nullptr, &tree, same)))); });
+}
+
+// The store that makes the future ready is inside the C++ library.
+CASE(promise_at_thread_exit) { // races on the payload
+    static std::promise<int> promise;
+    std::future<int> future = promise.get_future();
+    pthread_t setter = start([] { promise.set_value_at_thread_exit(2), write_payload(); });
+    if (racy) read_payload();
+    CHECK(future.get() == 2), read_payload(), finish(setter);
 }

@@ -1,5 +1,6 @@
 // Hand-offs through the kernel, other than plain reads and writes.
 // flags: -lrt -lutil
+// missed in a binary: membarrier_acquires, membarrier_releases
 #include "test.h"
 #include <aio.h>
 #include <fcntl.h>

@@ -1,5 +1,6 @@
 // OpenMP on each compiler's own runtime: libgomp and libomp.
 // flags: -fopenmp
+// false alarm in a binary: flushes
 #include "test.h"
 #include <omp.h>
 

@@ -39,3 +39,12 @@ static void gather(void) {
 }
 static void write_value(void) { values[racy ? 7 : 8] = 1; } // race(gathered)
 CASE(gathered) { chosen[500] = 7, in_turn(gather, write_value); }
+
+// clang gives these no hook, and the second function none at all.
+typedef double lanes __attribute__((vector_size(32)));
+lanes filled[2];
+static void fill_and_call(void) { filled[0] = (lanes){1, 2, 3, 4}, sched_yield(); } // race(wide_store)
+APART void fill(void) { filled[0] = (lanes){1, 2, 3, 4}; } // race(wide_store_in_a_leaf)
+static void read_lane(void) { KEEP(((double *)filled)[racy ? 3 : 4] != 0); } // race(wide_store, wide_store_in_a_leaf)
+CASE(wide_store) { in_turn(fill_and_call, read_lane); }
+CASE(wide_store_in_a_leaf) { in_turn(fill, read_lane); }

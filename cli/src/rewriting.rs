@@ -45,8 +45,9 @@ enum Folder {
 
 impl Folder {
     fn new() -> Option<Self> {
-        let is_usable =
-            |folder: &PathBuf| folder.as_os_str().len() <= LONGEST_TEXT && access(folder, AccessFlags::W_OK).is_ok();
+        let is_usable = |folder: &PathBuf| {
+            folder.as_os_str().len() <= LONGEST_TEXT && access(folder, AccessFlags::W_OK).is_ok()
+        };
         let private = std::os::unix::fs::PermissionsExt::from_mode(0o700);
         let temporary = || tempfile::Builder::new().prefix("librace-").permissions(private).tempdir().ok();
         let own = libraries::private_folder("rewritten").ok().filter(is_usable);
@@ -72,7 +73,8 @@ impl Cache {
             "--binary takes at most {MOST_LIBRARIES} names, of {LONGEST_TEXT} bytes in all"
         );
         let race = std::env::current_exe().and_then(|race| race.metadata());
-        let version = race.map_or(fastrand::u64(..), |race| digest(identity(&race).map(u64::to_le_bytes).as_flattened()));
+        let version = race
+            .map_or(fastrand::u64(..), |race| digest(identity(&race).map(u64::to_le_bytes).as_flattened()));
         let scope = Scope { by_default: !options.no_rewrite, binary, version };
         Ok(Rc::new(Self { scope, sound: RefCell::default(), folder: OnceCell::new() }))
     }
@@ -106,7 +108,8 @@ impl Cache {
         let entry = Entry::new(folder, self.scope.version, purpose, &metadata, inputs);
         let was_checked = self.sound.borrow().contains(entry.path()) && entry.path().exists();
         if !was_checked && !entry.is_sound() {
-            let image = with_progress(module, || librace_rewriter::rewrite(&bytes, debug_file.as_deref(), purpose));
+            let image =
+                with_progress(module, || librace_rewriter::rewrite(&bytes, debug_file.as_deref(), purpose));
             let image = image.unwrap_or_else(|error| librace_rewriter::refusal(&error));
             entry.store(&image).with_context(|| format!("cannot write to {}", folder.display()))?;
         }
@@ -121,7 +124,9 @@ impl Rewriter for Cache {
     }
 
     fn prepare(&self, module: &Path, purpose: Purpose) -> Option<&Path> {
-        self.fill(module, purpose).inspect_err(|error| say(&format!("cannot rewrite {}: {error:#}", module.display()))).ok()?
+        self.fill(module, purpose)
+            .inspect_err(|error| say(&format!("cannot rewrite {}: {error:#}", module.display())))
+            .ok()?
     }
 }
 

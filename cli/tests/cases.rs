@@ -159,12 +159,16 @@ struct Source {
 }
 
 impl Source {
-    /// None if the file is not for this compiler.
+    /// None if the file is not for this compiler, or its library is not installed.
     fn read(file: &str, toolchain: Option<Toolchain>, extra_flags: &[&str]) -> Option<Self> {
         let text = std::fs::read_to_string(repository().join("c-tests/cases").join(file)).unwrap();
         let source = Self { text, toolchain: toolchain?, flags: Vec::new() };
         source.setting("// only: ").all(|only| source.toolchain.0.starts_with(only)).then_some(())?;
-        let flags = source.setting("// flags: ").flat_map(str::split_whitespace).chain(extra_flags.iter().copied());
+        let is_installed = source.setting("// needs: ").all(|header| Path::new(header).exists());
+        assert!(is_installed || std::env::var_os("CI").is_none(), "CI needs the library that {file} uses");
+        is_installed.then_some(())?;
+        let flags =
+            extra_flags.iter().copied().chain(source.setting("// flags: ").flat_map(str::split_whitespace));
         Some(Self { flags: flags.map(str::to_owned).collect(), ..source })
     }
 
@@ -177,7 +181,12 @@ fn check_file(file: &str, toolchain: Option<Toolchain>, extra_flags: &[&str]) {
     let Some(Source { text, toolchain, flags }) = Source::read(file, toolchain, extra_flags) else { return };
     let folder = tempfile::tempdir().unwrap();
     let program = folder.path().join("program");
-    build(&format!("cases/{file}"), &toolchain, &flags.iter().map(String::as_str).collect::<Vec<_>>(), &program);
+    build(
+        &format!("cases/{file}"),
+        &toolchain,
+        &flags.iter().map(String::as_str).collect::<Vec<_>>(),
+        &program,
+    );
     let (cases, mut problems) = (cases(file, &text), Vec::new());
     assert!(!cases.is_empty());
     for case in &cases {
@@ -198,14 +207,18 @@ fn check_binary(file: &str, toolchain: Option<Toolchain>, extra_flags: &[&str]) 
     let (program, report) = (folder.path().join("program"), folder.path().join("report"));
     // Annotations need something to link against.
     let idle = Path::new(&common::library()).with_file_name("librace_idle.so").display().to_string();
-    let flags: Vec<&str> = source.flags.iter().map(String::as_str).chain(["-Wl,--as-needed", &idle]).collect();
+    let flags: Vec<&str> =
+        source.flags.iter().map(String::as_str).chain(["-Wl,--as-needed", &idle, "-latomic"]).collect();
     build_plain(&format!("cases/{file}"), &source.toolchain, &flags, &program);
     let listed = |name| source.setting(name).flat_map(|names| names.split(", ")).collect::<Vec<_>>();
     let (unseen, unclean) = (listed("// missed in a binary: "), listed("// false alarm in a binary: "));
     let mut problems = Vec::new();
     for case in cases(file, &source.text) {
-        let has_verdict = case.marks.iter().any(|mark| FAILING_KINDS.contains(&mark.0.as_str()) && mark.0 != "confirmed");
-        let twins = [("clean", 0), ("racy", 66)].into_iter().take(1 + usize::from(has_verdict && !unseen.contains(&&*case.name)));
+        let has_verdict =
+            case.marks.iter().any(|mark| FAILING_KINDS.contains(&mark.0.as_str()) && mark.0 != "confirmed");
+        let twins = [("clean", 0), ("racy", 66)]
+            .into_iter()
+            .take(1 + usize::from(has_verdict && !unseen.contains(&&*case.name)));
         for (twin, status) in twins {
             let options = ["run", "--binary", "--fail-on", "predicted", "--format", "json", "--output"];
             let ran = run(race(options).arg(&report).arg("--").arg(&program).args([&case.name, twin]));
@@ -253,6 +266,7 @@ macro_rules! files {
 }
 
 files! {
+    abseil: "abseil.cpp",
     annotations: "annotations.c",
     atomics: "atomics.c",
     callbacks: "callbacks.c",
@@ -264,6 +278,7 @@ files! {
     exiting: "exiting.c",
     filter: "filter.c",
     fortified: "fortified.c",
+    glib: "glib.c",
     hand_offs: "hand_offs.cpp",
     hidden: "hidden.c",
     hidden_state: "hidden_state.c",
@@ -278,8 +293,11 @@ files! {
     misuse: "misuse.c",
     openmp: "openmp.c",
     processes: "processes.c",
+    qt: "qt.cpp",
     signals: "signals.c",
     static_cxx: "static_cxx.cpp",
+    tbb: "tbb.cpp",
+    urcu: "urcu.c",
     vectorised: "vectorised.c",
     waits: "waits.c",
 }

@@ -20,6 +20,8 @@ pub struct Patches {
     pub all: Vec<Patch>,
     /// The bytes of copied functions that no patch changes.
     intact: Bits,
+    /// The entries that have no patch, sorted.
+    pub in_place: Vec<u64>,
 }
 
 impl Patches {
@@ -54,7 +56,7 @@ fn place(survey: &Survey, groups: &Groups) -> (Patches, Vec<u64>) {
     entries.sort_unstable();
     entries.dedup();
     entries.retain(|&entry| free.has(entry) && survey.boundaries.has(entry));
-    let (mut all, mut short) = (Vec::new(), Vec::new());
+    let (mut all, mut short, mut in_place) = (Vec::new(), Vec::new(), Vec::new());
     for (index, &entry) in entries.iter().enumerate() {
         let end = entries.get(index + 1).map_or(entry + LONG, |&next| next.min(entry + LONG));
         let size = match (entry..end).take_while(|&address| free.has(address)).count() as u64 {
@@ -67,7 +69,10 @@ fn place(survey: &Survey, groups: &Groups) -> (Patches, Vec<u64>) {
                 SHORT
             }
             // An instruction of one byte runs in place, and then comes the next patch or a return.
-            _ => 1,
+            _ => {
+                in_place.push(entry);
+                1
+            }
         };
         free.set(entry..entry + size, false);
     }
@@ -82,7 +87,7 @@ fn place(survey: &Survey, groups: &Groups) -> (Patches, Vec<u64>) {
         }
         all.push(Patch { entry, islands });
     }
-    (Patches { all, intact: free }, crowded)
+    (Patches { all, intact: free, in_place }, crowded)
 }
 
 /// Code that is little but calls has few gaps of five bytes, so short jumps go from one gap of two to the next.
@@ -91,9 +96,14 @@ fn route(free: &Bits, entry: u64, goes_up: bool) -> Option<Vec<u64>> {
     let has_room = |start: u64, size: u64| (start..start + size).all(|address| free.has(address));
     let (mut islands, mut at) = (Vec::new(), entry);
     while islands.len() < MOST_ISLANDS {
-        let (below, above) = ((at + SHORT).saturating_sub(128)..at.saturating_sub(LONG - 1), at + SHORT..at + SHORT + 128);
-        let is_clear = |start: u64| islands.iter().all(|&island: &u64| start >= island + SHORT || start + LONG <= island);
-        if let Some(last) = below.clone().chain(above.clone()).find(|&start| has_room(start, LONG) && is_clear(start)) {
+        let (below, above) =
+            ((at + SHORT).saturating_sub(128)..at.saturating_sub(LONG - 1), at + SHORT..at + SHORT + 128);
+        let is_clear = |start: u64| {
+            islands.iter().all(|&island: &u64| start >= island + SHORT || start + LONG <= island)
+        };
+        if let Some(last) =
+            below.clone().chain(above.clone()).find(|&start| has_room(start, LONG) && is_clear(start))
+        {
             islands.push(last);
             return Some(islands);
         }

@@ -233,10 +233,9 @@ impl Session {
                 }
                 Some(Cause::Rewrite) => {
                     let purpose = Purpose::from_number(place.purpose.load(Relaxed) as u8);
-                    self.rewriter
-                        .iter()
-                        .zip(purpose)
-                        .for_each(|(rewriter, purpose)| rewriting::answer(&**rewriter, self.shared, &program, purpose));
+                    self.rewriter.iter().zip(purpose).for_each(|(rewriter, purpose)| {
+                        rewriting::answer(&**rewriter, self.shared, &program, purpose)
+                    });
                 }
                 Some(cause) => self.tell(cause, &program, sink),
                 None => {}

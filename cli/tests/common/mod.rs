@@ -117,9 +117,16 @@ pub fn build(source: &str, (cc, cxx): &Toolchain, flags: &[&str], output: &Path)
 
 /// The same with the compiler itself.
 pub fn build_plain(source: &str, (cc, cxx): &Toolchain, flags: &[&str], output: &Path) {
-    let (mut compile, folder) = (command(if source.ends_with(".cpp") { cxx } else { cc }), repository().join("c-tests"));
-    run(compile.args(["-O1", "-g", "-pthread", "-I"]).arg(&folder).arg(folder.join(source)).args(flags).arg("-o").arg(output))
-        .exits(0);
+    let (mut compile, folder) =
+        (command(if source.ends_with(".cpp") { cxx } else { cc }), repository().join("c-tests"));
+    run(compile
+        .args(["-O1", "-g", "-pthread", "-I"])
+        .arg(&folder)
+        .arg(folder.join(source))
+        .args(flags)
+        .arg("-o")
+        .arg(output))
+    .exits(0);
 }
 
 /// A program of `c-tests/`, built with gcc in a folder of its own.

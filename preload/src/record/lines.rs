@@ -5,6 +5,8 @@ use core::ptr::null_mut;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
 use core::sync::atomic::{AtomicPtr, AtomicU64};
 
+use librace_events::shared::mode;
+
 use crate::{process, sys};
 
 #[repr(C)]
@@ -17,6 +19,9 @@ pub struct Line {
 pub const LEAF_SHIFT: u32 = 28;
 pub const LEAF_COUNT: usize = 1 << (47 - LEAF_SHIFT);
 const LINES_IN_LEAF: usize = 1 << (LEAF_SHIFT - 6);
+
+/// With `--binary`, each line has a second word this far on: a bit for each byte at which a library's store has started.
+pub const STORED_OFFSET: usize = LINES_IN_LEAF * size_of::<Line>();
 
 pub static LEAVES: [AtomicPtr<Line>; LEAF_COUNT] = [const { AtomicPtr::new(null_mut()) }; LEAF_COUNT];
 
@@ -37,15 +42,15 @@ pub fn find(address: u64) -> Option<&'static Line> {
 pub fn find_or_add(address: u64) -> Option<&'static Line> {
     #[cold]
     fn add(address: u64) -> Option<&'static Line> {
-        const SIZE: usize = LINES_IN_LEAF * size_of::<Line>();
-        let Some(leaf) = sys::map(SIZE) else {
+        let size = STORED_OFFSET << u32::from(process::has_mode(mode::BINARY));
+        let Some(leaf) = sys::map(size) else {
             process::note_lost_event();
             return None;
         };
         // Few of its pages are ever touched.
-        sys::advise(leaf, SIZE, libc::MADV_NOHUGEPAGE);
+        sys::advise(leaf, size, libc::MADV_NOHUGEPAGE);
         if leaf_of(address).compare_exchange(null_mut(), leaf.cast(), AcqRel, Acquire).is_err() {
-            sys::unmap(leaf as u64, SIZE as u64);
+            sys::unmap(leaf as u64, size as u64);
         }
         find(address)
     }
@@ -53,6 +58,12 @@ pub fn find_or_add(address: u64) -> Option<&'static Line> {
 }
 
 impl Line {
+    pub fn stored(&self) -> Option<&AtomicU64> {
+        let word = core::ptr::from_ref(self).wrapping_byte_add(STORED_OFFSET).cast();
+        // SAFETY: in this mode a leaf has that second half.
+        process::has_mode(mode::BINARY).then(|| unsafe { &*word })
+    }
+
     #[inline]
     pub fn is_atomic(&self, address: u64) -> bool {
         self.atomics.load(Relaxed) >> (address % 64) & 1 != 0

@@ -96,6 +96,7 @@ impl Thread {
     /// Before a library's store.
     pub fn storing(&self, address: u64) {
         let (Some(line), stamps) = (lines::find_or_add(address), &self.stamps) else { return };
+        line.stored().inspect(|stored| _ = stored.fetch_or(1 << (address % 64), SeqCst));
         _ = line.stamp.fetch_update(SeqCst, Acquire, |old| {
             self.follow(old);
             if stamps.head.get() != self.ring.head() {

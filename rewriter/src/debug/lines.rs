@@ -36,9 +36,13 @@ impl Source {
         let is_readable = path.metadata().is_ok_and(|file| file.is_file() && file.len() <= LARGEST_SOURCE);
         let text = is_readable.then(|| std::fs::read(path).ok()).flatten().unwrap_or_default();
         let mut calls = FxHashSet::default();
-        for (number, line) in (1..).zip(String::from_utf8_lossy(&text).lines()).filter(|(_, line)| line.contains("__")) {
+        for (number, line) in
+            (1..).zip(String::from_utf8_lossy(&text).lines()).filter(|(_, line)| line.contains("__"))
+        {
             let starts = BUILT_INS.iter().flat_map(|name| line.match_indices(name));
-            calls.extend(starts.map(|(start, _)| (number, start as u64 + 1)));
+            // g++ places a call at its parenthesis.
+            let columns = starts.flat_map(|(start, _)| [start, start + line[start..].find('(').unwrap_or(0)]);
+            calls.extend(columns.map(|column| (number, column as u64 + 1)));
         }
         Self::Other(calls)
     }
@@ -51,9 +55,18 @@ impl Source {
     }
 }
 
-fn path_of<'a>(unit: Unit<'a>, header: &LineProgramHeader<Bytes<'a>>, file: &FileEntry<Bytes<'a>>) -> PathBuf {
+fn path_of<'a>(
+    unit: Unit<'a>,
+    header: &LineProgramHeader<Bytes<'a>>,
+    file: &FileEntry<Bytes<'a>>,
+) -> PathBuf {
     let parts = [file.directory(header), Some(file.path_name())].map(|part| unit.attr_string(part?).ok());
-    [unit.comp_dir].into_iter().chain(parts).flatten().map(|part| part.to_string_lossy().into_owned()).collect()
+    [unit.comp_dir]
+        .into_iter()
+        .chain(parts)
+        .flatten()
+        .map(|part| part.to_string_lossy().into_owned())
+        .collect()
 }
 
 impl Lines {
@@ -61,14 +74,17 @@ impl Lines {
         let Some(program) = unit.line_program.clone() else { return Ok(()) };
         let (mut rows, mut start, mut paths) = (program.rows(), None, FxHashMap::default());
         while let Some((header, row)) = rows.next_row()? {
-            self.code.extend(start.take().map(|start| start..row.address()).filter(|range| !range.is_empty()));
+            self.code
+                .extend(start.take().map(|start| start..row.address()).filter(|range| !range.is_empty()));
             let Some(file) = row.file(header).filter(|_| !row.end_sequence()) else { continue };
             let path: &PathBuf = paths.entry(row.file_index()).or_insert_with(|| path_of(unit, header, file));
             if !self.sources.contains_key(path) {
                 self.sources.insert(path.clone(), Source::new(path));
             }
             let column = if let ColumnType::Column(column) = row.column() { column.get() } else { 0 };
-            start = self.sources[path].is_atomic_at(row.line().map_or(0, u64::from), column).then(|| row.address());
+            start = self.sources[path]
+                .is_atomic_at(row.line().map_or(0, u64::from), column)
+                .then(|| row.address());
         }
         Ok(())
     }

@@ -93,7 +93,8 @@ impl Atomics {
         let mut pointers = Pointers::new(module, &self.types, &self.variables, range, frame);
         let is_atomic = |(instruction, depth): (&Instruction, i64)| {
             // Unoptimised code keeps an inlined function's own variables in the frame.
-            let is_inlined = self.lines.is_atomic(instruction.ip()) && !frame.is_base(instruction.memory_base());
+            let is_inlined =
+                self.lines.is_atomic(instruction.ip()) && !frame.is_base(instruction.memory_base());
             pointers.step(instruction, factory.info(instruction), depth) || is_inlined
         };
         instructions.iter().zip(frame::depths(instructions)).map(is_atomic).collect()

@@ -19,6 +19,7 @@ use crate::patches::Patches;
 use crate::survey::{Function, Survey, branch_target, decode};
 
 const JUMP: &[u8] = &[0xe9];
+const RETURN: &[u8] = &[0xc3];
 const LARGEST_CODE: u64 = 384 << 20;
 
 /// Where a branch leads, if that has a copy. Otherwise it leads to the module.
@@ -149,6 +150,13 @@ impl Emitter<'_> {
     fn instruction(&mut self, site: Site, index: usize, instruction: &Instruction) {
         let range = instruction.ip()..instruction.next_ip();
         let bytes = site.module.code_in(&range);
+        // A return that runs in place has no hook, so the frame ends now.
+        if self.patches.in_place.binary_search(&range.end).is_ok()
+            && site.module.code_in(&(range.end..range.end + 1)) == RETURN
+            && instruction.mnemonic() == Mnemonic::Call
+        {
+            self.leave(site);
+        }
         match branch_target(instruction) {
             // The processor predicts a return only if a real call led to it.
             _ if instruction.mnemonic() == Mnemonic::Call && self.patches.leave_intact(range.clone()) => {

@@ -249,9 +249,16 @@ impl Generator {
     }
 
     fn hand_over(&mut self) {
-        let (object, address) = pick(&mut self.random, &[(Object::Semaphore, 512), (Object::Condition, 576)]);
+        let objects = [(Object::Semaphore, 512), (Object::Condition, 576), (Object::Kernel, 640)];
+        let (object, address) = pick(&mut self.random, &objects);
         let op = pick(&mut self.random, &[Op::Release, Op::Acquire]);
-        self.op_on(op, object, Flags::NONE, APART + address, 0);
+        self.op_on(
+            op,
+            object,
+            Flags::SOFT.when(object == Object::Kernel && op == Op::Acquire),
+            APART + address,
+            0,
+        );
     }
 
     fn atomic(&mut self) {

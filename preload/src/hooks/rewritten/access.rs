@@ -56,8 +56,12 @@ pub unsafe extern "C" fn plain<const SIZE: u64, const WRITES: bool>() {
         "bt rdx, rdi",
         "jc 7f",
         ".if {writes} == 0",
+        // Data often shares a line with its lock, so only the very location counts.
         "cmp qword ptr [rcx], 0",
         "je 4f",
+        "mov rdx, [rcx + {stored}]",
+        "bt rdx, rdi",
+        "jnc 4f",
         "mov rsi, fs:[rax + {thread}]",
         "mov rax, [rcx]",
         if_stamp_is_new!("7f"),
@@ -92,7 +96,7 @@ pub unsafe extern "C" fn plain<const SIZE: u64, const WRITES: bool>() {
         size = const SIZE, writes = const WRITES as u8, word_shift = const WORD_SHIFT,
         tag = const local::TAG, bytes = const local::BYTES, thread = const local::THREAD,
         missing = const if WRITES { table::UNWRITTEN } else { table::UNSEEN },
-        leaves = sym lines::LEAVES, own = const soft::OWN, seen = const soft::SEEN,
+        leaves = sym lines::LEAVES, stored = const lines::STORED_OFFSET, own = const soft::OWN, seen = const soft::SEEN,
         missed_words = sym missed::<SIZE, WRITES, WORD_SHIFT, true>, missed_bytes = sym missed::<SIZE, WRITES, 0, true>,
         rust = sym noted::<SIZE, WRITES>, keeping = sym call_keeping_vectors,
     )

@@ -48,7 +48,7 @@ pub unsafe extern "C" fn loaded() {
 }
 
 #[unsafe(naked)]
-pub unsafe extern "C" fn storing() {
+unsafe extern "C" fn storing<const BINARY: bool>() {
     extern "C" fn record_store(address: u64) {
         unless_recording(|thread| thread.storing(address));
     }
@@ -61,6 +61,11 @@ pub unsafe extern "C" fn storing() {
         "cmp rax, [rsi + {head_at_stamp}]",
         "jne 5f",
         find_line!("5f"),
+        ".if {binary}",
+        "mov rax, [rcx + {stored}]",
+        "bt rax, rdi",
+        "jnc 5f",
+        ".endif",
         "mov rax, [rcx]",
         "cmp rax, [rsi + {own}]",
         "jne 3f",
@@ -76,23 +81,29 @@ pub unsafe extern "C" fn storing() {
         finish_in_rust!(),
         leaves = sym lines::LEAVES, thread = const local::THREAD, head = const ring::HEAD,
         head_at_stamp = const soft::HEAD, own = const soft::OWN, seen = const soft::SEEN,
+        binary = const BINARY as u8, stored = const lines::STORED_OFFSET,
         rust = sym record_store, keeping = sym call_keeping_vectors,
     )
 }
 
-/// A program that was not rebuilt may load the same location with a plain move, in a header's half of a lock.
-pub fn updating_hook() -> &'static [unsafe extern "C" fn()] {
-    #[unsafe(naked)]
-    unsafe extern "C" fn updating() {
-        extern "C" fn record_update(address: u64) {
-            unless_recording(|thread| {
-                thread.storing(address);
-                thread.reveal_atomic(address);
-            });
-        }
-        naked_asm!(save_few!(), finish_in_rust!(), rust = sym record_update, keeping = sym call_keeping_vectors)
+#[unsafe(naked)]
+unsafe extern "C" fn updating() {
+    extern "C" fn record_update(address: u64) {
+        unless_recording(|thread| {
+            thread.storing(address);
+            thread.reveal_atomic(address);
+        });
     }
-    if process::has_mode(mode::BINARY) { &[updating] } else { &[storing] }
+    naked_asm!(save_few!(), finish_in_rust!(), rust = sym record_update, keeping = sym call_keeping_vectors)
+}
+
+/// A program that was not rebuilt may load the same location with a plain move, in a header's half of a lock.
+pub fn store_hook(is_locked: bool) -> &'static [unsafe extern "C" fn()] {
+    match (process::has_mode(mode::BINARY), is_locked) {
+        (true, true) => &[updating],
+        (true, false) => &[storing::<true>],
+        (false, _) => &[storing::<false>],
+    }
 }
 
 #[unsafe(naked)]

@@ -31,8 +31,8 @@ pub fn address(slot: usize) -> u64 {
         Some(Hook::Jump) => &[flow::jump::<false>],
         Some(Hook::JumpOrLeave) => &[flow::jump::<true>],
         Some(Hook::Loaded) => &[library::loaded],
-        Some(Hook::Storing) => &[library::storing],
-        Some(Hook::Updating) => library::updating_hook(),
+        Some(Hook::Storing) => library::store_hook(false),
+        Some(Hook::Updating) => library::store_hook(true),
         Some(Hook::Consume) => &[library::consume],
         None => &[],
     };

@@ -11,10 +11,10 @@ use librace_events::Op;
 
 use super::super::shim::{Call, Hooks, Then, after, around, before, interpose_system_calls};
 use super::super::{peek, release};
-use crate::loader::images;
-use crate::record::lines;
 use super::{ANY_SENT, emit};
+use crate::loader::images;
 use crate::process;
+use crate::record::lines;
 
 static IS_IN_USE: AtomicBool = AtomicBool::new(false);
 /// The addresses of the completion queues' tails, and how many of these places have ever been used.

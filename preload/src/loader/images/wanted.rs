@@ -7,6 +7,7 @@ use librace_events::image::{Purpose, Rewriting, entry_name};
 use librace_events::shared::mode;
 
 use super::super::elf::Symbols;
+use super::super::link_map::{self, LinkMap};
 use super::super::modules::{self, Module};
 use super::install::{install, read_header};
 use crate::process::{self, has_mode};
@@ -33,29 +34,41 @@ impl Progress {
 
 /// What an uninstrumented module is rewritten for. None for one that interposers model.
 pub fn purpose_by_symbols(symbols: &Symbols) -> Option<Purpose> {
-    /// glibc and its kin, the unwinder, OpenMP, an allocator, librace's idle hooks and the vDSO.
-    const MODELLED: [&[u8]; 11] = [
+    /// By their versions, glibc's libraries. Then OpenMP's, liburing, librace's idle hooks and the vDSO.
+    const MODELLED: [&[u8]; 8] = [
         b"GLIBC_2.2.5\0",
         b"GLIBC_PRIVATE\0",
-        b"_Unwind_RaiseException\0",
-        b"__cxa_guard_acquire\0",
         b"GOMP_parallel\0",
-        b"__kmpc_fork_call\0",
-        b"malloc\0",
-        b"__tsan_init\0",
-        b"io_uring_queue_init\0",
-        b"__vdso_getcpu\0",
         b"ompt_start_tool\0",
+        b"__kmpc_fork_call\0",
+        b"io_uring_queue_init\0",
+        b"__tsan_init\0",
+        b"__vdso_getcpu\0",
     ];
-    if symbols.defines(b"_ZNSt6thread4joinEv\0") || symbols.defines(b"_ZNSt3__16thread4joinEv\0") {
+    /// The unwinder and libc++abi. A larger library that has these only carries a copy of one, with much else.
+    const SUPPORT: [&[u8]; 2] = [b"_Unwind_RaiseException\0", b"__cxa_guard_acquire\0"];
+    const MOST_IN_SUPPORT: usize = 1000;
+    let defines_any = |names: &[&[u8]]| names.iter().any(|name| symbols.defines(name));
+    if defines_any(&[b"_ZNSt6thread4joinEv\0", b"_ZNSt3__16thread4joinEv\0"]) {
         return Some(Purpose::CxxRuntime);
     }
-    // Others carry copies of the unwinder or the guards, with much else.
-    let is_only_part = |name: &[u8]| {
-        name.starts_with(b"_") && symbols.all().nth(1000).is_some() && !name.starts_with(b"__k")
-    };
-    let is_modelled = MODELLED.iter().any(|name| symbols.defines(name) && !is_only_part(name));
+    let is_modelled = defines_any(&MODELLED)
+        || defines_any(&SUPPORT) && symbols.all().nth(MOST_IN_SUPPORT).is_none()
+        || symbols.defines(b"malloc\0") && !is_used_past_interposers(symbols);
     (!is_modelled && symbols.all().nth(1).is_some()).then_some(Purpose::Library)
+}
+
+/// Whether some module calls one of the allocator's own functions, whose blocks no interposer sees.
+fn is_used_past_interposers(allocator: &Symbols) -> bool {
+    let own = link_map::own_module().map(LinkMap::symbols);
+    link_map::loaded().filter(|module| !module.is_runtime()).any(|module| {
+        let symbols = module.symbols();
+        let mut imports = symbols.all().filter(|symbol| symbol.st_shndx == 0 && symbol.st_name != 0);
+        imports.any(|symbol| {
+            let name = symbols.name_with_terminator(symbol);
+            allocator.defines(name) && !own.as_ref().is_some_and(|own| own.defines(name))
+        })
+    })
 }
 
 fn text_of(bytes: &[AtomicU8]) -> Text<1024> {

@@ -1,0 +1,27 @@
+// liburcu, whose readers load a pointer themselves and then pass it through the library.
+// needs: /usr/include/x86_64-linux-gnu/urcu/urcu-mb.h
+// flags: -lurcu-mb -lurcu-common
+#include "test.h"
+#include <urcu/urcu-mb.h>
+
+static long *current;
+static void await_pointer(void) {
+    while (!rcu_dereference(current)) sched_yield();
+}
+HANDOFF(publication, , rcu_assign_pointer(current, &payload), await_pointer())
+
+static void read_one_version(void) {
+    urcu_mb_register_thread(), urcu_mb_read_lock();
+    long *seen = rcu_dereference(current);
+    if (racy) urcu_mb_read_unlock();
+    KEEP(*seen); // race(grace_period)
+    if (!racy) urcu_mb_read_unlock();
+    step(), await_step(2), urcu_mb_unregister_thread();
+}
+static void replace(void) {
+    await_step(1);
+    long *old = rcu_xchg_pointer(&current, NULL);
+    urcu_mb_synchronize_rcu();
+    *old = 0, KEEP(old), step(); // race(grace_period)
+}
+CASE(grace_period) { current = calloc(1, sizeof(long)), together(read_one_version, replace); }
