@@ -8,6 +8,8 @@ use crate::findings::{Evidence, Finding, Outcome};
 pub struct Invocation {
     /// The program and its arguments, if they are known.
     pub program: Option<String>,
+    /// The options that another run needs to see the same code, each with a space before it.
+    pub options: String,
     /// The trace that was analysed.
     pub trace: Option<String>,
     /// The trace or the program, as a path and not quoted.
@@ -30,7 +32,7 @@ impl Invocation {
             finding.is_suspect() && (finding.evidence == Evidence::Predicted || !has_predicted)
         };
         if !self.confirms && !self.watches && news().any(is_likely) {
-            return Some(format!("race confirm -- {program}"));
+            return Some(format!("race confirm{} -- {program}", self.options));
         }
         if self.draws || !news().any(|finding| policy.lists(finding)) {
             return None;
@@ -40,7 +42,7 @@ impl Invocation {
             None if self.watches => format!("race watch --format html -o races.html NAME -- {program}"),
             None => {
                 let command = if self.confirms { "confirm" } else { "run" };
-                format!("race {command} --format html -o races.html -- {program}")
+                format!("race {command}{} --format html -o races.html -- {program}", self.options)
             }
         })
     }
