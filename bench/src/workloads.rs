@@ -51,6 +51,15 @@ struct Column {
     ratio: fn(&Run, &Run) -> f64,
 }
 
+/// Some of Valgrind's runs would take an hour. One that is stopped gives a lower bound, marked `>`.
+fn valgrind(tool: &str) -> CommandLine {
+    command_line!["timeout", "--foreground", "--signal=KILL", "30", "valgrind", "-q", tool]
+}
+
+fn was_stopped(run: &Run) -> bool {
+    run.status == Some(137)
+}
+
 impl Mode {
     pub fn command(self, name: &str) -> anyhow::Result<CommandLine> {
         let compiler =
@@ -72,8 +81,8 @@ impl Mode {
                 command_line![build::race(), "record", "-o", build::scratch().join("trace"), "--"],
             ),
             Self::Binary => (Runtime::None, command_line![build::race(), "run", "--binary", "--"]),
-            Self::Helgrind => (Runtime::None, command_line!["valgrind", "-q", "--tool=helgrind"]),
-            Self::Drd => (Runtime::None, command_line!["valgrind", "-q", "--tool=drd"]),
+            Self::Helgrind => (Runtime::None, valgrind("--tool=helgrind")),
+            Self::Drd => (Runtime::None, valgrind("--tool=drd")),
         };
         Ok([prefix, command_line![build::program(name, compiler, runtime)?]].concat())
     }
@@ -99,6 +108,9 @@ impl Mode {
 
     /// A run counts only if it computed what the peer did and raised no alarm.
     pub fn check(self, run: &Run, checksum: &mut Option<String>) -> anyhow::Result<()> {
+        if matches!(self, Self::Helgrind | Self::Drd) && was_stopped(run) {
+            return Ok(());
+        }
         ensure!(run.status == Some(0), "the status is {:?}", run.status);
         ensure!(*checksum.get_or_insert_with(|| run.stdout.clone()) == run.stdout, "the checksum differs");
         let is_clean =
@@ -145,6 +157,11 @@ pub fn compare(options: &Options) -> anyhow::Result<()> {
         .unzip();
     rows.push(row(["geometric mean".to_owned(), String::new()], means));
     rows.push(row(["worst".to_owned(), String::new()], worst));
+    for (place, column) in columns.iter().enumerate() {
+        let stopped: Vec<usize> = (0..names.len()).filter(|&row| was_stopped(&results[row][column.index])).collect();
+        let summaries = (names.len()..rows.len()).filter(|_| !stopped.is_empty());
+        stopped.iter().copied().chain(summaries).for_each(|row| rows[row][2 + place].insert(0, '>'));
+    }
     let header: Vec<&str> = ["program", "tsan: s, CPU s, MiB"]
         .into_iter()
         .chain(columns.iter().map(|column| column.name.as_str()))
