@@ -158,7 +158,8 @@ pub fn compare(options: &Options) -> anyhow::Result<()> {
     rows.push(row(["geometric mean".to_owned(), String::new()], means));
     rows.push(row(["worst".to_owned(), String::new()], worst));
     for (place, column) in columns.iter().enumerate() {
-        let stopped: Vec<usize> = (0..names.len()).filter(|&row| was_stopped(&results[row][column.index])).collect();
+        let stopped: Vec<usize> =
+            (0..names.len()).filter(|&row| was_stopped(&results[row][column.index])).collect();
         let summaries = (names.len()..rows.len()).filter(|_| !stopped.is_empty());
         stopped.iter().copied().chain(summaries).for_each(|row| rows[row][2 + place].insert(0, '>'));
     }

@@ -8,7 +8,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use librace_report::tsan_options::parse_switch;
 
 use crate::report_options::ReportOptions;
-use crate::{confirm, setup, traces, watch};
+use crate::{confirm, explore, setup, traces, watch};
 
 /// Finds data races in C and C++ programs that use pthreads.
 #[derive(Parser)]
@@ -37,6 +37,12 @@ pub enum Command {
     /// Run a program, then rerun it holding threads back, to prove the races that its schedule hid
     #[command(after_help = "Example:\n  race confirm --budget 2m -- ./prog < input.txt")]
     Confirm(confirm::Arguments),
+    /// Run a test under one schedule after another, until one fails
+    #[command(after_help = "Example:\n  race explore --budget 10 -- ./test")]
+    Explore(explore::Arguments),
+    /// Run a schedule that `race explore` saved
+    #[command(after_help = "Example:\n  race replay --gdb test.schedule")]
+    Replay(explore::ReplayArguments),
     /// Check named globals of a program that was not rebuilt, with hardware watchpoints
     #[command(after_help = "Example:\n  race watch hits misses -- ./prog")]
     Watch(watch::Arguments),

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use anyhow::Context;
 use librace_analyzer::detectors::Choice;
 use librace_pipeline::Analysis;
+use librace_report::findings::Narrator;
 use librace_report::formats::NOTHING_INSTRUMENTED;
 use librace_trace::{Batch, Op, ProcessId, Sink};
 use librace_tracer::{Consumer, Ending, Launch, Program, Recording, Session, Wish};
@@ -29,6 +30,7 @@ const ABORTED: u8 = 128 + 6;
 pub struct Live {
     pub reporter: Option<Reporter>,
     recorder: Option<Recorder>,
+    pub narrator: Option<Narrator>,
     has_gap: bool,
     has_deadlock: bool,
     /// A thread has had to wait for a lock since `has_deadlock` was worked out.
@@ -63,6 +65,7 @@ impl Live {
 
     fn each(&mut self, mut deliver: impl FnMut(&mut dyn Sink)) {
         self.recorder.iter_mut().for_each(|recorder| deliver(recorder));
+        self.narrator.iter_mut().for_each(|narrator| deliver(narrator));
         self.reporter.iter_mut().for_each(|reporter| deliver(reporter));
         self.check_recorder();
         self.halt_on_error();

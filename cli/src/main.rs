@@ -3,6 +3,7 @@
 
 mod arguments;
 mod confirm;
+mod explore;
 mod live;
 mod output;
 mod recorder;
@@ -40,6 +41,8 @@ fn run() -> ExitCode {
         Command::Run(arguments) => live::run(arguments),
         Command::Record(arguments) => live::record(arguments),
         Command::Confirm(arguments) => confirm::run(arguments),
+        Command::Explore(arguments) => explore::run(arguments),
+        Command::Replay(arguments) => explore::replay(arguments),
         Command::Watch(arguments) => watch::run(arguments),
         Command::Traces(command) => traces::run(command),
         Command::Serve(arguments) => live::serve(&arguments),

@@ -7,6 +7,7 @@ pub mod image;
 pub mod plan;
 pub mod record;
 pub mod shared;
+pub mod turns;
 mod vocabulary;
 
 pub use vocabulary::{AccessKind, Flags, Misuse, Object, Op};

@@ -218,6 +218,7 @@ pub const fn stripe_of(op: Op, address: u64) -> usize {
         | Op::Tls
         | Op::Benign
         | Op::FenceEveryone
+        | Op::Turn
         | Op::ExitProcess => GLOBAL_STRIPE,
         Op::Allocate | Op::Grow | Op::Fresh | Op::Free => region_stripe(address & ADDRESS_MASK),
         _ => object_stripe(address),

@@ -11,6 +11,7 @@ use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 use crate::image::Rewriting;
 use crate::plan::Plan;
 use crate::record::Record;
+use crate::turns::Turns;
 use crate::vocabulary::numbered;
 
 /// Names the session to the program as `SEGMENT:COOKIE`, in decimal.
@@ -58,6 +59,7 @@ pub struct Session {
     pub noise_seed: AtomicU64,
     pub plan: Plan,
     pub rewriting: Rewriting,
+    pub turns: Turns,
 }
 
 /// How a process says something that its rings cannot carry. It waits until the tracer has freed the notice.
@@ -133,6 +135,10 @@ pub mod mode {
     pub const REWRITE: u32 = 1024;
     /// Rewrite the whole of the program, and of the libraries that the session names.
     pub const BINARY: u32 = 2048;
+    /// Run one thread at a time, as the session's [`Turns`](crate::turns::Turns) say.
+    pub const TURNS: u32 = 4096;
+    /// Any way of changing the schedule.
+    pub const SCHEDULED: u32 = STEER | NOISE | TURNS;
 }
 
 pub mod verdict {

@@ -121,6 +121,8 @@ numbered! {
         FenceEveryone = 28,
         /// The process is exiting of its own accord, and its exit handlers have run.
         ExitProcess = 29,
+        /// The thread stops or starts running. `value` is a [`Reason`](crate::turns::Reason).
+        Turn = 30,
     }
 }
 

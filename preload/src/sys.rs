@@ -3,6 +3,7 @@
 use core::arch::asm;
 use core::ffi::CStr;
 use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// Returns the kernel's answer: a negated error number on failure.
 ///
@@ -135,12 +136,26 @@ pub fn now_micros(clock: libc::clockid_t) -> u64 {
     time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
 }
 
+static WAITING_FOR_TRACER: AtomicU32 = AtomicU32::new(0);
+
 /// Waits while `word` holds `value`, for a tenth of a second at most.
 pub fn wait_briefly(word: &AtomicU32, value: u32) {
-    let limit = libc::timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+    WAITING_FOR_TRACER.fetch_add(1, Relaxed);
+    wait_for(word, value, 100_000);
+    WAITING_FOR_TRACER.fetch_sub(1, Relaxed);
+}
+
+/// Whether a thread is in [`wait_briefly`], which is librace's doing and not the program's.
+pub fn is_any_waiting_for_tracer() -> bool {
+    WAITING_FOR_TRACER.load(Relaxed) != 0
+}
+
+/// The time must be under a second.
+pub fn wait_for(word: &AtomicU32, value: u32, micros: u64) -> i64 {
+    let limit = libc::timespec { tv_sec: 0, tv_nsec: micros as i64 * 1000 };
     let arguments = [word.as_ptr() as u64, libc::FUTEX_WAIT as u64, value.into(), &raw const limit as u64];
     // SAFETY: both pointers outlive the call.
-    unsafe { syscall(libc::SYS_futex, arguments) };
+    unsafe { syscall(libc::SYS_futex, arguments) }
 }
 
 pub fn wake(word: &AtomicU32) {

@@ -81,12 +81,12 @@ pub(crate) fn places(finding: &Finding) -> Vec<(Option<u32>, Option<String>)> {
 }
 
 /// The findings of an earlier report.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Clone)]
 pub struct Baseline {
     by_fingerprint: FxHashMap<String, Allowance>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Clone)]
 struct Allowance {
     size: usize,
     /// The `places` of this run's findings that have used it.

@@ -11,6 +11,7 @@ mod shm;
 mod signals;
 mod steer;
 mod stuck;
+mod turns;
 mod unchecked;
 mod watch;
 
@@ -20,4 +21,5 @@ pub use program::{LaunchError, Program};
 pub use rewriting::{Rewriter, Scope};
 pub use session::{Recording, Session};
 pub use steer::{Steering, Target};
+pub use turns::{Schedule, Scheduler, Taken, fix_addresses, was_interrupted};
 pub use watch::{Watch, WatchError};

@@ -48,6 +48,8 @@ pub struct Program {
     path: PathBuf,
     command_line: Vec<OsString>,
     library: PathBuf,
+    /// The debugger to start it from.
+    debugger: Option<PathBuf>,
 }
 
 impl Program {
@@ -62,7 +64,12 @@ impl Program {
             check_preloadable(&path).map(|()| path)
         };
         let path = check().map_err(|problem| LaunchError { program: name.clone(), problem })?;
-        Ok(Self { path, command_line, library })
+        Ok(Self { path, command_line, library, debugger: None })
+    }
+
+    pub fn under_debugger(self) -> Result<Self, LaunchError> {
+        let missing = LaunchError { program: "gdb".into(), problem: Problem::Missing };
+        Ok(Self { debugger: Some(find("gdb".as_ref()).ok_or(missing)?), ..self })
     }
 
     pub fn path(&self) -> &Path {
@@ -76,6 +83,17 @@ impl Program {
         if let Some(others) = std::env::var_os("LD_PRELOAD").filter(|others| !others.is_empty()) {
             preload.push(":");
             preload.push(others);
+        }
+        if let Some(debugger) = &self.debugger {
+            let variables =
+                [format!("LD_PRELOAD={}", preload.display()), format!("{SESSION_VARIABLE}={session}")];
+            // A signal stops the program by itself, and so does a hang.
+            let orders = variables.map(|variable| format!("set environment {variable}")).into_iter();
+            let orders = orders.chain(["catch syscall exit_group", "run"].map(String::from));
+            let mut command = Command::new(debugger);
+            command.arg("-q").args(orders.flat_map(|order| ["-ex".into(), order]));
+            command.arg("--args").arg(&self.path).args(&self.command_line[1..]);
+            return command;
         }
         let mut command = Command::new(&self.path);
         command.arg0(&self.command_line[0]).args(&self.command_line[1..]);

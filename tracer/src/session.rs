@@ -178,11 +178,15 @@ impl Session {
             .for_each(|process| process.finish(sink));
     }
 
-    /// Delivers all that has been recorded, and lets whatever still runs go on unchecked.
-    pub(crate) fn close(&mut self, sink: &mut dyn Sink) {
+    pub(crate) fn finish_all(&mut self, sink: &mut dyn Sink) {
         self.end_loan(sink);
         self.patrol(sink);
         self.processes.drain(..).for_each(|process| process.finish(sink));
+    }
+
+    /// Delivers all that has been recorded, and lets whatever still runs go on unchecked.
+    pub(crate) fn close(&mut self, sink: &mut dyn Sink) {
+        self.finish_all(sink);
         self.shared.mode.fetch_or(mode::CLOSED, Release);
         let absent =
             self.rewriter.take().map(|rewriter| rewriting::absent_libraries(&*rewriter, self.shared));

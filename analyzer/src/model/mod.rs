@@ -144,7 +144,7 @@ impl Model {
     #[inline(always)]
     fn step(&mut self, step: &Step) {
         match step.op {
-            Op::None | Op::Marker => {}
+            Op::None | Op::Marker | Op::Turn => {}
             Op::Blocked => self.block(step),
             Op::Meet => self.meet_at_access(step),
             Op::Misuse => self.recorded_misuse(step),

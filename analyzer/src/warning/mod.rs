@@ -46,6 +46,9 @@ pub enum Kind {
     ThreadLeak,
     SignalUnsafeCall,
     SpoiledErrno,
+    /// These two come from `race explore`, not from a detector.
+    Failure,
+    Hang,
 }
 
 impl Kind {

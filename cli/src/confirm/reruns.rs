@@ -12,7 +12,7 @@ use indicatif::ProgressBar;
 use librace_pipeline::{Analysis, Settings};
 use librace_report::findings::{Evidence, Outcome};
 use librace_trace::{Batch, ProcessId, Sink};
-use librace_tracer::{Consumer, Ending, Launch, Program, Recording, Session, Wish};
+use librace_tracer::{Consumer, Ending, Launch, Program, Recording, Schedule, Session, Wish};
 
 use super::suspects::Suspects;
 use crate::reporter::Reporter;
@@ -92,6 +92,8 @@ pub struct Reruns<'a> {
     cache: Rc<Cache>,
     input: Input,
     hold: Duration,
+    /// Threads take turns, so that holding one costs no waiting. That ends once the program does what the scheduler cannot control.
+    takes_turns: bool,
     deadline: Instant,
     reporter: &'a Reporter,
 }
@@ -111,6 +113,7 @@ impl<'a> Reruns<'a> {
             cache,
             input,
             hold: first_run.clamp(SHORTEST_HOLD, LONGEST_HOLD),
+            takes_turns: true,
             deadline: Instant::now() + budget.min(FOR_EVER),
             reporter,
         }
@@ -138,6 +141,7 @@ impl<'a> Reruns<'a> {
                 .map_or_else(|| self.reporter.tell(&progress), |bar| bar.set_message(progress.clone()));
             let session = Session::new(Recording::default())?.rewriting_with(self.cache.clone());
             let steering = session.steer(group.iter().map(|&(_, target)| target), self.hold);
+            let scheduler = self.takes_turns.then(|| session.take_turns(Schedule::Given(&[]), false));
             let settings = Settings { detectors: "hb".parse()?, live: true, ..Settings::default() };
             let mut listener = Listener { analysis: Analysis::new(settings), deadline: self.deadline };
             let streams = Some([self.input.again()?, Stdio::null(), Stdio::null()]);
@@ -154,7 +158,9 @@ impl<'a> Reruns<'a> {
                 .into_iter()
                 .filter(|finding| finding.evidence == Evidence::Confirmed);
             suspects.confirm(meetings.collect(), outcome);
-            if !exit.interrupted && Instant::now() < self.deadline {
+            let was_uncontrolled = scheduler.is_some_and(|scheduler| scheduler.taken().lapses != 0);
+            self.takes_turns &= !was_uncontrolled;
+            if !exit.interrupted && !was_uncontrolled && Instant::now() < self.deadline {
                 suspects.advance(&group, &steering.learnt());
             }
             if exit.interrupted {

@@ -61,8 +61,10 @@ fn invocation(format: &Format, live: bool, inputs: &[&Path]) -> Invocation {
     };
     let words = std::env::args_os().map(|word| word.to_string_lossy().into_owned());
     let program: Vec<String> = words.skip_while(|word| word != "--").skip(1).collect();
-    let own = std::env::args_os().map(|word| word.to_string_lossy().into_owned()).take_while(|word| word != "--");
-    let rewriting: Vec<String> = own.filter(|word| word.starts_with("--binary") || word == "--no-rewrite").collect();
+    let own =
+        std::env::args_os().map(|word| word.to_string_lossy().into_owned()).take_while(|word| word != "--");
+    let rewriting: Vec<String> =
+        own.filter(|word| word.starts_with("--binary") || word == "--no-rewrite").collect();
     let trace = inputs.first().and_then(|path| quoted(&[path.display().to_string()]));
     Invocation {
         program: quoted(&program).filter(|_| live),

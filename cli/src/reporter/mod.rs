@@ -43,6 +43,7 @@ struct Owners {
 
 pub struct Reporter {
     pub analysis: Analysis,
+    settings: Settings,
     layout: Layout,
     outlets: Outlets,
     baseline: Option<Baseline>,
@@ -101,16 +102,18 @@ impl Reporter {
         )?;
         let mut detectors = options.detector.clone().unwrap_or_default();
         detectors.is_busy_from_start = options.busy_from_start;
+        let settings = Settings {
+            detectors,
+            suppressions,
+            max_per_location: options.max_per_location,
+            own_options,
+            live,
+            timelines: options.format.draws,
+            jobs: options.jobs.unwrap_or_else(default_jobs),
+        };
         Ok(Self {
-            analysis: Analysis::new(Settings {
-                detectors,
-                suppressions,
-                max_per_location: options.max_per_location,
-                own_options,
-                live,
-                timelines: options.format.draws,
-                jobs: options.jobs.unwrap_or_else(default_jobs),
-            }),
+            analysis: Analysis::new(settings.clone()),
+            settings,
             layout,
             outlets: Outlets::new(destination),
             baseline,
@@ -126,8 +129,22 @@ impl Reporter {
         })
     }
 
+    /// For judging other runs as this one would be.
+    pub fn standards(&self) -> (Settings, formats::Policy) {
+        (self.settings.clone(), self.layout.policy)
+    }
+
+    /// Adds a finding of the whole run's to an outcome that is yet to be published.
+    pub fn add(&mut self, outcome: &mut Outcome, finding: Finding) {
+        let index = outcome.findings.len();
+        self.list(&Route::Main, index, &finding);
+        self.owners.entry(index).or_default().routes.insert(Route::Main);
+        self.failure = self.failure.or(Some(Ending::Status(RACE_FOUND)));
+        outcome.findings.push(finding);
+    }
+
     /// Whether standard error carries a format that a line of ours would spoil.
-    fn stderr_is_taken(&self) -> bool {
+    pub fn stderr_is_taken(&self) -> bool {
         self.outlets.all[Outlets::MAIN].is_stderr() && !self.layout.streams()
     }
 

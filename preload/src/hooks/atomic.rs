@@ -19,7 +19,7 @@ struct Recorded;
 impl Observer for Recorded {
     #[inline(always)]
     fn load<T>(target: Target, order: Order, load: impl Fn() -> T + Copy) -> T {
-        let result = observe(
+        let result = observe::<_, false>(
             target,
             #[inline(always)]
             move |thread, target, site, care| thread.atomic_load(target, site, care, order, load),
@@ -35,7 +35,7 @@ impl Observer for Recorded {
         if images::any() {
             lines::mark_atomic(target.address);
         }
-        let result = observe(
+        let result = observe::<_, true>(
             target,
             #[inline(always)]
             move |thread, target, site, care| thread.atomic(target, site, care, operation),
@@ -63,7 +63,7 @@ fn follow_library(address: u64) {
 
 /// `idle` runs the operation only if there is nothing to record.
 #[inline(always)]
-fn observe<T>(
+fn observe<T, const WRITES: bool>(
     target: Target,
     recorded: impl Fn(&Thread, Target, u16, Care) -> T + Copy,
     idle: impl Fn(&Thread) -> Option<T>,
@@ -76,7 +76,7 @@ fn observe<T>(
     );
     match usual {
         Some(result) => result,
-        None => observe_carefully(target, recorded, idle, unrecorded),
+        None => observe_carefully(target, WRITES, recorded, idle, unrecorded),
     }
 }
 
@@ -84,11 +84,15 @@ fn observe<T>(
 #[inline(never)]
 fn observe_carefully<T>(
     target: Target,
+    writes: bool,
     recorded: impl Fn(&Thread, Target, u16, Care) -> T,
     idle: impl Fn(&Thread) -> Option<T>,
     unrecorded: impl Fn() -> T,
 ) -> T {
     let Target { address, size, caller } = target;
+    if steer::turns::is_on() {
+        steer::turns::atomic_point(address, size, writes, caller);
+    }
     if process::has_mode(mode::STEER | mode::NOISE) {
         steer::perturb();
         // A compare-and-exchange may turn out only to read, so a read is all that a meeting can be sure of.

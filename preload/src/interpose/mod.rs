@@ -29,9 +29,10 @@ use librace_events::record::Message;
 use librace_events::{AccessKind, Flags, Object, Op};
 
 pub use heap::check_allocator;
-pub use kernel::{Lifetimes, hook_stdio, locks_files};
+pub use kernel::{Lifetimes, hook_stdio, locks_files, number_of_stream};
 pub use loading::{Loading, notice_loaded};
 use shim::{Call, Then};
+pub use signals::real_action;
 pub use threads::name_thread;
 
 use crate::loader::modules;

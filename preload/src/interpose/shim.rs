@@ -218,7 +218,10 @@ macro_rules! shim {
             const HOOKS: $crate::interpose::shim::Hooks = $hooks;
 
             extern "C" fn first_hook(call: &mut $crate::interpose::shim::Call) -> $crate::interpose::shim::Then {
-                Self::HOOKS.enter(call, $target)
+                match const { $crate::steer::turns::rule_of(stringify!($name)) } {
+                    Some(rule) if $crate::steer::turns::is_on() => $crate::steer::turns::control(rule, Self::HOOKS, call, $target),
+                    _ => Self::HOOKS.enter(call, $target),
+                }
             }
 
             extern "C" fn second_hook(call: &mut $crate::interpose::shim::Call) {

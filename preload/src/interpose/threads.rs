@@ -57,6 +57,7 @@ fn start_creating(call: &mut Call, attributes: u64, routine: usize) -> Then {
     call.arguments[routine] = start_routine as *const () as u64;
     call.arguments[routine + 1] = core::ptr::from_ref(child) as u64;
     call.scratch[..2].copy_from_slice(&[mask, core::ptr::from_ref(child) as u64]);
+    steer::turns::prepare_creation(child);
     process::unborn_threads().fetch_add(1, Release);
     process::live_threads().fetch_add(1, Release);
     let fork = Event::new(Op::Fork, Object::None, 0)
@@ -71,6 +72,11 @@ fn start_creating(call: &mut Call, attributes: u64, routine: usize) -> Then {
 }
 
 fn end_creating(call: &mut Call) {
+    if steer::turns::is_on() {
+        let handle = if call.status() == 0 { super::peek(call.arguments[0]) } else { 0 };
+        // SAFETY: the state that `start_creating` took, whose thread has not had a turn.
+        steer::turns::finish_creation(unsafe { &*(call.scratch[1] as *const Thread) }, handle);
+    }
     if call.status() != 0 {
         process::unborn_threads().fetch_sub(1, Release);
         process::live_threads().fetch_sub(1, Release);
@@ -101,8 +107,11 @@ fn begin_thread(call: &mut Call) -> Then {
     // SAFETY: the state that the creator passed as the argument.
     let thread = unsafe { &*(call.arguments[0] as *const Thread) };
     let [routine, argument, mask] = thread.start.get();
-    lifetime::begin(thread, Flags::NONE);
+    // A joiner looks for the number, and may have the turn.
+    local().number.set(thread.number.get() + 1);
     process::unborn_threads().fetch_sub(1, Release);
+    steer::turns::begin(thread);
+    lifetime::begin(thread, Flags::NONE);
     thread.leave();
     if mask != KEEP_MASK {
         sys::mask_signals(libc::SIG_SETMASK, mask);

@@ -40,6 +40,10 @@ pub fn wait_for_threads() {
     if !modules::any_instrumented() || !is_session_open() || local().in_vfork_child.get() != 0 {
         return;
     }
+    // The others run until they block, or have had a few thousand steps.
+    if crate::steer::turns::sleep_until(LIMIT_MICROS.load(Relaxed).min(500), &|| false) {
+        return;
+    }
     let end = sys::now_micros(libc::CLOCK_MONOTONIC) + LIMIT_MICROS.load(Relaxed);
     let (mut quiet_looks, mut pause) = (0, 50);
     WAITING[1].store(sys::tid(), Relaxed);

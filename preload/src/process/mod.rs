@@ -24,5 +24,5 @@ pub use notices::ask_for_image;
 pub use startup::{adopt, adopt_if_instrumented, caveat, notice_modules, notice_modules_unless_forked};
 pub use unforked::{
     descriptor_lifetimes, generation, is_recording, live_threads, loading, onlookers, steering_room, stripe,
-    unborn_threads,
+    turns, unborn_threads,
 };

@@ -56,6 +56,7 @@ fn start() {
         send_defaults();
         interpose::check_allocator();
         interpose::hook_stdio();
+        steer::turns::start();
     } else if has_mode(mode::WATCH) {
         adopt();
         caveat(b"only the watched variables were checked, and atomics on other variables are not seen as synchronisation");

@@ -17,6 +17,7 @@ pub(super) struct Unforked {
     stripes: [Stripe; STRIPES],
     pub pool: pool::Pool,
     steering_room: steer::Room,
+    turns: steer::turns::Table,
     pub first_slab: AtomicPtr<Slab>,
     /// Set only during start-up, when no lock can have been taken unseen.
     pub starting: AtomicBool,
@@ -37,6 +38,7 @@ pub(super) static UNFORKED: Unforked = Unforked {
     stripes: [const { Stripe::new() }; STRIPES],
     pool: pool::Pool::new(),
     steering_room: steer::Room::new(),
+    turns: steer::turns::Table::new(),
     first_slab: AtomicPtr::new(null_mut()),
     starting: AtomicBool::new(false),
     failure: AtomicU32::new(0),
@@ -99,4 +101,8 @@ pub fn stripe(index: usize) -> &'static Stripe {
 
 pub fn steering_room() -> &'static steer::Room {
     &UNFORKED.steering_room
+}
+
+pub fn turns() -> &'static steer::turns::Table {
+    &UNFORKED.turns
 }

@@ -58,6 +58,10 @@ pub struct Progress {
     /// The hash and number of the latest acquire that was made with no lock held.
     pub outermost: Cell<(u32, u32)>,
     pub noise_points: Cell<u64>,
+    /// The index of its seat plus one, while threads take turns.
+    pub seat: Cell<u32>,
+    /// The scheduler's progress when the thread last read a clock, and how often it had since that changed.
+    pub clock_looks: Cell<(u64, u64)>,
 }
 
 impl Progress {
@@ -70,6 +74,8 @@ impl Progress {
             .for_each(|count| count.set(0));
         self.guessed.set(0);
         self.noise_points.set(0);
+        self.seat.set(0);
+        self.clock_looks.set((0, 0));
     }
 }
 

@@ -272,7 +272,7 @@ impl Thread {
     /// The site of an op that instrumented code asked for.
     pub fn op_site(&self, code: u64) -> &Site {
         self.sites.notice_unloads();
-        let is_usual = !process::has_mode(mode::STEER | mode::NOISE);
+        let is_usual = !process::has_mode(mode::SCHEDULED);
         self.site(code, if is_usual { Variant::USUAL_OP } else { Variant::PLAIN })
     }
 

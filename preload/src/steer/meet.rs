@@ -67,13 +67,11 @@ impl Room {
     }
 }
 
-fn poll_for<T>(micros: u64, mut look: impl FnMut() -> Option<T>) -> Option<T> {
-    (0..micros / POLL_MICROS).find_map(|_| {
-        look().or_else(|| {
-            sys::sleep_micros(POLL_MICROS);
-            None
-        })
-    })
+/// Where threads take turns, the wait ends as soon as no other thread can run, and takes no real time.
+fn poll_for(micros: u64, is_over: impl Fn() -> bool) {
+    if !is_over() && !super::turns::sleep_until(micros, &is_over) {
+        (0..micros / POLL_MICROS).take_while(|_| !is_over()).for_each(|_| sys::sleep_micros(POLL_MICROS));
+    }
 }
 
 enum Arrival {
@@ -120,7 +118,7 @@ pub fn arrive(thread: &Thread, plan: &Plan, suspect: usize, access: Pending, hol
                     .nth(seat)
                     .and_then(|(_, seat)| if let Seat::Met { meeting } = seat { Some(meeting) } else { None })
             };
-            poll_for(micros, || room.locked(outcome));
+            poll_for(micros, || room.locked(outcome).is_some());
             room.locked(|room| {
                 let meeting = outcome(room);
                 if meeting.is_none() {
@@ -139,7 +137,7 @@ pub fn arrive(thread: &Thread, plan: &Plan, suspect: usize, access: Pending, hol
     } else if meeting.is_some() {
         // The process may be about to exit, and the partner has yet to give its half of the proof.
         poll_for(plan.hold_micros.load(Relaxed).into(), || {
-            room.locked(|room| room.seats().all(|(_, seat)| !matches!(seat, Seat::Met { .. })).then_some(()))
+            room.locked(|room| room.seats().all(|(_, seat)| !matches!(seat, Seat::Met { .. })))
         });
     }
 }
@@ -148,6 +146,6 @@ pub fn arrive(thread: &Thread, plan: &Plan, suspect: usize, access: Pending, hol
 pub fn await_partner(plan: &Plan, suspect: usize) {
     let room = process::steering_room();
     poll_for(plan.hold_micros.load(Relaxed).into(), || {
-        room.locked(|room| room.has_waiter(|waiting| waiting == suspect)).then_some(())
+        room.locked(|room| room.has_waiter(|waiting| waiting == suspect))
     });
 }

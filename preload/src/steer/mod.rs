@@ -4,6 +4,7 @@
 mod learn;
 mod meet;
 mod noise;
+pub mod turns;
 
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;

@@ -2,9 +2,7 @@
 
 use librace_trace::{AccessKind, Frame, Object, StackId, ThreadId};
 
-use super::types::{
-    Access, Finding, HeldLock, Location, Operation, Process, Storage, Thread, ThreadName, Timeline,
-};
+use super::types::{Access, Finding, HeldLock, Location, Operation, Process, Storage, Thread, ThreadName};
 use crate::symbols::{Symbols, is_library};
 use librace_analyzer::model::{Inventory, LockId, LocksetId, Position};
 use librace_analyzer::warning::{Kind, Side, Warning};
@@ -15,7 +13,7 @@ const ANCESTORS: usize = 4;
 /// The operation at fault, for the kinds that are not about an access to memory.
 fn misuse(kind: Kind) -> Option<Operation> {
     match kind {
-        Kind::Race | Kind::UseAfterFree | Kind::Deadlock => None,
+        Kind::Race | Kind::UseAfterFree | Kind::Deadlock | Kind::Failure | Kind::Hang => None,
         Kind::BadUnlock | Kind::WrongModeUnlock => Some(Operation::Unlock),
         Kind::DestroyLocked => Some(Operation::Destroy),
         Kind::DoubleLock => Some(Operation::Lock),
@@ -26,7 +24,7 @@ fn misuse(kind: Kind) -> Option<Operation> {
     }
 }
 
-fn signal_name(number: u64) -> String {
+pub(super) fn signal_name(number: u64) -> String {
     const NAMES: &str = "HUP INT QUIT ILL TRAP ABRT BUS FPE KILL USR1 SEGV USR2 PIPE ALRM TERM STKFLT CHLD CONT STOP \
                          TSTP TTIN TTOU URG XCPU XFSZ VTALRM PROF WINCH IO PWR SYS";
     /// glibc keeps the two before it.
@@ -102,25 +100,11 @@ impl Describer<'_> {
         }
         let program = self.symbols.modules().next().map(|module| module.path.clone());
         let mut finding = Finding {
-            kind: warning.kind,
-            evidence: warning.evidence,
-            detectors: Vec::new(),
-            location,
-            accesses,
             threads: self.threads(sides().map(|side| side.thread).chain(owner)),
-            count: 0,
             process: program.map(|program| Process { pid: self.process.pid, program }),
-            witness: Vec::new(),
-            schedule: Vec::new(),
-            not_confirmed: false,
-            not_tried: false,
             may_be_atomic: warning.kind == Kind::Race
                 && sides().all(|side| self.may_be_atomic(side, warning.address)),
-            guard: None,
-            in_baseline: false,
-            timeline: Timeline::default(),
-            report: None,
-            printed_as: None,
+            ..Finding::new(warning.kind, warning.evidence, location, accesses)
         };
         warning.proof.as_ref().inspect(|proof| self.add_proof(proof, &mut finding));
         finding
@@ -155,6 +139,7 @@ impl Describer<'_> {
             position: side.position,
             locks: self.locks(side.locks),
             wants: None,
+            doing: None,
             call: self.symbols.callee(side.stack),
             stack: self.stack(side.stack),
         }

@@ -14,7 +14,7 @@ pub struct Names {
     pub meaning: &'static str,
 }
 
-pub const KINDS: [Names; 11] = [
+pub const KINDS: [Names; 13] = [
     Names {
         kind: Kind::Race,
         rule: "data-race",
@@ -102,6 +102,22 @@ pub const KINDS: [Names; 11] = [
         counted: ["signal handler that spoils errno", "signal handlers that spoil errno"],
         tsan: "signal handler spoils errno",
         meaning: "A signal handler changes errno under the code that it interrupted.",
+    },
+    Names {
+        kind: Kind::Failure,
+        rule: "failure",
+        title: "failure",
+        counted: ["failure", "failures"],
+        tsan: "failure",
+        meaning: "Under some schedule, the program is killed by a signal or exits with a status other than 0.",
+    },
+    Names {
+        kind: Kind::Hang,
+        rule: "hang",
+        title: "hang",
+        counted: ["hang", "hangs"],
+        tsan: "hang",
+        meaning: "Under some schedule, no thread can make progress.",
     },
 ];
 

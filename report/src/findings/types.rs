@@ -170,6 +170,10 @@ pub enum Operation {
     Call,
     /// A signal handler's return.
     Return,
+    /// In a hang.
+    Wait,
+    /// What ended the program.
+    End,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -184,6 +188,9 @@ pub struct Access {
     /// In a deadlock, the lock that the thread wants.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub wants: Option<String>,
+    /// In a hang or a failure, what the thread is doing, in words.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub doing: Option<String>,
     /// The C library's function that made the access, such as `memcpy`. `stack` starts at its caller.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub call: Option<String>,
@@ -245,6 +252,8 @@ pub enum Event {
     Acquire,
     Signal,
     Wake,
+    /// Part of a story.
+    Told(String),
 }
 
 /// Everything that an analysis has to say.
@@ -274,6 +283,36 @@ pub struct Outcome {
     pub events: u64,
     pub threads: u64,
     pub processes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exploration: Option<Exploration>,
+}
+
+/// What `race explore` or `race replay` did.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Exploration {
+    /// The schedules tried, up to the one that failed.
+    pub runs: u64,
+    /// The file with that one.
+    pub schedule: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub seed: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub forced_switches: Option<u64>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub story: Vec<Sentence>,
+    /// Two accesses of a preempted thread, and another's that fell between them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub interleaving: Vec<Sentence>,
+    #[serde(skip)]
+    pub is_replay: bool,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Sentence {
+    pub thread: ThreadName,
+    /// What follows the thread's name.
+    pub text: String,
+    pub frame: Option<Frame>,
 }
 
 impl Access {
@@ -284,6 +323,29 @@ impl Access {
 }
 
 impl Finding {
+    pub(crate) fn new(kind: Kind, evidence: Evidence, location: Location, accesses: Vec<Access>) -> Self {
+        Self {
+            kind,
+            evidence,
+            detectors: Vec::new(),
+            location,
+            accesses,
+            threads: Vec::new(),
+            count: 0,
+            process: None,
+            witness: Vec::new(),
+            schedule: Vec::new(),
+            not_confirmed: false,
+            not_tried: false,
+            may_be_atomic: false,
+            guard: None,
+            in_baseline: false,
+            timeline: Timeline::default(),
+            report: None,
+            printed_as: None,
+        }
+    }
+
     /// A race that this run did not show, and that a rerun might. A text trace has no process to rerun.
     pub fn is_suspect(&self) -> bool {
         self.kind == Kind::Race && self.evidence < Evidence::Observed && self.process.is_some()

@@ -5,7 +5,7 @@ use librace_trace::Frame;
 use super::fold::readers_frame;
 use super::style::Style;
 use super::words::{self, counted};
-use crate::findings::{Access, Evidence, Finding, Kind, ScheduleAction};
+use crate::findings::{Access, Evidence, Exploration, Finding, Kind, ScheduleAction, Sentence};
 use crate::symbols::file_name;
 
 /// A sentence and the stack that it is about.
@@ -30,6 +30,7 @@ pub fn evidence(finding: &Finding) -> &'static str {
             "lock-order cycle: these threads deadlock if each takes its first lock before any takes its second"
         }
         (kind, _) if kind.is_advisory() => "this happened in the run, and does not change the exit status",
+        (Kind::Failure | Kind::Hang, _) => "this happened under the schedule",
         (kind, _) if kind.is_lock_misuse() => "this happened in the run",
         (_, Evidence::Confirmed) => "a rerun held both threads at these accesses, on the same bytes, at once",
         (_, Evidence::Observed) => "nothing ordered these accesses in this run",
@@ -45,7 +46,7 @@ pub fn access(finding: &Finding, index: usize) -> Vec<Passage<'_>> {
     let access = &finding.accesses[index];
     let is_last = index + 1 == finding.accesses.len();
     let when = match finding.evidence {
-        _ if is_last || finding.kind == Kind::Deadlock => "",
+        _ if is_last || matches!(finding.kind, Kind::Deadlock | Kind::Hang) => "",
         Evidence::Confirmed => "simultaneous ",
         _ => "earlier ",
     };
@@ -109,6 +110,28 @@ pub fn steps(finding: &Finding, style: Style) -> Vec<String> {
         }
     });
     sentences.collect()
+}
+
+/// The story of a schedule, as headings and their sentences.
+pub fn story(exploration: &Exploration, style: Style) -> Vec<(String, Vec<String>)> {
+    let sentence = |one: &Sentence| {
+        let source = one
+            .frame
+            .as_ref()
+            .and_then(|frame| frame.source.as_ref())
+            .map(|line| format!(": {}", line.trim()));
+        format!("{} {}{}{}", one.thread, one.text, at(one.frame.as_ref(), style), source.unwrap_or_default())
+    };
+    let forced = counted(exploration.forced_switches.unwrap_or(0), "forced switch", "forced switches");
+    let parts = [
+        (format!("the schedule, with {forced}"), &exploration.story),
+        (
+            "another thread's access fell between two that belong together".to_owned(),
+            &exploration.interleaving,
+        ),
+    ];
+    let told = parts.into_iter().filter(|(_, sentences)| !sentences.is_empty());
+    told.map(|(heading, sentences)| (heading, sentences.iter().map(sentence).collect())).collect()
 }
 
 /// The end of a witness, which for a text trace can be as long as the trace.

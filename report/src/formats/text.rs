@@ -123,7 +123,7 @@ pub fn finding(out: &mut dyn Write, finding: &Finding, style: Style) -> io::Resu
     {
         page.line(2, "", explain::evidence(finding))?;
     }
-    if finding.kind != Kind::Deadlock {
+    if !matches!(finding.kind, Kind::Deadlock | Kind::Hang) {
         order.reverse();
     }
     for passage in order.into_iter().flat_map(|index| explain::access(finding, index)) {
@@ -152,5 +152,14 @@ pub fn finding(out: &mut dyn Write, finding: &Finding, style: Style) -> io::Resu
 }
 
 pub fn finish(out: &mut dyn Write, outcome: &Outcome, style: Style) -> io::Result<()> {
+    let mut page = Page { out, style };
+    for (heading, sentences) in
+        outcome.exploration.iter().flat_map(|exploration| explain::story(exploration, style))
+    {
+        page.line(0, BOLD, &format!("race: {heading}"))?;
+        (1..)
+            .zip(sentences)
+            .try_for_each(|(number, sentence)| page.line(2, "", &format!("{number}. {sentence}")))?;
+    }
     style.closing_lines(outcome).iter().try_for_each(|line| writeln!(out, "race: {}", printable(line)))
 }

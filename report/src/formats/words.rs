@@ -61,6 +61,8 @@ pub fn operation(operation: Operation) -> &'static str {
         Operation::Create => "creation",
         Operation::Call => "call",
         Operation::Return => "return",
+        Operation::Wait => "wait",
+        Operation::End => "end",
     }
 }
 
@@ -75,6 +77,9 @@ pub fn access(access: &Access, finding: &Finding) -> String {
                 leaked.and_then(|leaked| leaked.created_by.as_ref()).map(|creator| format!(" by {creator}"));
             let (name, creator) = (name.unwrap_or_default(), creator.unwrap_or_default());
             return format!("{thread}{name} ended and was never joined; it was created{creator}");
+        }
+        Operation::Wait | Operation::End => {
+            return format!("{thread} {}", access.doing.as_deref().unwrap_or_default());
         }
         Operation::Call => {
             let function = access.call.as_deref().unwrap_or("a function that is not async-signal-safe");

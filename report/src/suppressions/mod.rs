@@ -38,6 +38,7 @@ impl Type {
             Kind::Deadlock => Self::Deadlock,
             Kind::ThreadLeak => Self::Thread,
             Kind::SignalUnsafeCall | Kind::SpoiledErrno => Self::Signal,
+            Kind::Failure | Kind::Hang => Self::None,
             _ => Self::Mutex,
         }
     }
@@ -132,7 +133,7 @@ impl Suppressions {
 
 /// The narrowest rule that matches a finding, if anything in it has a name.
 pub fn rule_for(finding: &Finding) -> Option<String> {
-    let type_ = Type::of(finding.kind);
+    let type_ = Some(Type::of(finding.kind)).filter(|&type_| type_ != Type::None)?;
     let (type_, top_type) = (type_.name(), if type_ == Type::Race { Type::RaceTop } else { type_ }.name());
     // A rule on the access that holds the lock would also hide the next one that forgets it.
     let is_suspect = |index: &usize| finding.guard.as_ref().is_none_or(|guard| guard.lacking.contains(index));

@@ -44,6 +44,7 @@ fn verb(step: &Step) -> &'static str {
         (Op::Meet, _) => "meet",
         (Op::FenceEveryone, _) => "membarrier",
         (Op::ExitProcess, _) => "end",
+        (Op::Turn, _) => "turn",
         (Op::Misuse, _) => "misuse",
         (Op::None, _) => "",
     }

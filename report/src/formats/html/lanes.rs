@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::markup::escaped;
-use crate::findings::{Event, Finding, Moment, ScheduleAction, Timeline};
+use crate::findings::{Event, Finding, Moment, ScheduleAction, Sentence, Timeline};
 use crate::formats::words;
 use crate::symbols::file_name;
 
@@ -53,6 +53,21 @@ pub fn witness(finding: &Finding) -> Timeline {
     timeline
 }
 
+/// The ends of the turns.
+pub fn story(sentences: &[Sentence]) -> Timeline {
+    let moment = |one: &Sentence| Moment {
+        thread: one.thread.to_string(),
+        event: Event::Told(one.text.rsplit("until it ").next().unwrap_or_default().to_owned()),
+        frame: one.frame.clone(),
+    };
+    let switches = (1..sentences.len()).filter(|&next| sentences[next].thread != sentences[next - 1].thread);
+    Timeline {
+        moments: sentences.iter().map(moment).collect(),
+        edges: switches.map(|next| (next - 1, next)).collect(),
+        truncated: false,
+    }
+}
+
 fn label(event: &Event, finding: &Finding) -> String {
     match event {
         Event::Access(index) => match finding.accesses.get(*index) {
@@ -73,6 +88,7 @@ fn label(event: &Event, finding: &Finding) -> String {
         Event::Acquire => "acquire".into(),
         Event::Signal => "signal".into(),
         Event::Wake => "wake".into(),
+        Event::Told(text) => text.clone(),
     }
 }
 

@@ -12,7 +12,7 @@ use super::explain::{self, Passage};
 use super::fold::{is_foreign, readers_frame};
 use super::style::Style;
 use super::words;
-use crate::findings::{Evidence, Finding, Outcome};
+use crate::findings::{Evidence, Exploration, Finding, Kind, Outcome};
 use crate::suppressions::rule_for;
 use crate::symbols::Sources;
 
@@ -95,6 +95,19 @@ impl Page<'_> {
         explain::witness(finding).map_or(Ok(()), |witness| writeln!(self.out, "<p>{}</p>", escaped(&witness)))
     }
 
+    fn story(&mut self, exploration: &Exploration, finding: &Finding) -> io::Result<()> {
+        for (heading, sentences) in explain::story(exploration, self.style) {
+            let items: String = sentences.iter().map(|text| format!("<li>{}</li>", sentence(text))).collect();
+            writeln!(self.out, "<h3>{}</h3><ol class=schedule>{items}</ol>", sentence(&heading))?;
+        }
+        if exploration.story.is_empty() {
+            return Ok(());
+        }
+        writeln!(self.out, "<div class=timelines><figure><figcaption>Turns</figcaption>")?;
+        lanes::draw(self.out, &lanes::story(&exploration.story), finding)?;
+        writeln!(self.out, "</figure></div>")
+    }
+
     fn finding(&mut self, finding: &Finding, is_open: bool) -> io::Result<()> {
         let evidence = finding.evidence.name();
         let frames = finding.accesses.iter().filter_map(|access| access.own_frame());
@@ -125,8 +138,8 @@ impl Page<'_> {
             writeln!(self.out, "</section>")?;
         }
         writeln!(self.out, "</div>")?;
-        // These have one event, and no order to draw.
-        if !finding.kind.is_advisory() {
+        // These have one event, or a story of their own.
+        if !finding.kind.is_advisory() && !matches!(finding.kind, Kind::Failure | Kind::Hang) {
             self.timelines(finding)?;
         }
         writeln!(self.out, "<details><summary>Origins and suppression</summary>")?;
@@ -173,5 +186,10 @@ pub fn finish(out: &mut dyn Write, outcome: &Outcome, style: Style) -> io::Resul
     writeln!(out, "<output id=shown></output></nav>\n<main>")?;
     let mut page = Page { out, style, sources: Sources::default() };
     findings.iter().enumerate().try_for_each(|(index, finding)| page.finding(finding, index < OPEN))?;
+    outcome
+        .exploration
+        .iter()
+        .zip(findings.first())
+        .try_for_each(|(exploration, first)| page.story(exploration, first))?;
     writeln!(page.out, "</main>\n<script>\n{}</script>\n</body>\n</html>", include_str!("filter.js"))
 }

@@ -1,0 +1,246 @@
+// Bugs that need an unusual schedule, and are no data race. `PROGRAM CASE racy` has the bug, and `PROGRAM CASE clean` is
+// its fixed twin. `PROGRAM list list` names the cases.
+#define _GNU_SOURCE
+#include <assert.h>
+#include <linux/futex.h>
+#include <pthread.h>
+#include <sched.h>
+#include <semaphore.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+typedef void (*body)(long);
+static struct { const char *name; void (*run)(void); } cases[64];
+static int case_count, buggy;
+#define CASE(name) \
+    static void name(void); \
+    __attribute__((constructor)) static void add_##name(void) { cases[case_count++] = (typeof(*cases)){#name, name}; } \
+    static void name(void)
+
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER, other_lock = PTHREAD_MUTEX_INITIALIZER;
+static pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
+#define LOCK pthread_mutex_lock(&lock)
+#define UNLOCK pthread_mutex_unlock(&lock)
+// The bug is a gap in a critical section.
+#define GAP (buggy ? (UNLOCK, LOCK) : 0)
+#define WAIT pthread_cond_wait(&changed, &lock)
+
+static body bodies[32];
+static void *run_body(void *number) { return bodies[(long)number]((long)number), NULL; }
+// The first thread runs one body, and the rest another.
+static void threads(long count, body first, body rest) {
+    pthread_t all[32];
+    for (long number = 0; number < count; number++) bodies[number] = number ? rest : first;
+    for (long number = 0; number < count; number++) pthread_create(&all[number], NULL, run_body, (void *)number);
+    for (long number = 0; number < count; number++) pthread_join(all[number], NULL);
+}
+
+static long value, second, count;
+static atomic_long a, b, c;
+
+static void withdraw(long unused) {
+    LOCK;
+    int is_covered = value >= 60;
+    GAP;
+    if (is_covered) value -= 60;
+    UNLOCK;
+}
+CASE(check_then_act) {
+    value = 100, threads(2, withdraw, withdraw);
+    assert(value >= 0);
+}
+
+static void add_one(long unused) { buggy ? atomic_store(&a, atomic_load(&a) + 1) : (void)atomic_fetch_add(&a, 1); }
+CASE(lost_update) { threads(2, add_one, add_one), assert(a == 2); }
+
+static void await_value(long unused) {
+    LOCK;
+    int is_set = value;
+    GAP;
+    if (!is_set) WAIT;
+    UNLOCK;
+}
+static void set_value(long unused) { LOCK, value = 1, pthread_cond_signal(&changed), UNLOCK; }
+CASE(lost_wake_up) { threads(2, await_value, set_value); }
+
+static void consume(long unused) {
+    LOCK;
+    for (int tries = 0; !count && !(buggy && tries); tries++) WAIT;
+    assert(count-- > 0), UNLOCK;
+}
+static void produce_two(long unused) {
+    for (int item = 0; item < 2; item++) LOCK, count++, pthread_cond_broadcast(&changed), UNLOCK;
+}
+CASE(if_for_while) { threads(3, produce_two, consume); }
+
+static void await_own_turn(long number) {
+    for (LOCK; value != number;) WAIT;
+    value++, buggy ? pthread_cond_signal(&changed) : pthread_cond_broadcast(&changed), UNLOCK;
+}
+CASE(signal_for_broadcast) { threads(3, await_own_turn, await_own_turn); }
+
+// A stack of three nodes. The fixed twin's top has a count of changes.
+static atomic_long links[4], top;
+static long pop(void) {
+    long old = top;
+    while (old % 4 && !atomic_compare_exchange_strong(&top, &old, links[old % 4] + (buggy ? 0 : old / 4 * 4 + 4))) {}
+    return old % 4;
+}
+static void push(long node) {
+    long old = top;
+    do links[node] = old % 4;
+    while (!atomic_compare_exchange_strong(&top, &old, node + (buggy ? 0 : old / 4 * 4 + 4)));
+}
+static void pop_one(long unused) { a = pop(); }
+static void pop_two_push_one(long unused) {
+    long first = pop();
+    b = pop(), push(first);
+}
+CASE(aba) {
+    push(3), push(2), push(1), threads(2, pop_one, pop_two_push_one);
+    for (long node; (node = pop());) assert(node != a && node != b);
+}
+
+static void release_reference(long unused) {
+    long left = atomic_fetch_sub(&a, 1) - 1;
+    if ((buggy ? atomic_load(&a) : left) == 0) assert(atomic_fetch_add(&b, 1) == 0);
+}
+CASE(double_release) { a = 2, threads(2, release_reference, release_reference); }
+
+static void initialise_once(long unused) {
+    if (a) return;
+    LOCK;
+    if (buggy || !a) count++, a = 1;
+    UNLOCK;
+}
+CASE(missing_second_check) { threads(3, initialise_once, initialise_once), assert(count == 1); }
+
+static void publish(long unused) { buggy ? (a = 1, b = 42) : (b = 42, a = 1); }
+static void read_published(long unused) { assert(!a || b == 42); }
+CASE(published_early) { threads(2, publish, read_published); }
+
+static void transfer(long unused) { LOCK, value -= 10, GAP, second += 10, UNLOCK; }
+static void audit(long unused) { LOCK, assert(value + second == 0), UNLOCK; }
+CASE(torn_invariant) { threads(2, transfer, audit); }
+
+static void set_pair(long unused) { buggy ? (a = 1, b = 1) : (LOCK, a = 1, b = 1, UNLOCK); }
+static void check_pair(long unused) { LOCK, assert(a == b), UNLOCK; }
+CASE(one_checker_of_twenty) { threads(20, check_pair, set_pair); }
+
+static void count_late(long number) {
+    for (int step = 0; step < 3; step++) LOCK, second++, UNLOCK;
+    LOCK, count++, UNLOCK;
+}
+static void expect_not_last(long unused) { LOCK, assert(!buggy || count < 15), UNLOCK; }
+CASE(first_runs_last) { threads(16, expect_not_last, count_late); }
+
+// Each must come between two of the other's steps.
+static void write_three(long unused) { a = 1, a = 2, a = 3, a = 0; }
+static void read_three(long unused) {
+    long first = a, next = a;
+    assert(!(buggy && first == 1 && next == 3));
+}
+CASE(three_switches) { threads(2, write_three, read_three); }
+static void write_or_idle(long number) {
+    if (number == 9) return write_three(number);
+    for (int step = 0; step < 3; step++) LOCK, count++, UNLOCK;
+}
+CASE(three_switches_of_twenty) { threads(20, read_three, write_or_idle); }
+
+static void read_sequenced(long unused) {
+    long before, one, other;
+    do before = c, one = a, other = b;
+    while (before % 2 || (!buggy && c != before));
+    assert(one == other);
+}
+static void write_sequenced(long unused) { c++, a++, b++, c++; }
+CASE(sequence_lock) { threads(2, read_sequenced, write_sequenced); }
+
+static atomic_int wants[2], turn;
+static void enter_section(long own) {
+    buggy ? (turn = 1 - own, wants[own] = 1) : (wants[own] = 1, turn = 1 - own);
+    while (wants[1 - own] && turn != own) {}
+    assert(a++ == 0), a--, wants[own] = 0;
+}
+CASE(peterson) { threads(2, enter_section, enter_section); }
+
+static void sleep_on_futex(long unused) {
+    while (!turn) syscall(SYS_futex, &turn, FUTEX_WAIT_PRIVATE, buggy ? turn : 0, NULL);
+}
+static void wake_futex(long unused) { turn = 1, syscall(SYS_futex, &turn, FUTEX_WAKE_PRIVATE, 1); }
+CASE(futex_value_reread) { threads(2, sleep_on_futex, wake_futex); }
+
+static sem_t forks[5];
+static void dine(long seat) {
+    long left = seat, right = (seat + 1) % 5, is_swapped = !buggy && right < left;
+    sem_wait(&forks[is_swapped ? right : left]), sem_wait(&forks[is_swapped ? left : right]);
+    sem_post(&forks[left]), sem_post(&forks[right]);
+}
+CASE(philosophers) {
+    for (int seat = 0; seat < 5; seat++) sem_init(&forks[seat], 0, 1);
+    threads(5, dine, dine);
+}
+
+static pthread_rwlock_t shared_lock = PTHREAD_RWLOCK_INITIALIZER;
+static void fill_cache(long unused) {
+    pthread_rwlock_rdlock(&shared_lock);
+    int is_missing = !value;
+    pthread_rwlock_unlock(&shared_lock), pthread_rwlock_wrlock(&shared_lock);
+    if (buggy ? is_missing : !value) value++;
+    pthread_rwlock_unlock(&shared_lock);
+}
+CASE(lock_upgrade) { threads(4, fill_cache, fill_cache), assert(value == 1); }
+
+static void add_unless_busy(long unused) {
+    if (buggy ? pthread_mutex_trylock(&lock) : LOCK) return;
+    count++, UNLOCK;
+}
+CASE(dropped_when_busy) { threads(2, add_unless_busy, add_unless_busy), assert(count == 2); }
+
+static int ends[2];
+static void send_record(long number) {
+    if (!buggy) LOCK;
+    for (int half = 0; half < 2; half++) assert(write(ends[1], &"ab"[number], 1) == 1);
+    if (!buggy) UNLOCK;
+}
+CASE(torn_message) {
+    char bytes[4];
+    assert(pipe(ends) == 0), threads(2, send_record, send_record);
+    assert(read(ends[0], bytes, 4) == 4 && bytes[0] == bytes[1]);
+}
+
+static long *_Atomic session;
+static void use_session(long unused) {
+    long *own = session;
+    if (own) count = *(buggy ? session : own);
+}
+static void close_session(long unused) { session = NULL; }
+CASE(null_after_check) { session = &value, threads(2, use_session, close_session); }
+
+static void leave_locked(long unused) {
+    pthread_mutex_lock(&other_lock);
+    if (!(a && buggy)) pthread_mutex_unlock(&other_lock);
+}
+static void cancel_then_lock(long unused) { a = 1, a = 0, sched_yield(), pthread_mutex_lock(&other_lock), pthread_mutex_unlock(&other_lock); }
+CASE(early_return_keeps_lock) { threads(2, leave_locked, cancel_then_lock); }
+
+// The race is on a path that few schedules take.
+static void write_if_midway(long unused) {
+    if (a == 1 && b == 0 && buggy) value = 1;
+}
+static void pass_through(long unused) { a = 1, b = 1, value = 2; }
+CASE(race_on_a_rare_path) { threads(2, write_if_midway, pass_through); }
+
+int main(int argc, char **argv) {
+    assert(argc == 3);
+    buggy = strcmp(argv[2], "racy") == 0;
+    for (int index = 0; index < case_count; index++) {
+        if (strcmp(argv[1], "list") == 0) puts(cases[index].name);
+        if (strcmp(argv[1], cases[index].name) == 0) return cases[index].run(), 0;
+    }
+    return strcmp(argv[1], "list") != 0;
+}

@@ -1,0 +1,121 @@
+//! The schedule file, which `docs/exploring.md` describes.
+
+use std::ffi::OsString;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail, ensure};
+use librace_events::turns::{MOST_SWITCHES, Switch};
+use serde::{Deserialize, Serialize};
+
+use crate::arguments::RecordingOptions;
+
+const VERSION: u64 = 1;
+const LARGEST: u64 = 16 << 20;
+const HEADING: &str = "librace schedule";
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct ScheduleFile {
+    pub command: Vec<String>,
+    pub directory: PathBuf,
+    pub binary: Option<Vec<String>>,
+    pub no_rewrite: bool,
+    /// The CRC-32 of the program's file.
+    program: u32,
+    /// Thread, point, the thread that goes next, place, and 1 if it is forced.
+    switches: Vec<[u32; 5]>,
+}
+
+fn checksum_of(program: &Path) -> std::io::Result<u32> {
+    Ok(crc32fast::hash(&librace_os::map_file(&std::fs::File::open(program)?)?))
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Finds out before a long search, and not after it.
+pub fn check_writable(path: &Path) -> anyhow::Result<()> {
+    ensure!(!path.is_dir(), "cannot write {}: it is a folder", path.display());
+    let access = nix::unistd::access(
+        if path.exists() { path } else { folder_of(path) },
+        nix::unistd::AccessFlags::W_OK,
+    );
+    access.map_err(std::io::Error::from).with_context(|| format!("cannot write {}", path.display()))
+}
+
+impl ScheduleFile {
+    pub fn new(command: &[OsString], options: &RecordingOptions) -> anyhow::Result<Self> {
+        let directory = std::env::current_dir().context("cannot find the current directory")?;
+        let command: Option<Vec<String>> =
+            command.iter().map(|word| Some(word.to_str()?.to_owned())).collect();
+        let command = command.filter(|_| directory.to_str().is_some());
+        let command =
+            command.context("a schedule can name only a command and a directory that are valid UTF-8")?;
+        Ok(Self {
+            command,
+            directory,
+            binary: options.binary.clone(),
+            no_rewrite: options.no_rewrite,
+            ..Self::default()
+        })
+    }
+
+    pub fn set_schedule(&mut self, program: &Path, switches: &[Switch]) -> anyhow::Result<()> {
+        self.program = checksum_of(program).with_context(|| format!("cannot read {}", program.display()))?;
+        self.switches = switches
+            .iter()
+            .map(|one| [one.thread, one.point, one.to, one.place, one.is_forced.into()])
+            .collect();
+        Ok(())
+    }
+
+    pub fn switches(&self) -> Vec<Switch> {
+        let switch = |&[thread, point, to, place, forced]: &[u32; 5]| Switch {
+            thread,
+            point,
+            to,
+            place,
+            is_forced: forced != 0,
+        };
+        self.switches.iter().map(switch).collect()
+    }
+
+    pub fn is_of(&self, program: &Path) -> bool {
+        checksum_of(program).is_ok_and(|checksum| checksum == self.program)
+    }
+
+    pub fn write(&self, path: &Path) -> anyhow::Result<()> {
+        let body = serde_json::to_string(self)?;
+        let text = format!("{HEADING} {VERSION} {:08x}\n{body}\n", crc32fast::hash(body.as_bytes()));
+        std::fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    pub fn read(path: &Path) -> anyhow::Result<Self> {
+        let mut bytes = Vec::new();
+        let read = std::fs::File::open(path).and_then(|file| file.take(LARGEST).read_to_end(&mut bytes));
+        read.map_err(anyhow::Error::from)
+            .and_then(|_| Self::parse(&bytes))
+            .with_context(|| format!("cannot replay {}", path.display()))
+    }
+
+    fn parse(bytes: &[u8]) -> anyhow::Result<Self> {
+        let text = String::from_utf8_lossy(bytes);
+        let rest = text.strip_prefix(HEADING).context("it is not a schedule written by `race explore`")?;
+        let (heading, body) = rest.split_once('\n').context("it is cut short in line 1")?;
+        let [version, checksum] = heading.split_whitespace().collect::<Vec<_>>()[..] else {
+            bail!("line 1 is damaged")
+        };
+        let version: u64 = version.parse().ok().context("line 1 is damaged")?;
+        ensure!(version == VERSION, "it has version {version}, and this `race` reads version {VERSION}");
+        let is_whole = u32::from_str_radix(checksum, 16) == Ok(crc32fast::hash(body.trim_end().as_bytes()));
+        ensure!(is_whole, "it is damaged: line 2 does not match the checksum in line 1");
+        let file: Self = serde_json::from_str(body).context("line 2 is damaged")?;
+        ensure!(!file.command.is_empty(), "it names no command");
+        ensure!(
+            file.switches.len() <= MOST_SWITCHES,
+            "it has more than the limit of {MOST_SWITCHES} switches"
+        );
+        Ok(file)
+    }
+}

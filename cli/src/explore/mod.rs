@@ -1,0 +1,150 @@
+//! `race explore` tries schedules until one fails, and `race replay` runs that one again.
+
+mod file;
+mod replay;
+mod runner;
+mod search;
+mod shrink;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::ensure;
+use clap::Args;
+use librace_events::turns::lapse;
+use librace_report::findings::{Exploration, Outcome};
+use librace_tracer::Taken;
+
+use self::file::ScheduleFile;
+pub use self::replay::{ReplayArguments, replay};
+use self::runner::Subject;
+use self::search::Search;
+use crate::arguments::{CommandLine, LiveOptions};
+use crate::live::{self, Live};
+use crate::{confirm, output};
+
+#[derive(Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    live: LiveOptions,
+    /// The most schedules to try
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    runs: Option<u64>,
+    /// How long to try for: seconds, or a number with ms, s, m or h
+    #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = confirm::parse_time)]
+    budget: Duration,
+    /// Makes the whole exploration repeat [default: random]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// Where to save a schedule that fails [default: the program's name and `.schedule`]
+    #[arg(long, value_name = "FILE")]
+    schedule: Option<PathBuf>,
+    #[command(flatten)]
+    program: CommandLine,
+}
+
+pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
+    let Arguments { live: options, runs, budget, seed, schedule, program } = arguments;
+    ensure!(
+        options.recording.noise.is_none(),
+        "--noise is of no use here, since `race explore` chooses the schedules"
+    );
+    let mut file = ScheduleFile::new(&program.words, &options.recording)?;
+    let program = live::program(program)?;
+    let name = program.path().file_name().unwrap_or_default().to_string_lossy();
+    let path = schedule.unwrap_or_else(|| format!("{name}.schedule").into());
+    let others: Vec<_> = [program.path()].into_iter().chain(options.report.output.as_deref()).collect();
+    output::ensure_distinct(&path, &others)?;
+    file::check_writable(&path)?;
+    let cache = live::cache_for(&program, &options.recording)?;
+    let live = Live::new(&options, &[program.path(), &path])?;
+    librace_tracer::fix_addresses();
+    let seed = seed.unwrap_or_else(|| fastrand::u32(..).into());
+    let subject = Subject::new(&program, &options, &live)?;
+    let mut search = Search::new(&subject, seed, runs.unwrap_or(u64::MAX), budget)?;
+    let found = search.run(options.report.jobs.unwrap_or_else(librace_pipeline::default_jobs))?;
+    let mut notes = describe_lapses(&search.uncontrolled);
+    let mut exploration = Exploration { runs: search.runs, seed: Some(seed), ..Exploration::default() };
+    let Some(found) = found else {
+        notes
+            .extend(search.was_cut_short.then(|| "the last schedule was stopped before it ended".to_owned()));
+        return Ok(conclude_without_failure(live, search.first, exploration, notes));
+    };
+    let (switches, fails_always) = shrink::shrink(&mut search, found)?;
+    notes.extend(fails_always.map(|count| {
+        format!("the program fails in this way under every one of the {count} schedules tried, so the schedule is not the cause")
+    }));
+    file.set_schedule(program.path(), &switches)?;
+    file.write(&path)?;
+    exploration.schedule = Some(path.display().to_string());
+    replay::Performance { program: &program, cache, switches: &switches, is_first: true }.report(
+        live,
+        exploration,
+        notes,
+    )
+}
+
+/// The first schedule stands for them all, since none had a finding that fails.
+fn conclude_without_failure(
+    live: Live,
+    first: Option<Outcome>,
+    exploration: Exploration,
+    notes: Vec<String>,
+) -> u8 {
+    let Some(mut reporter) = live.into_reporter() else { return 0 };
+    let is_checked = first.as_ref().is_some_and(|first| first.complete || first.had_nothing_to_check);
+    let mut outcome =
+        first.unwrap_or(Outcome { gaps: vec!["no schedule ran to its end".into()], ..Outcome::default() });
+    outcome.gaps.iter().filter(|_| !outcome.had_nothing_to_check).for_each(|gap| reporter.tell(gap));
+    outcome.notes.extend(notes);
+    reporter.publish(Outcome { findings: Vec::new(), exploration: Some(exploration), ..outcome });
+    if is_checked { live::exit_status(reporter.ending(), 0) } else { crate::TROUBLE }
+}
+
+fn describe_lapses(taken: &Taken) -> Vec<String> {
+    let call = taken
+        .system_call
+        .map(|number| format!(" (system call {})", system_call_name(number)))
+        .unwrap_or_default();
+    let lapses = [
+        (lapse::BLOCKED, &*format!("a thread blocked in a way that the scheduler does not control{call}")),
+        (lapse::RAN_ON, "a thread ran for over a second with no synchronisation, so others ran beside it"),
+        (lapse::OTHER_PROCESS, "only the first process to create a thread has its schedule varied"),
+        (lapse::TOO_MANY_THREADS, "threads past 256 at once ran freely"),
+        (lapse::SIGNALS, "signal handlers run out of turn"),
+        (
+            lapse::REAL_TIME,
+            "a wait ran in real time, for a child process, a kernel timer or an uncontrolled thread",
+        ),
+    ];
+    let had = lapses.into_iter().filter(|(bit, _)| taken.lapses & bit != 0);
+    had.map(|(_, text)| format!("{text}; a schedule may not replay")).collect()
+}
+
+/// The usual ones in which a thread blocks.
+fn system_call_name(number: u32) -> String {
+    use nix::libc::*;
+    let known = [
+        (SYS_read, "read"),
+        (SYS_write, "write"),
+        (SYS_futex, "futex"),
+        (SYS_wait4, "wait4"),
+        (SYS_waitid, "waitid"),
+        (SYS_pause, "pause"),
+        (SYS_rt_sigsuspend, "sigsuspend"),
+        (SYS_rt_sigtimedwait, "sigtimedwait"),
+        (SYS_flock, "flock"),
+        (SYS_fcntl, "fcntl"),
+        (SYS_openat, "openat"),
+        (SYS_semtimedop, "semtimedop"),
+        (SYS_msgrcv, "msgrcv"),
+        (SYS_mq_timedreceive, "mq_timedreceive"),
+        (SYS_nanosleep, "nanosleep"),
+        (SYS_clock_nanosleep, "clock_nanosleep"),
+        (SYS_io_uring_enter, "io_uring_enter"),
+    ];
+    known
+        .iter()
+        .find(|(known, _)| *known == i64::from(number))
+        .map_or(number.to_string(), |(_, name)| (*name).into())
+}

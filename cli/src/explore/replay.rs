@@ -1,0 +1,126 @@
+//! Runs a schedule in the user's sight, and tells its story.
+
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::rc::Rc;
+
+use anyhow::{Context, ensure};
+use clap::Args;
+use librace_events::turns::Switch;
+use librace_report::findings::{Exploration, Narrator};
+use librace_tracer::{Launch, Program, Recording, Schedule};
+
+use super::file::ScheduleFile;
+use super::{describe_lapses, runner};
+use crate::arguments::{CommandLine, LiveOptions};
+use crate::live::{self, Live};
+use crate::rewriting::Cache;
+
+#[derive(Args)]
+pub struct ReplayArguments {
+    #[command(flatten)]
+    live: LiveOptions,
+    /// Run it under gdb, which stops at the failure
+    #[arg(long)]
+    gdb: bool,
+    /// A schedule that `race explore` saved
+    file: PathBuf,
+}
+
+pub struct Performance<'a> {
+    pub program: &'a Program,
+    pub cache: Rc<Cache>,
+    pub switches: &'a [Switch],
+    /// The schedule has just been found, and failed.
+    pub is_first: bool,
+}
+
+pub fn replay(mut arguments: ReplayArguments) -> anyhow::Result<u8> {
+    let file = ScheduleFile::read(&arguments.file)?;
+    let options = &mut arguments.live.recording;
+    ensure!(options.noise.is_none(), "--noise is of no use here, since the file has the schedule");
+    (options.binary, options.no_rewrite) = (file.binary.clone(), file.no_rewrite);
+    let live = Live::new(&arguments.live, &[&file.directory.join(&file.command[0]), &arguments.file])?;
+    // A checkout that has moved is taken to be the current directory.
+    if file.directory.is_dir() {
+        std::env::set_current_dir(&file.directory)
+            .with_context(|| format!("cannot go to {}", file.directory.display()))?;
+    }
+    let program = live::program(CommandLine { words: file.command.iter().map(Into::into).collect() })?;
+    let cache = live::cache_for(&program, &arguments.live.recording)?;
+    let change = format!("{} has changed since the schedule was saved", program.path().display());
+    let notes = (!file.is_of(program.path())).then_some(change).into_iter().collect();
+    librace_tracer::fix_addresses();
+    let program = if arguments.gdb { program.under_debugger()? } else { program };
+    let exploration = Exploration {
+        runs: 1,
+        schedule: Some(arguments.file.display().to_string()),
+        ..Exploration::default()
+    };
+    Performance { program: &program, cache, switches: &file.switches(), is_first: false }.report(
+        live,
+        exploration,
+        notes,
+    )
+}
+
+/// Where the switches that were made first differ from those that were to be.
+fn departure(planned: &[Switch], made: &[Switch]) -> Option<String> {
+    let index = (0..planned.len()).find(|&index| made.get(index) != planned.get(index))?;
+    let Switch { thread, point, to, .. } = planned[index];
+    let is_same_step = |made: &&Switch| (made.thread, made.point) == (thread, point);
+    let what = match made.iter().find(is_same_step) {
+        Some(switch) if switch.place != planned[index].place => "was at another place in the code".to_owned(),
+        Some(_) => "got there in another order".to_owned(),
+        None => format!("never got there, or T{to} could not run"),
+    };
+    Some(format!(
+        "the program left the schedule at switch {} of {}: T{to} was to follow step {point} of T{thread}, which {what}",
+        index + 1,
+        planned.len()
+    ))
+}
+
+impl Performance<'_> {
+    pub fn report(
+        self,
+        mut live: Live,
+        mut exploration: Exploration,
+        mut notes: Vec<String>,
+    ) -> anyhow::Result<u8> {
+        let session =
+            live::session(Recording { exact: true, ..Recording::default() })?.rewriting_with(self.cache);
+        let scheduler = session.take_turns(Schedule::Given(self.switches), true);
+        live.narrator = Some(Narrator::default());
+        // The schedules that were tried had no input unless it was a file.
+        let has_no_input = self.is_first && runner::input_position().is_none();
+        let streams = has_no_input.then(|| [Stdio::null(), Stdio::inherit(), Stdio::inherit()]);
+        let exit = librace_tracer::launch(self.program, session, &mut live, Launch { streams, watch: None })?;
+        let (taken, narrator) = (scheduler.taken(), live.narrator.take().unwrap_or_default());
+        let Some(mut reporter) = live.into_reporter() else { return Ok(exit.status) };
+        let mut outcome = reporter.end_analysis();
+        let failure = match exit.status {
+            _ if taken.has_hung => Some(narrator.hang()),
+            status => (status != 0 && !exit.interrupted).then(|| narrator.failure(status)),
+        };
+        failure.into_iter().for_each(|finding| reporter.add(&mut outcome, finding));
+        notes.extend(describe_lapses(&taken).into_iter().filter(|_| !self.is_first));
+        let departure = departure(self.switches, &taken.switches);
+        let fails = live::exit_status(reporter.ending(), 0) != 0;
+        if self.is_first && !fails {
+            let gap = "a schedule failed, but not when it was run again; the program depends on more than its schedule";
+            reporter.tell(gap);
+            outcome.gaps.push(gap.into());
+            outcome.complete = false;
+        }
+        let is_in_trouble = !fails && (self.is_first || departure.is_some());
+        outcome.notes.extend(notes.into_iter().chain(departure));
+        exploration.forced_switches =
+            Some(taken.switches.iter().filter(|switch| switch.is_forced).count() as u64);
+        (exploration.story, exploration.interleaving) = (narrator.story(), narrator.interleaving());
+        exploration.is_replay = !self.is_first;
+        outcome.exploration = Some(exploration);
+        reporter.publish(outcome);
+        Ok(if is_in_trouble { crate::TROUBLE } else { live::exit_status(reporter.ending(), 0) })
+    }
+}

@@ -1,0 +1,109 @@
+//! Runs one schedule out of the user's sight, and judges it.
+
+use std::fs::File;
+use std::io::{Seek, SeekFrom};
+use std::process::Stdio;
+
+use anyhow::Context;
+use librace_pipeline::{Analysis, Settings};
+use librace_report::baseline::{Baseline, fingerprint};
+use librace_report::findings::Outcome;
+use librace_report::formats::Policy;
+use librace_tracer::{Program, Schedule, Session, Taken};
+
+use crate::arguments::{LiveOptions, RecordingOptions};
+use crate::live::{self, Live};
+use crate::rewriting::Cache;
+
+const STANDARD_INPUT: &str = "/proc/self/fd/0";
+
+/// What is explored, and how it is judged.
+pub struct Subject<'a> {
+    program: &'a Program,
+    recording: &'a RecordingOptions,
+    settings: Settings,
+    policy: Policy,
+    baseline: Option<Baseline>,
+    /// Where standard input is in its file, if it is one.
+    input: Option<u64>,
+    pub shows_progress: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Failure {
+    Hang,
+    /// As a shell would give it.
+    Status(u8),
+    /// By its fingerprint.
+    Finding(String),
+}
+
+pub struct Run {
+    pub failure: Option<Failure>,
+    pub taken: Taken,
+    pub outcome: Outcome,
+}
+
+/// Where standard input is, if it is a file. Anything else cannot be read twice.
+pub fn input_position() -> Option<u64> {
+    use std::os::fd::AsFd;
+    let mut file = File::from(std::io::stdin().as_fd().try_clone_to_owned().ok()?);
+    file.metadata().ok()?.is_file().then(|| file.stream_position().ok())?
+}
+
+impl<'a> Subject<'a> {
+    pub fn new(program: &'a Program, options: &'a LiveOptions, live: &Live) -> anyhow::Result<Self> {
+        let reporter = live.reporter.as_ref().context("there is no report to make")?;
+        let (settings, policy) = reporter.standards();
+        Ok(Self {
+            program,
+            recording: &options.recording,
+            settings: Settings { timelines: false, jobs: std::num::NonZeroUsize::MIN, ..settings },
+            policy,
+            baseline: options.report.baseline.as_deref().map(Baseline::read).transpose()?,
+            input: input_position(),
+            shows_progress: !reporter.stderr_is_taken(),
+        })
+    }
+
+    fn input(&self) -> std::io::Result<Stdio> {
+        let Some(position) = self.input else { return Ok(Stdio::null()) };
+        let mut file = File::open(STANDARD_INPUT)?;
+        file.seek(SeekFrom::Start(position)).map(|_| file.into())
+    }
+}
+
+/// It must stay on the thread that made it.
+pub struct Runner<'a> {
+    subject: &'a Subject<'a>,
+    session: Session,
+}
+
+impl<'a> Runner<'a> {
+    pub fn new(subject: &'a Subject<'a>) -> anyhow::Result<Self> {
+        let session =
+            live::session(live::recording(subject.recording))?.rewriting_with(Cache::new(subject.recording)?);
+        Ok(Self { subject, session })
+    }
+
+    /// None if `gives_up` said so before the program ended.
+    pub fn run(&mut self, schedule: Schedule, gives_up: &dyn Fn() -> bool) -> anyhow::Result<Option<Run>> {
+        let Subject { program, settings, policy, baseline, .. } = self.subject;
+        let (scheduler, mut analysis) =
+            (self.session.take_turns(schedule, false), Analysis::new(settings.clone()));
+        let input = self.subject.input().context("cannot read standard input again")?;
+        let Some(status) = self.session.run_quietly(program, input, &mut analysis, gives_up)? else {
+            return Ok(None);
+        };
+        let (taken, outcome, mut baseline) = (scheduler.taken(), analysis.finish(), baseline.clone());
+        let failing = outcome.findings.iter().filter(|finding| policy.fails(finding));
+        let new =
+            { failing }.find(|finding| !baseline.as_mut().is_some_and(|baseline| baseline.covers(finding)));
+        let failure = match status {
+            _ if taken.has_hung => Some(Failure::Hang),
+            0 => new.map(|finding| Failure::Finding(fingerprint(finding))),
+            _ => Some(Failure::Status(status)),
+        };
+        Ok(Some(Run { failure, taken, outcome }))
+    }
+}

@@ -1,0 +1,347 @@
+//! The waits of pthreads, C11 and futexes, and sleeps and clocks, as the scheduler makes them.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use librace_events::turns::{Reason, lapse};
+
+use super::clock::{self, SECOND};
+use super::seat::{Seat, State, Until};
+use super::{End, Step, point, tell, wait, watch};
+use crate::interpose::shim::Call;
+use crate::loader::Symbol;
+use crate::record::local::local;
+use crate::{process, real, sys};
+
+/// The call's result. None if the real function is to be called after all, which will not block.
+pub type Outcome = Option<u64>;
+
+pub fn failing(error: i32) -> Outcome {
+    // SAFETY: this thread's `errno`.
+    unsafe { *libc::__errno_location() = error };
+    Some(u64::MAX)
+}
+
+fn word_at(address: u64) -> u32 {
+    // SAFETY: part of an object that the function is about to read.
+    unsafe { (address as *const u32).read_volatile() }
+}
+
+/// The deadline in the argument at index `TIME`, or none if that is zero. Fails if it is not valid.
+fn deadline<const TIME: usize>(call: &Call) -> Option<Option<u64>> {
+    if TIME == 0 || call.arguments[TIME] == 0 {
+        Some(None)
+    } else {
+        clock::duration_at(call.arguments[TIME], 1).map(clock::deadline)
+    }
+}
+
+/// POSIX's number, or C11's.
+fn status<const C11: bool>(error: i32) -> Outcome {
+    const C11_ERROR: u64 = 2;
+    const C11_TIMED_OUT: u64 = 4;
+    Some(match error {
+        libc::ETIMEDOUT if C11 => C11_TIMED_OUT,
+        1.. if C11 => C11_ERROR,
+        _ => error as u64,
+    })
+}
+
+/// At a cancellation point the real function acts on the request, unless the thread has turned that off.
+fn is_cancelled() -> bool {
+    let mut state = 0;
+    // SAFETY: puts the state back as it was. The type is deferred, so that cancels nothing.
+    local().cancelled.get() != 0
+        && unsafe {
+            real!(pthread_setcancelstate).call([1, &raw mut state as u64]);
+            real!(pthread_setcancelstate).call([state as u64, 0]);
+            state == 0i32
+        }
+}
+
+pub const MUTEX: u8 = 0;
+pub const READER: u8 = 1;
+pub const WRITER: u8 = 2;
+pub const SPIN: u8 = 3;
+
+/// Each of glibc's locks has its state in its first word.
+fn take(seat: &'static Seat, attempt: &'static Symbol, lock: u64, deadline: Option<u64>, caller: u64) -> i32 {
+    loop {
+        // SAFETY: the lock that the program is asking for.
+        let error = unsafe { attempt.call([lock]) } as i32;
+        if error != libc::EBUSY {
+            return error;
+        }
+        if wait(seat, Until::Changed(lock, word_at(lock)), (Reason::Lock, lock), deadline, caller)
+            == End::TimedOut
+        {
+            return libc::ETIMEDOUT;
+        }
+    }
+}
+
+pub fn lock<const KIND: u8, const TIME: usize, const C11: bool>(
+    seat: &'static Seat,
+    call: &mut Call,
+) -> Outcome {
+    const ERROR_CHECKING: u32 = 2;
+    let lock = call.arguments[0];
+    let (attempt, refuses_owner) = match KIND {
+        MUTEX => (
+            real!(pthread_mutex_trylock),
+            word_at(lock + 16) & 3 == ERROR_CHECKING && word_at(lock + 8) == sys::tid(),
+        ),
+        READER => (real!(pthread_rwlock_tryrdlock), word_at(lock + 24) == sys::tid()),
+        WRITER => (real!(pthread_rwlock_trywrlock), word_at(lock + 24) == sys::tid()),
+        _ => (real!(pthread_spin_trylock), false),
+    };
+    (!refuses_owner).then_some(())?;
+    status::<C11>(take(seat, attempt, lock, deadline::<TIME>(call)?, call.caller()))
+}
+
+pub fn await_condition<const TIME: usize, const C11: bool>(seat: &'static Seat, call: &mut Call) -> Outcome {
+    const SHARED_MUTEX: u32 = 128;
+    let ([condition, mutex, ..], deadline) = (call.arguments, deadline::<TIME>(call)?);
+    (!is_cancelled() && word_at(mutex + 16) & SHARED_MUTEX == 0).then_some(())?;
+    // SAFETY: the mutex that the wait is to release.
+    let error = unsafe { real!(pthread_mutex_unlock).call([mutex]) } as i32;
+    if error != 0 {
+        return status::<C11>(error);
+    }
+    let mut end = End::Interrupted;
+    while end == End::Interrupted || end == End::Cancelled && !is_cancelled() {
+        end = wait(seat, Until::Woken(condition), (Reason::Condition, condition), deadline, call.caller());
+    }
+    let error = take(seat, real!(pthread_mutex_trylock), mutex, None, call.caller());
+    (end != End::Cancelled).then_some(())?;
+    status::<C11>(if error == 0 && end == End::TimedOut { libc::ETIMEDOUT } else { error })
+}
+
+pub fn signal<const COUNT: u32>(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
+    wake(seat, call.arguments[0], COUNT);
+    None
+}
+
+/// A handler may have interrupted the holder of the table's lock, so it wakes all, which it can do without.
+fn wake(seat: Option<&'static Seat>, address: u64, count: u32) -> u32 {
+    let table = process::turns();
+    if local().handler.get() != 0 {
+        return table
+            .occupied()
+            .filter(|seat| seat.waits_on(address))
+            .map(|seat| seat.end_wait(End::Happened))
+            .count() as u32;
+    }
+    table.locked(|| table.wake(seat, address, count))
+}
+
+pub fn pass_barrier(seat: &'static Seat, call: &mut Call) -> Outcome {
+    let (barrier, table) = (call.arguments[0], process::turns());
+    let [count, is_shared] = [8, 12].map(|offset| word_at(barrier + offset));
+    (is_shared == 0).then_some(())?;
+    if table.locked(|| table.occupied().filter(|other| other.waits_on(barrier)).count()) as u32 + 1 >= count {
+        wake(None, barrier, u32::MAX);
+        return Some(libc::PTHREAD_BARRIER_SERIAL_THREAD as u64);
+    }
+    while wait(seat, Until::Woken(barrier), (Reason::Barrier, barrier), None, call.caller()) != End::Happened
+    {
+    }
+    Some(0)
+}
+
+pub fn await_semaphore<const TIME: usize>(seat: &'static Seat, call: &mut Call) -> Outcome {
+    let (semaphore, deadline) = (call.arguments[0], deadline::<TIME>(call)?);
+    while word_at(semaphore) == 0 && !is_cancelled() {
+        match wait(
+            seat,
+            Until::Changed(semaphore, 0),
+            (Reason::Semaphore, semaphore),
+            deadline,
+            call.caller(),
+        ) {
+            End::TimedOut => return failing(libc::ETIMEDOUT),
+            // A handler that was installed with `signal` restarts an untimed wait.
+            End::Interrupted if deadline.is_some() && word_at(semaphore) == 0 => return failing(libc::EINTR),
+            _ => {}
+        }
+    }
+    None
+}
+
+fn seat_of(handle: u64) -> Option<(&'static Seat, u32)> {
+    let table = process::turns();
+    table.locked(|| {
+        table.occupied().find(|seat| seat.handle.get() == handle).map(|seat| (seat, seat.number.get()))
+    })
+}
+
+pub fn join<const TIME: usize>(seat: &'static Seat, call: &mut Call) -> Outcome {
+    let deadline = deadline::<TIME>(call)?;
+    while let Some((other, number)) =
+        seat_of(call.arguments[0]).filter(|&(other, _)| !core::ptr::eq(other, seat))
+    {
+        (!is_cancelled()).then_some(())?;
+        if wait(seat, Until::Left(other, number), (Reason::Join, number.into()), deadline, call.caller())
+            == End::TimedOut
+        {
+            return status::<false>(libc::ETIMEDOUT);
+        }
+    }
+    // The thread is on its way out, and the deadline is in virtual time.
+    if TIME != 0 {
+        call.target = real!(pthread_join).address();
+    }
+    None
+}
+
+pub fn cancel(_: &'static Seat, call: &mut Call) -> Outcome {
+    seat_of(call.arguments[0]).filter(|(seat, _)| seat.state() == State::Waiting)?.0.end_wait(End::Cancelled);
+    None
+}
+
+pub fn once(seat: &'static Seat, call: &mut Call) -> Outcome {
+    const IN_PROGRESS: u32 = 1;
+    let flag = call.arguments[0];
+    while word_at(flag) & 3 == IN_PROGRESS {
+        wait(seat, Until::Changed(flag, word_at(flag)), (Reason::Once, flag), None, call.caller());
+    }
+    None
+}
+
+/// A call of `syscall`. Bit sets and requeues wake more than they need to, which every user of a futex allows for.
+pub fn system_call(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
+    let [number, address, operation, value, time, second] = call.arguments;
+    if number as i64 == libc::SYS_sched_yield {
+        point(Step::Yield, 0, call.caller());
+    }
+    (number as i64 == libc::SYS_futex).then_some(())?;
+    point(Step::Other, address, call.caller());
+    match operation as i32 & libc::FUTEX_CMD_MASK {
+        operation @ (libc::FUTEX_WAIT | libc::FUTEX_WAIT_BITSET) => {
+            let time = if time == 0 { None } else { Some(clock::duration_at(time, 1)?) };
+            let deadline =
+                time.and_then(if operation == libc::FUTEX_WAIT { clock::after } else { clock::deadline });
+            (word_at(address) == value as u32).then_some(())?;
+            match wait(seat?, Until::Woken(address), (Reason::Futex, address), deadline, call.caller()) {
+                End::TimedOut => failing(libc::ETIMEDOUT),
+                End::Interrupted => failing(libc::EINTR),
+                End::Happened | End::Cancelled => Some(0),
+            }
+        }
+        libc::FUTEX_WAKE => {
+            Some(wake(seat, address, (value as u32).max(1)).into()).filter(|&woken| woken == value)
+        }
+        libc::FUTEX_WAKE_BITSET | libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE | libc::FUTEX_WAKE_OP => {
+            [address, second].into_iter().for_each(|address| _ = wake(None, address, u32::MAX));
+            None
+        }
+        _ => None,
+    }
+}
+
+/// The time that is left, if a handler cut the sleep short. Fails if the thread is to be cancelled.
+fn sleep_to(seat: &'static Seat, call: &Call, deadline: Option<u64>) -> Option<Option<u64>> {
+    loop {
+        (!is_cancelled()).then_some(())?;
+        match wait(seat, Until::Never, (Reason::Sleep, 0), deadline, call.caller()) {
+            End::Cancelled => {}
+            End::Interrupted => {
+                return Some(Some(deadline.map_or(SECOND, |end| end.saturating_sub(clock::now()))));
+            }
+            End::Happened | End::TimedOut => return Some(None),
+        }
+    }
+}
+
+fn write_time(address: u64, nanoseconds: u64, unit: u64) {
+    if address != 0 {
+        // SAFETY: where the function was to write a time.
+        unsafe {
+            (address as *mut [u64; 2]).write_unaligned([nanoseconds / SECOND, nanoseconds % SECOND / unit])
+        };
+    }
+}
+
+/// `sleep` and `usleep`.
+pub fn sleep<const UNIT: u64>(seat: &'static Seat, call: &mut Call) -> Outcome {
+    match sleep_to(seat, call, clock::after(u64::from(call.arguments[0] as u32) * UNIT))? {
+        None => Some(0),
+        Some(left) if UNIT == SECOND => Some(left / SECOND),
+        Some(_) => failing(libc::EINTR),
+    }
+}
+
+pub fn nanosleep(seat: &'static Seat, call: &mut Call) -> Outcome {
+    let Some(left) = sleep_to(seat, call, clock::after(clock::duration_at(call.arguments[0], 1)?))? else {
+        return Some(0);
+    };
+    write_time(call.arguments[1], left, 1);
+    failing(libc::EINTR)
+}
+
+pub fn clock_nanosleep(seat: &'static Seat, call: &mut Call) -> Outcome {
+    let [clock, flags, time, rest, ..] = call.arguments;
+    let (now, time) = (clock::read(clock as i32)?, clock::duration_at(time, 1)?);
+    let is_absolute = flags as i32 & libc::TIMER_ABSTIME != 0;
+    let left = sleep_to(seat, call, clock::after(if is_absolute { time.saturating_sub(now) } else { time }))?;
+    left.filter(|_| !is_absolute).inspect(|&left| write_time(rest, left, 1));
+    Some(if left.is_some() { libc::EINTR as u64 } else { 0 })
+}
+
+/// A loop that only watches a clock is a sleep, so each look takes longer than the last until the thread does something else.
+fn look_at_clock(seat: Option<&'static Seat>, clock: i32, call: &Call) -> Option<u64> {
+    const PATIENT_LOOKS: u64 = 20;
+    let table = process::turns();
+    (table.used.get() != 0).then_some(())?;
+    clock::read(clock)?;
+    let looks = &local().hot.thread().progress.clock_looks;
+    let (progress, count) = looks.get();
+    let count = if progress == table.progress.get() { count + 1 } else { 0 };
+    looks.set((table.progress.get(), count));
+    if count > PATIENT_LOOKS && seat.is_some() {
+        point(Step::Yield, 0, call.caller());
+    }
+    clock::advance(1000 * count.saturating_sub(PATIENT_LOOKS).clamp(1, 100));
+    clock::read(clock)
+}
+
+pub fn clock_gettime(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
+    write_time(call.arguments[1], look_at_clock(seat, call.arguments[0] as i32, call)?, 1);
+    Some(0)
+}
+
+pub fn gettimeofday(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
+    write_time(call.arguments[0], look_at_clock(seat, libc::CLOCK_REALTIME, call)?, 1000);
+    Some(0)
+}
+
+pub fn timespec_get(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
+    const TIME_UTC: u64 = 1;
+    (call.arguments[1] as u32 == TIME_UTC as u32).then_some(())?;
+    write_time(call.arguments[0], look_at_clock(seat, libc::CLOCK_REALTIME, call)?, 1);
+    Some(TIME_UTC)
+}
+
+pub fn time(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
+    let seconds = look_at_clock(seat, libc::CLOCK_REALTIME, call)? / SECOND;
+    if call.arguments[0] != 0 {
+        // SAFETY: where the function was to write it.
+        unsafe { (call.arguments[0] as *mut u64).write_unaligned(seconds) };
+    }
+    Some(seconds)
+}
+
+pub fn arm_timer(_: Option<&'static Seat>, _: &mut Call) -> Outcome {
+    watch::HAS_TIMER.store(true, Relaxed);
+    None
+}
+
+/// A handler runs at once, out of turn.
+pub fn send_signal(_: &'static Seat, _: &mut Call) -> Outcome {
+    super::lapse(lapse::SIGNALS);
+    None
+}
+
+pub fn end(_: Option<&'static Seat>, call: &mut Call) -> Outcome {
+    tell(Reason::Ends, 0, call.caller());
+    None
+}

@@ -1,0 +1,173 @@
+//! The table of a process's threads, and who goes next.
+
+use core::cell::Cell;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicU64};
+
+use librace_events::turns::{MOST_THREADS, Reason, Switch};
+
+use super::seat::{Seat, State};
+use super::strategy::Chooser;
+use super::{End, clock, shared};
+use crate::sys;
+
+/// After this many points in a row a thread gives way, since it may be polling under a lock.
+const LONGEST_TURN: u32 = 500;
+
+/// All zeros is a process that has no scheduler yet.
+pub struct Table {
+    lock: AtomicBool,
+    pub(super) seats: [Seat; MOST_THREADS],
+    pub(super) used: Cell<usize>,
+    /// The seat that has the turn.
+    pub(super) current: Cell<Option<&'static Seat>>,
+    /// Changes whenever the scheduler is heard from.
+    pub(super) heartbeat: AtomicU64,
+    pub(super) points: Cell<u64>,
+    /// Counts the steps that may have changed what a spinning thread waits for.
+    pub(super) progress: Cell<u64>,
+    /// Points since a thread last waited.
+    pub(super) unblocked_points: Cell<u64>,
+    /// Points in a row at which all that could run were spinning.
+    pub(super) spinning_points: Cell<u64>,
+    turn_length: Cell<u32>,
+    /// This process is the one that follows the run's strategy.
+    pub(super) is_steered: Cell<bool>,
+    pub(super) chooser: Chooser,
+}
+
+// SAFETY: every cell is used only under the lock, or by the one thread that has the turn.
+unsafe impl Sync for Table {}
+
+/// Some of the seats.
+#[derive(Clone, Copy, Default)]
+pub struct Seats([u64; MOST_THREADS / 64]);
+
+impl Seats {
+    fn has(&self, index: usize) -> bool {
+        self.0[index / 64] >> (index % 64) & 1 != 0
+    }
+
+    pub fn of(self, table: &'static Table) -> impl Iterator<Item = &'static Seat> + Clone {
+        table.seats[..table.used.get()]
+            .iter()
+            .enumerate()
+            .filter(move |(index, _)| self.has(*index))
+            .map(|(_, seat)| seat)
+    }
+}
+
+impl Table {
+    pub const fn new() -> Self {
+        // SAFETY: zeros are valid for every field.
+        unsafe { core::mem::zeroed() }
+    }
+
+    pub(super) fn locked<T>(&self, work: impl FnOnce() -> T) -> T {
+        sys::wait_until(|| !self.lock.swap(true, Acquire));
+        let result = work();
+        self.lock.store(false, Release);
+        result
+    }
+
+    pub(super) fn occupied(&'static self) -> impl Iterator<Item = &'static Seat> + Clone {
+        self.seats[..self.used.get()].iter().filter(|seat| seat.state() != State::Free)
+    }
+
+    pub(super) fn has_turn(&self, seat: &Seat) -> bool {
+        self.heartbeat.fetch_add(1, Relaxed);
+        self.current.get().is_some_and(|current| core::ptr::eq(current, seat))
+    }
+
+    fn those(&self, mut is_wanted: impl FnMut(usize, &Seat) -> bool) -> Seats {
+        let mut seats = Seats::default();
+        for (index, seat) in self.seats[..self.used.get()].iter().enumerate() {
+            seats.0[index / 64] |= u64::from(is_wanted(index, seat)) << (index % 64);
+        }
+        seats
+    }
+
+    /// Gives the turn to one of those that can run, if any can. `own` has it now.
+    pub(super) fn choose(&'static self, own: &'static Seat) -> Option<&'static Seat> {
+        self.heartbeat.fetch_add(1, Relaxed);
+        let able = self.those(|_, seat| seat.can_run());
+        let eager = self.those(|index, seat| able.has(index) && !seat.is_spinning(self));
+        let are_all_spinning = eager.of(self).next().is_none();
+        let candidates = if are_all_spinning { able } else { eager };
+        let is_own = |seat: &Seat| core::ptr::eq(seat, own);
+        let is_tired = self.turn_length.get() >= LONGEST_TURN || own.is_spinning(self);
+        let goes_on = own.state() == State::Ready && !is_tired;
+        let after_own = |seat: &&Seat| seat.number.get().wrapping_sub(own.number.get() + 1);
+        let usual = if goes_on { own } else { candidates.of(self).min_by_key(after_own)? };
+        self.points.set(self.points.get() + 1);
+        self.spinning_points.set(if are_all_spinning { self.spinning_points.get() + 1 } else { 0 });
+        self.pass_time(are_all_spinning);
+        self.chooser.note_point(own, is_tired, self.points.get());
+        // Spinning threads take strict turns, or one could wait for ever on another.
+        let next = if are_all_spinning {
+            self.skip_point(own, usual)
+        } else {
+            self.decide(own, candidates, usual, goes_on)
+        };
+        self.chooser.note_choice(next, self.occupied());
+        self.turn_length.set(if is_own(next) && !is_tired { self.turn_length.get() + 1 } else { 0 });
+        self.current.set(Some(next));
+        Some(next)
+    }
+
+    fn skip_point(&self, own: &Seat, usual: &'static Seat) -> &'static Seat {
+        own.points.set(own.points.get().wrapping_add(1));
+        usual
+    }
+
+    /// Picks among the candidates, and logs the choice unless it is the usual one.
+    fn decide(
+        &'static self,
+        own: &Seat,
+        candidates: Seats,
+        usual: &'static Seat,
+        is_forced: bool,
+    ) -> &'static Seat {
+        self.skip_point(own, usual);
+        let Some(turns) = shared().filter(|_| self.is_steered.get()) else { return usual };
+        turns.points.store(self.points.get(), Relaxed);
+        let next = self.chooser.pick(turns, own, candidates.of(self)).unwrap_or(usual);
+        let (thread, point, to, place) =
+            (own.number.get(), own.points.get(), next.number.get(), own.place.get());
+        let is_made =
+            !core::ptr::eq(next, usual) && turns.made.push(Switch { thread, point, to, place, is_forced });
+        if is_made { next } else { usual }
+    }
+
+    /// A step takes about as long as it would. But threads that only poll would take too long to outlast a sleeper.
+    fn pass_time(&'static self, are_all_spinning: bool) {
+        const SHORT_SLEEP: u64 = 2_000_000_000;
+        let is_short_sleep = |seat: &Seat| {
+            seat.state() == State::Waiting
+                && seat.reason.get() == Reason::Sleep as u8
+                && seat.deadline.get().is_some_and(|deadline| deadline - seat.since.get().1 <= SHORT_SLEEP)
+        };
+        self.unblocked_points.set(self.unblocked_points.get() + 1);
+        let may_be_polling = self.unblocked_points.get() > if are_all_spinning { 100 } else { 10_000 };
+        clock::advance(match (may_be_polling, are_all_spinning) {
+            (true, true) if self.occupied().any(is_short_sleep) => 200_000,
+            (true, false) if self.occupied().any(is_short_sleep) => 20_000,
+            (true, true) => 5_000,
+            _ => 100,
+        });
+    }
+
+    /// Wakes up to `count` of those that wait on the address, and says how many that was. Which is a choice of the
+    /// thread in `own`; the usual one has waited longest.
+    pub(super) fn wake(&'static self, own: Option<&Seat>, address: u64, count: u32) -> u32 {
+        for woken in 0..count {
+            let waiters = self.those(|_, seat| seat.waits_on(address));
+            let Some(oldest) = waiters.of(self).min_by_key(|seat| seat.since.get()) else { return woken };
+            let is_choice = waiters.of(self).count() > (count - woken) as usize;
+            own.filter(|_| is_choice)
+                .map_or(oldest, |own| self.decide(own, waiters, oldest, false))
+                .end_wait(End::Happened);
+        }
+        count
+    }
+}

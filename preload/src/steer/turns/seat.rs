@@ -1,0 +1,189 @@
+//! What the scheduler knows of one thread.
+
+use core::cell::Cell;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU8, AtomicU32};
+
+use librace_events::turns::Reason;
+
+use super::choice::Table;
+use super::descriptors::Polled;
+use super::{End, Step, clock};
+use crate::record::local::local;
+
+/// A thread that makes the same few atomic operations this often, and finds nothing changed, is spinning.
+const REPEATS_IN_A_SPIN: u32 = 3;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub enum State {
+    Free = 0,
+    Ready,
+    Waiting,
+    /// It blocked or ran on out of the scheduler's sight, and lost its turn.
+    Loose,
+}
+
+/// All zeros is `Never`, since a fork wipes the table.
+#[derive(Clone, Copy)]
+#[repr(u8)]
+pub enum Until {
+    Never,
+    /// Another thread wakes those that wait on this address.
+    Woken(u64),
+    /// The word at the address no longer has the value.
+    Changed(u64, u32),
+    /// The thread with this number has left this seat.
+    Left(&'static Seat, u32),
+    Ready(Polled),
+    Said(&'static dyn Fn() -> bool),
+}
+
+/// The cells are used only under the table's lock.
+pub struct Seat {
+    state: Cell<State>,
+    /// A futex.
+    pub has_turn: AtomicU32,
+    /// An [`End`] plus one, from whoever ended the wait. A signal handler may set it, and takes no lock.
+    pub ended: AtomicU8,
+    pub number: Cell<u32>,
+    pub tid: AtomicU32,
+    /// Its `pthread_t`, which its creator is given only later.
+    pub handle: Cell<u64>,
+    pub until: Cell<Until>,
+    pub reason: Cell<u8>,
+    pub deadline: Cell<Option<u64>>,
+    /// The table's count of points when it began to wait, and the time.
+    pub since: Cell<(u64, u64)>,
+    pub points: Cell<u32>,
+    /// Of the step that it is about to take.
+    pub address: Cell<u64>,
+    pub place: Cell<u32>,
+    pub priority: Cell<u64>,
+    recent: [Cell<u64>; 8],
+    repeats: Cell<u32>,
+    /// The table's progress, plus one, when it was last found spinning.
+    spun_at: Cell<u64>,
+}
+
+impl Seat {
+    pub const fn new() -> Self {
+        // SAFETY: zeros are valid for every field.
+        unsafe { core::mem::zeroed() }
+    }
+
+    pub fn state(&self) -> State {
+        self.state.get()
+    }
+
+    pub fn set_state(&self, state: State) {
+        self.state.set(state);
+    }
+
+    pub fn occupy(&self, number: u32) {
+        // SAFETY: no one uses a free seat, and all of one is in cells or atomic.
+        unsafe { core::ptr::from_ref(self).cast_mut().write_volatile(Self::new()) };
+        self.number.set(number);
+        self.state.set(State::Ready);
+    }
+
+    fn come_to_point(&self, address: u64, caller: u64) {
+        self.address.set(address);
+        self.place.set(local().hot.portable_hash(caller));
+    }
+
+    pub fn arrive(&self, table: &Table, step: Step, address: u64, caller: u64) {
+        self.come_to_point(address, caller);
+        self.state.set(State::Ready);
+        let repeats = match step {
+            Step::Load(value) | Step::Store(value) => {
+                let key = (caller.rotate_left(17) ^ address ^ value.rotate_left(41))
+                    .wrapping_mul(0x9e37_79b9_7f4a_7c15);
+                let is_known = self.recent.iter().any(|recent| recent.get() == key);
+                if !is_known {
+                    self.recent[self.points.get() as usize % self.recent.len()].set(key);
+                }
+                if is_known { self.repeats.get().saturating_add(1) } else { 0 }
+            }
+            Step::Yield => REPEATS_IN_A_SPIN,
+            Step::Other => {
+                self.recent.iter().for_each(|recent| recent.set(0));
+                0
+            }
+        };
+        self.repeats.set(repeats);
+        self.spun_at.set(if repeats >= REPEATS_IN_A_SPIN { table.progress.get() + 1 } else { 0 });
+    }
+
+    /// The thread is about to take its step.
+    pub fn go_on(&self, table: &Table, step: Step) {
+        if matches!(step, Step::Store(_) | Step::Other) && self.repeats.get() == 0 {
+            table.progress.set(table.progress.get() + 1);
+        }
+    }
+
+    /// Nothing has happened since that could end its loop.
+    pub fn is_spinning(&self, table: &Table) -> bool {
+        self.spun_at.get() == table.progress.get() + 1
+    }
+
+    pub fn start_waiting(
+        &self,
+        table: &Table,
+        until: Until,
+        reason: Reason,
+        deadline: Option<u64>,
+        caller: u64,
+    ) {
+        self.come_to_point(self.address.get(), caller);
+        self.ended.store(0, Release);
+        self.until.set(until);
+        self.reason.set(reason as u8);
+        self.deadline.set(deadline);
+        self.since.set((table.points.get(), clock::now()));
+        self.spun_at.set(0);
+        self.state.set(State::Waiting);
+        table.unblocked_points.set(0);
+    }
+
+    pub fn end_wait(&self, end: End) {
+        _ = self.ended.compare_exchange(0, end as u8 + 1, Release, Relaxed);
+    }
+
+    fn end(&self) -> Option<End> {
+        let ends = [End::Happened, End::TimedOut, End::Interrupted, End::Cancelled];
+        let has_happened = || match self.until.get() {
+            Until::Never | Until::Woken(_) => false,
+            // SAFETY: the thread could be reading the same word in libc.
+            Until::Changed(address, value) => (unsafe { (address as *const u32).read_volatile() }) != value,
+            Until::Left(seat, number) => seat.state() == State::Free || seat.number.get() != number,
+            Until::Ready(polled) => polled.is_ready(),
+            Until::Said(is_over) => is_over(),
+        };
+        let told = self.ended.load(Acquire).checked_sub(1).map(|end| ends[usize::from(end)]);
+        let is_late = || self.deadline.get().is_some_and(|deadline| deadline <= clock::now());
+        told.or_else(|| has_happened().then_some(End::Happened))
+            .or_else(|| is_late().then_some(End::TimedOut))
+    }
+
+    pub fn can_run(&self) -> bool {
+        match self.state() {
+            State::Ready => true,
+            State::Waiting => self.end().is_some(),
+            State::Free | State::Loose => false,
+        }
+    }
+
+    pub fn stop_waiting(&self, table: &Table) -> End {
+        let end = self.end().unwrap_or(End::Happened);
+        self.state.set(State::Ready);
+        table.progress.set(table.progress.get() + 1);
+        end
+    }
+
+    pub fn waits_on(&self, address: u64) -> bool {
+        self.state() == State::Waiting
+            && matches!(self.until.get(), Until::Woken(own) if own == address)
+            && self.ended.load(Acquire) == 0
+    }
+}

@@ -1,0 +1,260 @@
+//! Tells a run whose threads took turns: who ran until what, and what each was left waiting for.
+
+use std::collections::BTreeMap;
+
+use librace_events::turns::Reason;
+use librace_trace::{Batch, Definition, Frame, Op, ProcessId, Sink, StackId, Step, ThreadId};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::interleaving::{Interleaving, Interleavings};
+use super::types::{Access, Finding, Location, Operation, Process, Sentence, ThreadName};
+use super::{Evidence, Kind};
+use crate::symbols::{Binaries, Symbols, own_frame};
+
+/// Of a longer story, the forced switches and this many of the last turns are told.
+const LAST_TURNS: usize = 30;
+const MOST_FORCED: usize = 60;
+
+/// How a thread's turn ended. None if the thread did.
+#[derive(Clone, Copy)]
+struct Stop {
+    thread: ThreadId,
+    reason: Option<Reason>,
+    address: u64,
+    stack: StackId,
+    number: u64,
+}
+
+#[derive(Default)]
+struct Told {
+    pid: u32,
+    symbols: Symbols,
+    forced: Vec<Stop>,
+    last: std::collections::VecDeque<Stop>,
+    count: u64,
+    stopped: BTreeMap<ThreadId, Stop>,
+    ended: FxHashSet<ThreadId>,
+    holders: FxHashMap<u64, Vec<ThreadId>>,
+    interleavings: Interleavings,
+}
+
+#[derive(Default)]
+pub struct Narrator {
+    binaries: Binaries,
+    processes: BTreeMap<ProcessId, Told>,
+}
+
+impl Sink for Narrator {
+    fn batch(&mut self, process: ProcessId, batch: &Batch) {
+        let told = self.processes.entry(process).or_default();
+        told.symbols.learn(batch, Some(&mut self.binaries));
+        for definition in &batch.definitions {
+            if let Definition::Process(process) = definition {
+                told.pid = process.pid;
+            }
+        }
+        for (step, accesses) in batch.steps() {
+            told.interleavings.add(step, accesses);
+            told.step(step);
+        }
+    }
+
+    fn end(&mut self, process: ProcessId) {
+        if self.processes.get(&process).is_some_and(|told| told.count == 0) {
+            self.processes.remove(&process);
+        }
+    }
+
+    fn gap(&mut self, _: &str) {}
+}
+
+fn name(thread: ThreadId) -> ThreadName {
+    ThreadName { text: format!("T{}", thread.0), id: thread, is_main: thread == ThreadId(0) }
+}
+
+impl Told {
+    fn step(&mut self, step: &Step) {
+        let reason = match step.op {
+            Op::Lock => return self.holders.entry(step.address).or_default().push(step.thread),
+            Op::Unlock => {
+                let holders = self.holders.entry(step.address).or_default();
+                holders.iter().position(|&holder| holder == step.thread).map(|index| holders.remove(index));
+                return;
+            }
+            Op::Exit => None,
+            Op::Turn => Reason::from_number(step.value as u8),
+            _ => return,
+        };
+        let stop = Stop {
+            thread: step.thread,
+            reason,
+            address: step.address,
+            stack: step.stack,
+            number: self.count,
+        };
+        match reason {
+            Some(Reason::Resumed) => return self.stopped.remove(&step.thread).map_or((), drop),
+            Some(Reason::Preempted) => {
+                self.interleavings.preempt(step.thread);
+                self.forced.extend((self.forced.len() < MOST_FORCED).then_some(stop));
+            }
+            None => _ = self.ended.insert(step.thread),
+            _ => {}
+        }
+        self.stopped.insert(step.thread, stop);
+        self.count += 1;
+        self.last.push_back(stop);
+        if self.last.len() > LAST_TURNS {
+            self.last.pop_front();
+        }
+    }
+
+    fn variable(&self, address: u64) -> String {
+        let Some((global, start)) = self.symbols.global_at(address) else {
+            return format!("at {address:#x}");
+        };
+        format!("`{}`", self.symbols.path(global, address, address - start).unwrap_or(global.name.clone()))
+    }
+
+    /// A synchronisation object is named whole, not by its first field.
+    fn object(&self, address: u64) -> String {
+        let whole = self.symbols.global_at(address).filter(|&(_, start)| start == address);
+        whole.map_or_else(|| self.variable(address), |(global, _)| format!("`{}`", global.name))
+    }
+
+    fn doing(&self, stop: &Stop) -> String {
+        let (address, object) = (stop.address, self.object(stop.address));
+        match stop.reason {
+            None | Some(Reason::Resumed) => "ends".into(),
+            Some(Reason::Preempted) => "is preempted".into(),
+            Some(Reason::Ends) => "ends the program".into(),
+            Some(Reason::Spins) if address == 0 => "spins".into(),
+            Some(Reason::Spins) => format!("spins on the atomic {object}"),
+            Some(Reason::Lock) => format!("waits for the lock {object}"),
+            Some(Reason::Condition) => format!("waits on the condition variable {object}"),
+            Some(Reason::Barrier) => format!("waits at the barrier {object}"),
+            Some(Reason::Semaphore) => format!("waits on the semaphore {object}"),
+            Some(Reason::Join) => format!("waits to join T{address}"),
+            Some(Reason::Once) => format!("waits for the one-time call {object}"),
+            Some(Reason::Futex) => format!("waits on the futex {object}"),
+            Some(Reason::Descriptor) => format!("waits for descriptor {address}"),
+            Some(Reason::Descriptors) => "waits for any of its descriptors".into(),
+            Some(Reason::Sleep) => "sleeps".into(),
+        }
+    }
+
+    fn stack(&self, stack: StackId) -> Vec<Frame> {
+        self.symbols.frames(stack).collect()
+    }
+
+    fn sentence(&self, thread: ThreadId, text: String, stack: StackId) -> Sentence {
+        Sentence { thread: name(thread), text, frame: own_frame(&self.stack(stack)).cloned() }
+    }
+
+    fn access(&self, stop: &Stop, operation: Operation) -> Access {
+        let holders = self.holders.get(&stop.address).filter(|_| stop.reason == Some(Reason::Lock));
+        let held = holders.into_iter().flatten().map(|holder| match self.ended.contains(holder) {
+            true => format!(", which T{} held when it ended", holder.0),
+            false => format!(", which T{} holds", holder.0),
+        });
+        Access {
+            thread: name(stop.thread),
+            write: false,
+            operation,
+            size: 0,
+            position: 0,
+            locks: Vec::new(),
+            wants: None,
+            doing: Some(self.doing(stop) + &held.take(1).collect::<String>()),
+            call: self.symbols.callee(stop.stack),
+            stack: self.stack(stop.stack),
+        }
+    }
+
+    fn interleaving(&self, found: &Interleaving) -> Vec<Sentence> {
+        let (variable, verb) =
+            (self.variable(found.address), |writes| if writes { "writes" } else { "reads" });
+        let variable = if variable.starts_with('`') { variable } else { format!("the memory {variable}") };
+        let texts = [
+            format!("{} {variable}", verb(found.accesses[0].writes)),
+            format!("{} it in between", verb(found.accesses[1].writes)),
+            format!("then {} it", verb(found.accesses[2].writes)),
+        ];
+        found
+            .accesses
+            .iter()
+            .zip(texts)
+            .map(|(one, text)| self.sentence(one.thread, text, one.stack))
+            .collect()
+    }
+}
+
+impl Narrator {
+    /// The process that took the most turns.
+    fn main(&self) -> Option<&Told> {
+        self.processes.values().max_by_key(|told| told.count)
+    }
+
+    /// A sentence for each turn.
+    pub fn story(&self) -> Vec<Sentence> {
+        let Some(told) = self.main() else { return Vec::new() };
+        let first_kept = told.last.front().map_or(0, |stop| stop.number);
+        let (mut sentences, mut next) = (Vec::new(), 0);
+        for stop in told.forced.iter().filter(|stop| stop.number < first_kept).chain(&told.last) {
+            let later = match stop.number - std::mem::replace(&mut next, stop.number + 1) {
+                0 => String::new(),
+                skipped => format!(" ({skipped} turns later)"),
+            };
+            sentences.push(told.sentence(
+                stop.thread,
+                format!("runs{later} until it {}", told.doing(stop)),
+                stop.stack,
+            ));
+        }
+        sentences
+    }
+
+    /// The last time that another thread's access fell between two of a preempted thread's, in no serial order.
+    pub fn interleaving(&self) -> Vec<Sentence> {
+        self.main().and_then(|told| Some(told.interleaving(told.interleavings.latest()?))).unwrap_or_default()
+    }
+
+    /// Each thread that is waiting.
+    pub fn waits(&self) -> Vec<Access> {
+        let Some(told) = self.main() else { return Vec::new() };
+        let waiting = told.stopped.values().filter(|stop| !told.ended.contains(&stop.thread));
+        waiting.map(|stop| told.access(stop, Operation::Wait)).collect()
+    }
+
+    pub fn hang(&self) -> Finding {
+        self.finding(Kind::Hang, "no thread can make progress".into(), self.waits())
+    }
+
+    /// `status` is as a shell would give it.
+    pub fn failure(&self, status: u8) -> Finding {
+        let what = match status {
+            129..=192 => {
+                format!("the program was killed by {}", super::describe::signal_name(u64::from(status) - 128))
+            }
+            _ => format!("the program exited with status {status}"),
+        };
+        let ending = self.main().and_then(|told| {
+            Some(
+                told.access(told.last.iter().find(|stop| stop.reason == Some(Reason::Ends))?, Operation::End),
+            )
+        });
+        self.finding(Kind::Failure, what, ending.into_iter().collect())
+    }
+
+    fn finding(&self, kind: Kind, name: String, accesses: Vec<Access>) -> Finding {
+        let process = |told: &Told| {
+            Some(Process { pid: told.pid, program: told.symbols.modules().next()?.path.clone() })
+        };
+        Finding {
+            detectors: vec!["explore".into()],
+            count: 1,
+            process: self.main().and_then(process),
+            ..Finding::new(kind, Evidence::Observed, Location { name, ..Location::default() }, accesses)
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! The tracer's end of a run whose threads take turns, and running one program many times over.
+
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::Stdio;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use librace_events::shared::mode;
+use librace_events::turns::{Strategy, Switch, Turns};
+use librace_trace::Sink;
+use nix::sys::signal::{Signal, killpg};
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
+use nix::unistd::Pid;
+
+use crate::{LaunchError, Program, Session, signals};
+
+#[derive(Clone, Copy)]
+pub enum Schedule<'a> {
+    Drawn { strategy: Strategy, seed: u64, expected_points: u64 },
+    Given(&'a [Switch]),
+}
+
+/// What the scheduler did.
+#[derive(Clone, Debug, Default)]
+pub struct Taken {
+    pub switches: Vec<Switch>,
+    pub points: u64,
+    pub has_hung: bool,
+    /// Bits of `librace_events::turns::lapse`.
+    pub lapses: u32,
+    pub system_call: Option<u32>,
+}
+
+/// Outlives the session.
+#[derive(Clone, Copy)]
+pub struct Scheduler(&'static Turns);
+
+impl Session {
+    /// With `is_told`, threads record each turn.
+    pub fn take_turns(&self, schedule: Schedule, is_told: bool) -> Scheduler {
+        let turns = &self.shared.turns;
+        let (strategy, seed, expected_points, mut planned) = match schedule {
+            Schedule::Drawn { strategy, seed, expected_points } => {
+                (strategy, seed, expected_points, Vec::new())
+            }
+            Schedule::Given(switches) => (Strategy::Follow, 0, 0, switches.to_vec()),
+        };
+        turns.strategy.store(strategy as u32, Relaxed);
+        turns.seed.store(seed, Relaxed);
+        turns.expected_points.store(expected_points, Relaxed);
+        turns.is_told.store(is_told.into(), Relaxed);
+        [&turns.planned, &turns.made].into_iter().for_each(|switches| switches.clear());
+        planned.sort_unstable();
+        planned.into_iter().for_each(|switch| _ = turns.planned.push(switch));
+        [&turns.is_claimed, &turns.has_hung, &turns.lapses]
+            .into_iter()
+            .for_each(|word| word.store(0, Relaxed));
+        turns.points.store(0, Relaxed);
+        turns.system_call.store(u32::MAX, Relaxed);
+        self.shared.mode.fetch_or(mode::TURNS, Relaxed);
+        Scheduler(turns)
+    }
+
+    /// Runs the program with no output, and leaves the session ready for another run. Its other processes end with it.
+    /// Returns the status as a shell would give it, or None if `gives_up` said so first.
+    pub fn run_quietly(
+        &mut self,
+        program: &Program,
+        input: Stdio,
+        sink: &mut dyn Sink,
+        gives_up: &dyn Fn() -> bool,
+    ) -> Result<Option<u8>, LaunchError> {
+        const PAUSE: Duration = Duration::from_micros(100);
+        let mut command = program.command(&self.name());
+        command.stdin(input).stdout(Stdio::null()).stderr(Stdio::null()).process_group(0);
+        let mut child = command.spawn().map_err(|error| program.failure(error))?;
+        let root = Pid::from_raw(child.id() as i32);
+        // Until it is reaped, the group's number cannot come to mean another.
+        let flags = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
+        let has_ended = loop {
+            let is_quiet = self.poll(sink) == 0;
+            if waitid(Id::Pid(root), flags) != Ok(WaitStatus::StillAlive) {
+                break true;
+            }
+            if gives_up() {
+                break false;
+            }
+            if is_quiet {
+                self.sleep(PAUSE);
+            }
+        };
+        _ = killpg(root, Signal::SIGKILL);
+        _ = child.kill();
+        let status = child.wait().map_err(|error| program.failure(error))?;
+        self.finish_all(sink);
+        Ok(has_ended.then(|| status.code().unwrap_or(128 + status.signal().unwrap_or(0)) as u8))
+    }
+}
+
+impl Scheduler {
+    pub fn taken(self) -> Taken {
+        let Self(turns) = self;
+        Taken {
+            switches: (0..turns.made.count()).map(|index| turns.made.get(index)).collect(),
+            points: turns.points.load(Relaxed),
+            has_hung: turns.has_hung.load(Relaxed) != 0,
+            lapses: turns.lapses.load(Relaxed),
+            system_call: Some(turns.system_call.load(Relaxed)).filter(|&number| number != u32::MAX),
+        }
+    }
+}
+
+/// From the first call on, Ctrl-C does not end this process. Says whether there has been one since the last call.
+pub fn was_interrupted() -> bool {
+    static CAUGHT: std::sync::Once = std::sync::Once::new();
+    CAUGHT.call_once(signals::catch);
+    signals::take_interruption()
+}
+
+/// Gives the programs that this thread and its later ones start the same addresses in every run, if that is allowed.
+pub fn fix_addresses() {
+    // SAFETY: takes and changes only a number of this thread's.
+    unsafe { libc::personality((libc::personality(u32::MAX.into()) | libc::ADDR_NO_RANDOMIZE) as u64) };
+}
