@@ -27,7 +27,7 @@ pub fn measure() -> anyhow::Result<()> {
         command_line![sanitized],
         command_line!["valgrind", "-q", "--tool=helgrind", "--error-exitcode=66", plain],
         command_line![race, "run", "--fail-on=predicted", "--", ours],
-        command_line![race, "confirm", "--", ours],
+        command_line![race, "confirm", "--schedule=/dev/null", "--", ours],
     ];
     let text = std::fs::read_to_string(&source)?;
     let mut rows = Vec::new();

@@ -7,6 +7,7 @@ mod growth;
 mod hidden;
 mod measure;
 mod racy;
+mod schedules;
 mod table;
 mod text_traces;
 mod traces;
@@ -28,6 +29,8 @@ enum Suite {
     Racy,
     /// How often each tool finds a hidden race
     Hidden,
+    /// How many runs each tool needs to make a test fail
+    Schedules,
 }
 
 #[derive(Parser)]
@@ -53,6 +56,7 @@ fn main() -> anyhow::Result<()> {
         Suite::Growth => growth::measure(options.rounds),
         Suite::Traces => traces::measure(options.rounds),
         Suite::Racy => racy::measure(options.rounds),
+        Suite::Schedules => schedules::measure(),
         Suite::Hidden => hidden::measure(),
     })
 }

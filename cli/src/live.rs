@@ -24,6 +24,8 @@ use crate::rewriting::Cache;
 use crate::setup::libraries;
 
 const ABORTED: u8 = 128 + 6;
+/// By SIGINT and SIGTERM.
+const STOPPED: [u8; 2] = [128 + 2, 128 + 15];
 
 /// Sends a run's events to an analysis, a trace file or both.
 #[derive(Default)]
@@ -219,14 +221,14 @@ pub fn run(arguments: RunArguments) -> anyhow::Result<u8> {
     let program = program(arguments.program)?;
     let cache = cache_for(&program, &arguments.live.recording)?;
     let mut live = Live::new(&arguments.live, &[program.path()])?;
-    let own = librace_tracer::launch(
-        &program,
-        session(recording_for(&arguments.live))?.rewriting_with(cache),
-        &mut live,
-        Launch::default(),
-    )?
-    .status;
-    Ok(exit_status(live.conclude(true), own))
+    live.narrator = Some(Narrator::default());
+    let session = session(recording_for(&arguments.live))?.rewriting_with(cache);
+    let exit = librace_tracer::launch(&program, session, &mut live, Launch::default())?;
+    if exit.interrupted || STOPPED.contains(&exit.status) {
+        let waits = live.narrator.take().unwrap_or_default().standstills();
+        live.reporter.iter_mut().for_each(|reporter| reporter.notes.clone_from(&waits));
+    }
+    Ok(exit_status(live.conclude(true), exit.status))
 }
 
 pub fn record(arguments: RecordArguments) -> anyhow::Result<u8> {

@@ -112,6 +112,9 @@ fn ctest_fails_only_the_racy_test_with_the_cmake_package() {
         project.shell("cd build; ctest -R clean --no-tests=error").exits(0);
         let racy = project.shell("cd build; ctest -R racy --output-on-failure").exits(8);
         assert!(racy.stdout.contains("observed data race on global `counter`"), "{racy:?}");
+        project.shell("cd build; ctest -R whole --no-tests=error").exits(0);
+        let split = project.shell("cd build; ctest -R split --output-on-failure").exits(8);
+        assert!(split.stdout.contains("next: race replay split.schedule"), "{split:?}");
     });
 }
 

@@ -132,7 +132,7 @@ fn check(program: &Path, case: &Case, twin: &str) -> Vec<String> {
     };
     let (subject, trace) = (["--", program.to_str().unwrap(), &case.name, twin], trace.to_str().unwrap());
     if has("confirmed") {
-        judge(&["confirm"], &subject);
+        judge(&["confirm", "--schedule", &format!("{trace}.schedule")], &subject);
         return problems;
     }
     let live = judge(&["run", "--trace", trace], &subject);

@@ -97,7 +97,9 @@ fn a_race_that_only_a_librarys_order_hides_is_possible_and_can_be_confirmed() {
         [(Host::instrumented(), "--possible"), (Host::new(Built::plain(SOURCE, &[])), "--binary")]
     {
         run(&mut host.under(&["run", mode], "hidden", "racy")).says("1 possible race").exits(0);
-        run(&mut host.under(&["confirm", mode], "hidden", "racy")).says("confirmed data race").exits(66);
+        run(&mut host.under(&["confirm", mode, "--schedule=/dev/null"], "hidden", "racy"))
+            .says("confirmed data race")
+            .exits(66);
         run(&mut host.under(&["confirm", mode], "hidden", "clean")).exits(0);
     }
 }

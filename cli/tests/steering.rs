@@ -42,9 +42,10 @@ fn reruns_get_the_same_input_and_print_nothing() {
     let input = program.file("input");
     std::fs::write(&input, "racy\n").unwrap();
     let script = format!("read twin; echo $twin; exec {} increments_around_a_lock $twin", program.path);
-    let ran = run(race(["confirm", "--", "sh", "-c", &script]).stdin(std::fs::File::open(input).unwrap()))
-        .says("confirmed data race")
-        .exits(66);
+    let ran = run(race(["confirm", "--schedule", &program.file("schedule"), "--", "sh", "-c", &script])
+        .stdin(std::fs::File::open(input).unwrap()))
+    .says("confirmed data race")
+    .exits(66);
     assert_eq!(ran.stdout, "racy\n");
 }
 

@@ -8,7 +8,7 @@ use super::defaults::{Conclusion, InLine};
 use super::predict::Goals;
 use super::shadow::{Retention, Rules};
 use super::thresholds::thresholds;
-use super::{Detector, family, predict};
+use super::{Detector, family, predict, sections};
 use crate::model::Position;
 use crate::warning::Detectors;
 
@@ -36,7 +36,7 @@ const DEFAULTS: &[Listing] = &[
 
 /// Every detector, the defaults first.
 pub fn catalogue() -> impl Iterator<Item = Listing> {
-    DEFAULTS.iter().copied().chain(family::listings())
+    DEFAULTS.iter().copied().chain(family::listings()).chain(sections::listings())
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -86,7 +86,7 @@ impl FromStr for Choice {
     fn from_str(list: &str) -> Result<Self, ChoiceError> {
         let mut names = Vec::new();
         for name in list.split(',').map(|name| name.trim().to_lowercase()) {
-            if !is_default(&name) && !family::has(&name) {
+            if !catalogue().any(|listing| listing.name == name) && !family::has(&name) {
                 return Err(ChoiceError::Unknown(name));
             }
             if !names.contains(&name) {
@@ -157,7 +157,9 @@ impl Choice {
         let text = (process.text && goals.is_any()).then(|| Box::new(predict::Text::new(goals)) as _);
         let family = self.labelled().filter(|(name, _)| !is_default(name));
         text.into_iter()
-            .chain(family.filter_map(|(name, label)| family::build(name, label, process)))
+            .chain(family.filter_map(|(name, label)| {
+                family::build(name, label, process).or_else(|| sections::build(name, label))
+            }))
             .collect()
     }
 

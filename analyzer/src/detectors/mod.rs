@@ -12,6 +12,7 @@ mod packed;
 mod predict;
 #[cfg(test)]
 mod reference;
+mod sections;
 pub mod shadow;
 #[cfg(test)]
 mod tests;

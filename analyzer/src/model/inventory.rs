@@ -61,6 +61,7 @@ pub struct Inventory {
     pub records_every_read: Vec<bool>,
     /// The innermost code of stack N, at index N-1.
     pub codes: Vec<CodeId>,
+    pub callers: Vec<StackId>,
     /// The position of the last event.
     pub events: Position,
 }
@@ -103,6 +104,7 @@ impl Inventory {
             heap: &self.heap,
             records_every_read: &self.records_every_read,
             codes: &self.codes,
+            callers: &self.callers,
             events: self.events,
         }
     }

@@ -144,6 +144,9 @@ impl Model {
     #[inline(always)]
     fn step(&mut self, step: &Step) {
         match step.op {
+            Op::Marker if step.value < 2 => {
+                self.act(step, if step.value == 0 { Action::Begin } else { Action::End })
+            }
             Op::None | Op::Marker | Op::Turn => {}
             Op::Blocked => self.block(step),
             Op::Meet => self.meet_at_access(step),

@@ -20,6 +20,9 @@ pub struct Relay(pub u32);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     None,
+    /// A text trace's marks around what is meant to be atomic.
+    Begin,
+    End,
     Fork(ThreadId),
     Join(ThreadId),
     /// Only the outermost of a recursive lock's acquires and releases appear.
@@ -111,6 +114,8 @@ pub struct Script<'a> {
     pub records_every_read: &'a [bool],
     /// The innermost code of stack N, at index N-1.
     pub codes: &'a [CodeId],
+    /// Stack N without that code, at index N-1.
+    pub callers: &'a [StackId],
     /// The position of the last event.
     pub events: Position,
 }

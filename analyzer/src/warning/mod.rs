@@ -46,6 +46,8 @@ pub enum Kind {
     ThreadLeak,
     SignalUnsafeCall,
     SpoiledErrno,
+    /// What belongs in one critical section is in two.
+    Atomicity,
     /// These two come from `race explore`, not from a detector.
     Failure,
     Hang,

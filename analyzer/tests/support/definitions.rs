@@ -37,6 +37,10 @@ fn is_lock_edge(trace: &Trace, earlier: usize, later: usize) -> bool {
     matches!((trace.0[earlier].op, trace.0[later].op), (Op::Release(one), Op::Acquire(other)) if one == other)
 }
 
+pub fn hard_order(trace: &Trace) -> Relation {
+    Relation::of(trace, |one, other| trace.needs(one, other))
+}
+
 pub fn happens_before(trace: &Trace) -> Relation {
     Relation::of(trace, |one, other| trace.needs(one, other) || is_lock_edge(trace, one, other))
 }

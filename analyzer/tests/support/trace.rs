@@ -17,6 +17,8 @@ pub enum Op {
     Send(usize),
     Receive(usize),
     Branch,
+    Begin,
+    End,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -155,6 +157,8 @@ impl fmt::Display for Trace {
                 Op::Send(channel) => format!("snd(c{channel})"),
                 Op::Receive(channel) => format!("rcv(c{channel})"),
                 Op::Branch => "branch".to_owned(),
+                Op::Begin => "begin".to_owned(),
+                Op::End => "end".to_owned(),
             };
             writeln!(out, "T{thread}|{call}|{position}")?;
         }

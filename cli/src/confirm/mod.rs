@@ -3,12 +3,15 @@
 mod reruns;
 mod suspects;
 
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use clap::Args;
+use librace_report::findings::Exploration;
 use librace_tracer::Launch;
 
 use crate::arguments::{CommandLine, LiveOptions};
+use crate::explore::file::{self, ScheduleFile};
 use crate::live::{self, Live};
 use reruns::Reruns;
 
@@ -19,6 +22,9 @@ pub struct Arguments {
     /// How long the reruns may take in all: seconds, or a number with ms, s, m or h
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = parse_time)]
     budget: Duration,
+    /// Where to save the first rerun that confirms a race [default: the program's name and `.schedule`]
+    #[arg(long, value_name = "FILE")]
+    schedule: Option<PathBuf>,
     #[command(flatten)]
     program: CommandLine,
 }
@@ -34,7 +40,10 @@ pub fn parse_time(text: &str) -> Result<Duration, &'static str> {
 }
 
 pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
+    let file = ScheduleFile::new(&arguments.program.words, &arguments.live.recording);
     let program = live::program(arguments.program)?;
+    let path =
+        file::choose_path(arguments.schedule, program.path(), arguments.live.report.output.as_deref())?;
     let cache = live::cache_for(&program, &arguments.live.recording)?;
     let mut live = Live::new(&arguments.live, &[program.path()])?;
     live.reporter.iter_mut().for_each(|reporter| reporter.holds_suspects = true);
@@ -49,8 +58,22 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     let mut outcome = reporter.end_analysis();
     let mut suspects = suspects::Suspects::new(&outcome);
     if !exit.interrupted {
-        Reruns::new(&program, cache, input, start.elapsed(), arguments.budget, &reporter)
-            .settle(&mut suspects, &mut outcome)?;
+        let reruns = Reruns::new(&program, cache, input, start.elapsed(), arguments.budget, &reporter);
+        if let Some((runs, holds)) = reruns.settle(&mut suspects, &mut outcome)? {
+            let saved = file.and_then(|mut file| {
+                file.holds = Some(holds);
+                file.set_schedule(program.path(), &[])?;
+                file.write(&path)
+            });
+            // The finding matters more than its schedule.
+            match saved {
+                Ok(()) => {
+                    let schedule = Some(path.display().to_string());
+                    outcome.exploration = Some(Exploration { runs, schedule, ..Exploration::default() });
+                }
+                Err(error) => outcome.notes.push(format!("the schedule was not saved: {error:#}")),
+            }
+        }
     }
     suspects.mark_the_rest(&mut outcome);
     reporter.publish(outcome);

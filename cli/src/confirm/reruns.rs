@@ -15,6 +15,7 @@ use librace_trace::{Batch, ProcessId, Sink};
 use librace_tracer::{Consumer, Ending, Launch, Program, Recording, Schedule, Session, Wish};
 
 use super::suspects::Suspects;
+use crate::explore::file::Holds;
 use crate::reporter::Reporter;
 use crate::rewriting::Cache;
 
@@ -119,7 +120,13 @@ impl<'a> Reruns<'a> {
         }
     }
 
-    pub fn settle(mut self, suspects: &mut Suspects, outcome: &mut Outcome) -> anyhow::Result<()> {
+    /// Returns the first rerun that confirmed a race and can be replayed: its number, and where it held threads.
+    pub fn settle(
+        mut self,
+        suspects: &mut Suspects,
+        outcome: &mut Outcome,
+    ) -> anyhow::Result<Option<(u64, Holds)>> {
+        let mut proof = None;
         let bar = std::io::stderr().is_terminal().then(ProgressBar::new_spinner);
         bar.as_ref().inspect(|bar| bar.enable_steady_tick(Duration::from_millis(200)));
         for number in 1.. {
@@ -160,6 +167,9 @@ impl<'a> Reruns<'a> {
             suspects.confirm(meetings.collect(), outcome);
             let was_uncontrolled = scheduler.is_some_and(|scheduler| scheduler.taken().lapses != 0);
             self.takes_turns &= !was_uncontrolled;
+            if self.takes_turns && proof.is_none() && suspects.counts()[0] > confirmed {
+                proof = Some((number, Holds::new(group.iter().map(|&(_, target)| target), self.hold)));
+            }
             if !exit.interrupted && !was_uncontrolled && Instant::now() < self.deadline {
                 suspects.advance(&group, &steering.learnt());
             }
@@ -173,6 +183,12 @@ impl<'a> Reruns<'a> {
         if matches!(self.input, Input::Stream) && confirmed < all {
             outcome.notes.push("standard input was a pipe, so the reruns had none; redirect it from a file to have it replayed".into());
         }
-        Ok(())
+        if confirmed > 0 && proof.is_none() {
+            outcome.notes.push(
+                "there is no schedule to replay, since the program does what the scheduler cannot control"
+                    .into(),
+            );
+        }
+        Ok(proof)
     }
 }

@@ -3,9 +3,12 @@
 use std::ffi::OsString;
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use librace_events::plan::{MOST_SUSPECTS, Visit};
 use librace_events::turns::{MOST_SWITCHES, Switch};
+use librace_tracer::Target;
 use serde::{Deserialize, Serialize};
 
 use crate::arguments::RecordingOptions;
@@ -24,6 +27,63 @@ pub struct ScheduleFile {
     program: u32,
     /// Thread, point, the thread that goes next, place, and 1 if it is forced.
     switches: Vec<[u32; 5]>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub holds: Option<Holds>,
+}
+
+/// Where a rerun of `race confirm` held threads, and for how long.
+#[derive(Serialize, Deserialize)]
+pub struct Holds {
+    microseconds: u64,
+    pairs: Vec<HeldPair>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct HeldPair {
+    sides: [(u64, u32); 2],
+    page_offset: u32,
+    strategy: u32,
+    visits: Option<[[u32; 4]; 2]>,
+}
+
+impl Holds {
+    pub fn new(targets: impl Iterator<Item = Target>, length: Duration) -> Self {
+        let words = |visit: Visit| [visit.thread, visit.number, visit.acquire, visit.acquire_number];
+        let pair = |Target { sides, page_offset, strategy, visits }| HeldPair {
+            sides,
+            page_offset,
+            strategy,
+            visits: visits.map(|both| both.map(words)),
+        };
+        Self { microseconds: length.as_micros() as u64, pairs: targets.map(pair).collect() }
+    }
+
+    pub fn length(&self) -> Duration {
+        Duration::from_micros(self.microseconds)
+    }
+
+    pub fn targets(&self) -> impl Iterator<Item = Target> {
+        let visit = |[thread, number, acquire, acquire_number]: [u32; 4]| Visit {
+            thread,
+            number,
+            acquire,
+            acquire_number,
+        };
+        self.pairs.iter().map(move |&HeldPair { sides, page_offset, strategy, visits }| Target {
+            sides,
+            page_offset,
+            strategy,
+            visits: visits.map(|both| both.map(visit)),
+        })
+    }
+}
+
+/// The path that was asked for, or else the program's name and `.schedule`. It must be none of the run's other files.
+pub fn choose_path(asked: Option<PathBuf>, program: &Path, report: Option<&Path>) -> anyhow::Result<PathBuf> {
+    let name = program.file_name().unwrap_or_default().to_string_lossy();
+    let path = asked.unwrap_or_else(|| format!("{name}.schedule").into());
+    crate::output::ensure_distinct(&path, &[program].into_iter().chain(report).collect::<Vec<_>>())?;
+    Ok(path)
 }
 
 fn checksum_of(program: &Path) -> std::io::Result<u32> {
@@ -115,6 +175,10 @@ impl ScheduleFile {
         ensure!(
             file.switches.len() <= MOST_SWITCHES,
             "it has more than the limit of {MOST_SWITCHES} switches"
+        );
+        ensure!(
+            file.holds.as_ref().is_none_or(|holds| holds.pairs.len() <= MOST_SUSPECTS),
+            "it holds threads at more than the limit of {MOST_SUSPECTS} pairs"
         );
         Ok(file)
     }

@@ -1,6 +1,6 @@
 //! `race explore` tries schedules until one fails, and `race replay` runs that one again.
 
-mod file;
+pub mod file;
 mod replay;
 mod runner;
 mod search;
@@ -20,8 +20,8 @@ pub use self::replay::{ReplayArguments, replay};
 use self::runner::Subject;
 use self::search::Search;
 use crate::arguments::{CommandLine, LiveOptions};
+use crate::confirm;
 use crate::live::{self, Live};
-use crate::{confirm, output};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -51,10 +51,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     );
     let mut file = ScheduleFile::new(&program.words, &options.recording)?;
     let program = live::program(program)?;
-    let name = program.path().file_name().unwrap_or_default().to_string_lossy();
-    let path = schedule.unwrap_or_else(|| format!("{name}.schedule").into());
-    let others: Vec<_> = [program.path()].into_iter().chain(options.report.output.as_deref()).collect();
-    output::ensure_distinct(&path, &others)?;
+    let path = file::choose_path(schedule, program.path(), options.report.output.as_deref())?;
     file::check_writable(&path)?;
     let cache = live::cache_for(&program, &options.recording)?;
     let live = Live::new(&options, &[program.path(), &path])?;
@@ -77,7 +74,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     file.set_schedule(program.path(), &switches)?;
     file.write(&path)?;
     exploration.schedule = Some(path.display().to_string());
-    replay::Performance { program: &program, cache, switches: &switches, is_first: true }.report(
+    replay::Performance { program: &program, cache, switches: &switches, holds: None, is_first: true }.report(
         live,
         exploration,
         notes,

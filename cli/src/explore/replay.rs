@@ -7,10 +7,10 @@ use std::rc::Rc;
 use anyhow::{Context, ensure};
 use clap::Args;
 use librace_events::turns::Switch;
-use librace_report::findings::{Exploration, Narrator};
+use librace_report::findings::{Evidence, Exploration, Narrator};
 use librace_tracer::{Launch, Program, Recording, Schedule};
 
-use super::file::ScheduleFile;
+use super::file::{Holds, ScheduleFile};
 use super::{describe_lapses, runner};
 use crate::arguments::{CommandLine, LiveOptions};
 use crate::live::{self, Live};
@@ -23,7 +23,7 @@ pub struct ReplayArguments {
     /// Run it under gdb, which stops at the failure
     #[arg(long)]
     gdb: bool,
-    /// A schedule that `race explore` saved
+    /// A schedule that `race explore` or `race confirm` saved
     file: PathBuf,
 }
 
@@ -31,6 +31,7 @@ pub struct Performance<'a> {
     pub program: &'a Program,
     pub cache: Rc<Cache>,
     pub switches: &'a [Switch],
+    pub holds: Option<&'a Holds>,
     /// The schedule has just been found, and failed.
     pub is_first: bool,
 }
@@ -57,11 +58,14 @@ pub fn replay(mut arguments: ReplayArguments) -> anyhow::Result<u8> {
         schedule: Some(arguments.file.display().to_string()),
         ..Exploration::default()
     };
-    Performance { program: &program, cache, switches: &file.switches(), is_first: false }.report(
-        live,
-        exploration,
-        notes,
-    )
+    Performance {
+        program: &program,
+        cache,
+        switches: &file.switches(),
+        holds: file.holds.as_ref(),
+        is_first: false,
+    }
+    .report(live, exploration, notes)
 }
 
 /// Where the switches that were made first differ from those that were to be.
@@ -88,10 +92,12 @@ impl Performance<'_> {
         mut exploration: Exploration,
         mut notes: Vec<String>,
     ) -> anyhow::Result<u8> {
-        let session =
-            live::session(Recording { exact: true, ..Recording::default() })?.rewriting_with(self.cache);
+        // A held rerun records no accesses, so it has none to put in order.
+        let recording = Recording { exact: self.holds.is_none(), ..Recording::default() };
+        let session = live::session(recording)?.rewriting_with(self.cache);
+        self.holds.inspect(|holds| _ = session.steer(holds.targets(), holds.length()));
         let scheduler = session.take_turns(Schedule::Given(self.switches), true);
-        live.narrator = Some(Narrator::default());
+        live.narrator = Some(Narrator::of_turns());
         // The schedules that were tried had no input unless it was a file.
         let has_no_input = self.is_first && runner::input_position().is_none();
         let streams = has_no_input.then(|| [Stdio::null(), Stdio::inherit(), Stdio::inherit()]);
@@ -105,7 +111,11 @@ impl Performance<'_> {
         };
         failure.into_iter().for_each(|finding| reporter.add(&mut outcome, finding));
         notes.extend(describe_lapses(&taken).into_iter().filter(|_| !self.is_first));
-        let departure = departure(self.switches, &taken.switches);
+        let have_met = outcome.findings.iter().any(|finding| finding.evidence == Evidence::Confirmed);
+        let departure = departure(self.switches, &taken.switches).or_else(|| {
+            (self.holds.is_some() && !have_met)
+                .then(|| "the program left the schedule: the held threads did not meet".into())
+        });
         let fails = live::exit_status(reporter.ending(), 0) != 0;
         if self.is_first && !fails {
             let gap = "a schedule failed, but not when it was run again; the program depends on more than its schedule";

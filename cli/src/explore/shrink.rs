@@ -34,9 +34,10 @@ pub fn shrink(search: &mut Search, found: Run) -> anyhow::Result<(Vec<Switch>, O
             break;
         }
         if let Some(other) = shrinker.failing(shrinker.search.schedule(number))? {
-            best = std::cmp::min_by_key(best, shrinker.minimise(other)?, |switches| cost(switches));
+            best = std::cmp::min_by_key(best, shrinker.remove(other)?, |switches| cost(switches));
         }
     }
+    let best = shrinker.minimise(best)?;
     let mut alike = u64::from(tried == 1);
     while (1..ALIKE).contains(&alike) && !shrinker.is_over() {
         let fails = shrinker.failing(shrinker.search.schedule(alike))?.is_some();
@@ -63,8 +64,44 @@ impl Shrinker<'_, '_> {
         Ok(run.filter(|run| run.failure == self.failure).map(|run| run.taken.switches))
     }
 
-    /// Removes stretches of switches, from all of them down to one.
     fn minimise(&mut self, mut switches: Vec<Switch>) -> anyhow::Result<Vec<Switch>> {
+        loop {
+            switches = self.remove(switches)?;
+            match self.rearrange(&switches)? {
+                Some(better) => switches = better,
+                None => return Ok(switches),
+            }
+        }
+    }
+
+    /// Tries to save a forced switch by going straight to a later one's thread, or by putting it off until its own thread
+    /// stops anyway.
+    fn rearrange(&mut self, switches: &[Switch]) -> anyhow::Result<Option<Vec<Switch>>> {
+        const FARTHEST: u32 = 24;
+        const MOST_FORCED: usize = 8;
+        if !(2..=MOST_FORCED).contains(&cost(switches).0) {
+            return Ok(None);
+        }
+        for (index, &switch) in switches.iter().enumerate() {
+            let with =
+                |changed: Switch, next: usize| [&switches[..index], &[changed], &switches[next..]].concat();
+            let skipping = (index + 1..switches.len())
+                .take(3)
+                .map(|later| with(Switch { to: switches[later].to, ..switch }, later + 1));
+            let put_off =
+                (1..=FARTHEST).map(|steps| with(Switch { point: switch.point + steps, ..switch }, index + 1));
+            for other in skipping.chain(put_off.filter(|_| switch.is_forced)) {
+                let made = if self.is_over() { None } else { self.failing(Schedule::Given(&other))? };
+                if made.as_ref().is_some_and(|made| cost(made) < cost(switches)) {
+                    return Ok(made);
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// Removes stretches of switches, from all of them down to one.
+    fn remove(&mut self, mut switches: Vec<Switch>) -> anyhow::Result<Vec<Switch>> {
         let mut length = switches.len();
         while length != 0 && !self.is_over() {
             let (before, mut start) = (cost(&switches), 0);

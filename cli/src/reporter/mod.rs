@@ -54,6 +54,8 @@ pub struct Reporter {
     may_redirect: bool,
     /// `race confirm` will try the predicted races, so they are not printed as they are found.
     pub holds_suspects: bool,
+    /// For the report, besides those of the analysis.
+    pub notes: Vec<String>,
     gaps_told: usize,
     /// That of the first process that failed.
     failure: Option<Ending>,
@@ -121,6 +123,7 @@ impl Reporter {
             owners: FxHashMap::default(),
             may_redirect: live && options.output.is_none(),
             holds_suspects: false,
+            notes: Vec::new(),
             gaps_told: 0,
             failure: None,
             halted: FxHashSet::default(),
@@ -223,6 +226,7 @@ impl Reporter {
 
     /// Prints the rest of a report whose suspects may have been settled since the analysis.
     pub fn publish(&mut self, mut outcome: Outcome) {
+        outcome.notes.append(&mut self.notes);
         self.layout.invocation.confirms = self.holds_suspects;
         // For each outlet, the findings of the processes that report there.
         let mut shares: FxHashMap<usize, Vec<usize>> = FxHashMap::default();

@@ -38,6 +38,7 @@ impl Concluder {
         binaries.opened = std::mem::take(&mut parcel.files);
         self.symbols.learn(batch, parcel.setup.live.then_some(binaries));
         let codes = batch.stacks.iter().map(|&(_, code)| code);
+        self.inventory.callers.extend(batch.stacks.iter().map(|&(callers, _)| callers));
         self.inventory.codes.extend(codes.clone());
         self.inventory.records_every_read.extend(codes.map(|code| self.symbols.records_every_read(code)));
         self.inventory.learn(lowered);

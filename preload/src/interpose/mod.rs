@@ -26,6 +26,7 @@ mod threads;
 mod waits;
 
 use librace_events::record::Message;
+use librace_events::turns::Reason;
 use librace_events::{AccessKind, Flags, Object, Op};
 
 pub use heap::check_allocator;
@@ -46,6 +47,13 @@ pub fn release(address: u64, caller: u64) {
 
 pub fn acquire(address: u64, caller: u64) {
     Event::new(Op::Acquire, Object::Token, address).emit(caller);
+}
+
+/// For a wait that has no event of its own until it ends, so that a run which is stopped can say what it hung on.
+fn note_wait(reason: Reason, address: u64, caller: u64) {
+    if crate::process::is_recording() && !crate::steer::turns::is_on() {
+        Event::new(Op::Turn, Object::None, address).value(reason as u64).emit(caller);
+    }
 }
 
 /// Says what the memory of ours at this address stands for, in words for a report.

@@ -3,6 +3,7 @@
 use core::sync::atomic::Ordering::{Acquire, Release};
 
 use librace_events::record::Message;
+use librace_events::turns::Reason;
 use librace_events::{Flags, Object, Op};
 
 use super::shim::{Call, Then, around, before, callback, interpose};
@@ -18,7 +19,8 @@ const KEEP_MASK: u64 = u64::MAX;
 interpose! {
     pthread_create => around(|call| start_creating(call, call.arguments[1], 2), end_creating);
     thrd_create => around(|call| start_creating(call, 0, 1), end_creating);
-    pthread_join pthread_tryjoin_np pthread_timedjoin_np pthread_clockjoin_np thrd_join
+    pthread_join thrd_join => around(start_joining, |call| succeeded(call, Op::Join));
+    pthread_tryjoin_np pthread_timedjoin_np pthread_clockjoin_np
         => around(identify, |call| succeeded(call, Op::Join));
     pthread_detach thrd_detach => around(identify, |call| succeeded(call, Op::Detach));
     pthread_setname_np => before(|call| {
@@ -138,6 +140,14 @@ fn identify(call: &mut Call) -> Then {
         call.scratch[0] = number;
         Then::Wrap
     })
+}
+
+fn start_joining(call: &mut Call) -> Then {
+    let then = identify(call);
+    if then == Then::Wrap {
+        super::note_wait(Reason::Join, call.scratch[0], call.caller());
+    }
+    then
 }
 
 fn succeeded(call: &Call, op: Op) {

@@ -2,6 +2,7 @@
 
 use librace_events::Object::{Barrier, Condition, Mutex, Semaphore};
 use librace_events::record::GLOBAL_STRIPE;
+use librace_events::turns::Reason;
 use librace_events::{Flags, Object, Op};
 
 use super::locks::{MutexKind, created, used_destroyed};
@@ -26,11 +27,8 @@ interpose! {
     sem_init => after(|call| created_with_count(call, Semaphore));
     sem_destroy => before(|call| call.emit(Op::Destroy, Semaphore, 0, Flags::NONE));
     sem_post => before(|call| call.emit(Op::Release, Semaphore, 0, Flags::NONE));
-    sem_wait sem_trywait sem_timedwait sem_clockwait => after(|call| {
-        if call.status() == 0 {
-            call.emit(Op::Acquire, Semaphore, 0, Flags::NONE);
-        }
-    });
+    sem_wait => around(start_taking, taken);
+    sem_trywait sem_timedwait sem_clockwait => after(taken);
     // A thread that polls the value and sees a post has been told of it as surely as by a wait.
     sem_getvalue => after(|call| acquire(call.arguments[0], call.caller()));
 
@@ -49,6 +47,19 @@ fn created_with_count(call: &Call, object: Object) {
             .flags(super::unseen(call.caller()))
             .value(count)
             .emit(call.caller());
+    }
+}
+
+fn start_taking(call: &mut Call) -> Then {
+    if peek::<u32>(call.arguments[0]) == 0 {
+        super::note_wait(Reason::Semaphore, call.arguments[0], call.caller());
+    }
+    Then::Wrap
+}
+
+fn taken(call: &mut Call) {
+    if call.status() == 0 {
+        call.emit(Op::Acquire, Semaphore, 0, Flags::NONE);
     }
 }
 

@@ -13,7 +13,9 @@ const ANCESTORS: usize = 4;
 /// The operation at fault, for the kinds that are not about an access to memory.
 fn misuse(kind: Kind) -> Option<Operation> {
     match kind {
-        Kind::Race | Kind::UseAfterFree | Kind::Deadlock | Kind::Failure | Kind::Hang => None,
+        Kind::Race | Kind::UseAfterFree | Kind::Deadlock | Kind::Atomicity | Kind::Failure | Kind::Hang => {
+            None
+        }
         Kind::BadUnlock | Kind::WrongModeUnlock => Some(Operation::Unlock),
         Kind::DestroyLocked => Some(Operation::Destroy),
         Kind::DoubleLock => Some(Operation::Lock),

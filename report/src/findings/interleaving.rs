@@ -21,10 +21,12 @@ pub struct Interleaving {
     pub accesses: [Touch; 3],
 }
 
+/// A thread's last access to a location, and the first read and write by others since.
+type LastTouch = (Touch, [Option<Touch>; 2]);
+
 #[derive(Default)]
 pub struct Interleavings {
-    /// Each thread's last access to a location, and the first read and write by others since.
-    locations: FxHashMap<u64, Vec<(Touch, [Option<Touch>; 2])>>,
+    locations: FxHashMap<u64, Vec<LastTouch>>,
     preemptions: FxHashMap<ThreadId, u32>,
     latest: Option<Interleaving>,
     /// The thread and the preemption that `latest` is of.

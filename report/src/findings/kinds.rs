@@ -14,7 +14,7 @@ pub struct Names {
     pub meaning: &'static str,
 }
 
-pub const KINDS: [Names; 13] = [
+pub const KINDS: [Names; 14] = [
     Names {
         kind: Kind::Race,
         rule: "data-race",
@@ -102,6 +102,14 @@ pub const KINDS: [Names; 13] = [
         counted: ["signal handler that spoils errno", "signal handlers that spoil errno"],
         tsan: "signal handler spoils errno",
         meaning: "A signal handler changes errno under the code that it interrupted.",
+    },
+    Names {
+        kind: Kind::Atomicity,
+        rule: "atomicity",
+        title: "atomicity violation",
+        counted: ["atomicity violation", "atomicity violations"],
+        tsan: "atomicity violation",
+        meaning: "Accesses that seem to belong in one critical section are in two, and another thread can come between.",
     },
     Names {
         kind: Kind::Failure,

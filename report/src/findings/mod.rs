@@ -4,6 +4,7 @@ mod describe;
 mod interleaving;
 pub(crate) mod kinds;
 mod proof;
+mod standstill;
 mod story;
 mod timeline;
 mod types;

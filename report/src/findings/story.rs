@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use librace_events::turns::Reason;
 use librace_trace::{Batch, Definition, Frame, Op, ProcessId, Sink, StackId, Step, ThreadId};
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
 use super::interleaving::{Interleaving, Interleavings};
+use super::standstill::Standstill;
 use super::types::{Access, Finding, Location, Operation, Process, Sentence, ThreadName};
 use super::{Evidence, Kind};
 use crate::symbols::{Binaries, Symbols, own_frame};
@@ -34,12 +35,14 @@ struct Told {
     count: u64,
     stopped: BTreeMap<ThreadId, Stop>,
     ended: FxHashSet<ThreadId>,
-    holders: FxHashMap<u64, Vec<ThreadId>>,
+    standstill: Standstill,
     interleavings: Interleavings,
 }
 
 #[derive(Default)]
 pub struct Narrator {
+    /// Threads take turns. Otherwise all that can be told is what they were left waiting for.
+    has_turns: bool,
     binaries: Binaries,
     processes: BTreeMap<ProcessId, Told>,
 }
@@ -53,14 +56,19 @@ impl Sink for Narrator {
                 told.pid = process.pid;
             }
         }
-        for (step, accesses) in batch.steps() {
+        told.standstill.add(&batch.steps);
+        for (step, accesses) in batch.steps().take_while(|_| self.has_turns) {
             told.interleavings.add(step, accesses);
             told.step(step);
         }
     }
 
     fn end(&mut self, process: ProcessId) {
-        if self.processes.get(&process).is_some_and(|told| told.count == 0) {
+        if self
+            .processes
+            .get(&process)
+            .is_some_and(|told| told.count == 0 && told.standstill.waits().is_empty())
+        {
             self.processes.remove(&process);
         }
     }
@@ -75,12 +83,6 @@ fn name(thread: ThreadId) -> ThreadName {
 impl Told {
     fn step(&mut self, step: &Step) {
         let reason = match step.op {
-            Op::Lock => return self.holders.entry(step.address).or_default().push(step.thread),
-            Op::Unlock => {
-                let holders = self.holders.entry(step.address).or_default();
-                holders.iter().position(|&holder| holder == step.thread).map(|index| holders.remove(index));
-                return;
-            }
             Op::Exit => None,
             Op::Turn => Reason::from_number(step.value as u8),
             _ => return,
@@ -152,10 +154,9 @@ impl Told {
     }
 
     fn access(&self, stop: &Stop, operation: Operation) -> Access {
-        let holders = self.holders.get(&stop.address).filter(|_| stop.reason == Some(Reason::Lock));
-        let held = holders.into_iter().flatten().map(|holder| match self.ended.contains(holder) {
-            true => format!(", which T{} held when it ended", holder.0),
-            false => format!(", which T{} holds", holder.0),
+        let holder = self.standstill.last_taker(stop.address).filter(|_| stop.reason == Some(Reason::Lock));
+        let held = holder.map(|(holder, has_ended)| {
+            format!(", which T{} {}", holder.0, if has_ended { "held when it ended" } else { "holds" })
         });
         Access {
             thread: name(stop.thread),
@@ -165,7 +166,7 @@ impl Told {
             position: 0,
             locks: Vec::new(),
             wants: None,
-            doing: Some(self.doing(stop) + &held.take(1).collect::<String>()),
+            doing: Some(self.doing(stop) + &held.unwrap_or_default()),
             call: self.symbols.callee(stop.stack),
             stack: self.stack(stop.stack),
         }
@@ -190,6 +191,38 @@ impl Told {
 }
 
 impl Narrator {
+    pub fn of_turns() -> Self {
+        Self { has_turns: true, ..Self::default() }
+    }
+
+    /// A line for each thread of each process in which all were waiting.
+    pub fn standstills(&self) -> Vec<String> {
+        let line = |told: &Told, (reason, step): (Reason, Step)| {
+            let stop = Stop {
+                thread: step.thread,
+                reason: Some(reason),
+                address: step.address,
+                stack: step.stack,
+                number: 0,
+            };
+            let access = told.access(&stop, Operation::Wait);
+            let place = access
+                .own_frame()
+                .map(|frame| format!(" at {}", crate::formats::place(frame)))
+                .unwrap_or_default();
+            format!(
+                "every thread of process {} was blocked: {} {}{place}",
+                told.pid,
+                access.thread,
+                access.doing.unwrap_or_default()
+            )
+        };
+        self.processes
+            .values()
+            .flat_map(|told| told.standstill.waits().into_iter().map(move |wait| line(told, wait)))
+            .collect()
+    }
+
     /// The process that took the most turns.
     fn main(&self) -> Option<&Told> {
         self.processes.values().max_by_key(|told| told.count)
@@ -220,7 +253,7 @@ impl Narrator {
     }
 
     /// Each thread that is waiting.
-    pub fn waits(&self) -> Vec<Access> {
+    fn waits(&self) -> Vec<Access> {
         let Some(told) = self.main() else { return Vec::new() };
         let waiting = told.stopped.values().filter(|stop| !told.ended.contains(&stop.thread));
         waiting.map(|stop| told.access(stop, Operation::Wait)).collect()

@@ -287,7 +287,7 @@ pub struct Outcome {
     pub exploration: Option<Exploration>,
 }
 
-/// What `race explore` or `race replay` did.
+/// What `race explore` or `race replay` did, or the rerun that `race confirm` saved.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Exploration {
     /// The schedules tried, up to the one that failed.

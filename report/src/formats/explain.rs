@@ -30,6 +30,9 @@ pub fn evidence(finding: &Finding) -> &'static str {
             "lock-order cycle: these threads deadlock if each takes its first lock before any takes its second"
         }
         (kind, _) if kind.is_advisory() => "this happened in the run, and does not change the exit status",
+        (Kind::Atomicity, _) => {
+            "this is no data race, but another thread can come between two critical sections"
+        }
         (Kind::Failure | Kind::Hang, _) => "this happened under the schedule",
         (kind, _) if kind.is_lock_misuse() => "this happened in the run",
         (_, Evidence::Confirmed) => "a rerun held both threads at these accesses, on the same bytes, at once",
@@ -46,7 +49,7 @@ pub fn access(finding: &Finding, index: usize) -> Vec<Passage<'_>> {
     let access = &finding.accesses[index];
     let is_last = index + 1 == finding.accesses.len();
     let when = match finding.evidence {
-        _ if is_last || matches!(finding.kind, Kind::Deadlock | Kind::Hang) => "",
+        _ if is_last || matches!(finding.kind, Kind::Deadlock | Kind::Hang | Kind::Atomicity) => "",
         Evidence::Confirmed => "simultaneous ",
         _ => "earlier ",
     };
@@ -146,6 +149,7 @@ pub fn witness(finding: &Finding) -> Option<String> {
 
 fn remedy(kind: Kind) -> Option<&'static str> {
     Some(match kind {
+        Kind::Atomicity => "hold the lock across both critical sections, or check again in the second",
         Kind::DoubleLock => "only a recursive mutex may be locked again while it is held",
         Kind::DestroyedLock => "initialise a lock before its first use, and destroy it only after its last",
         Kind::WrongModeUnlock => "release a lock in the mode, reading or writing, that it was taken in",

@@ -25,6 +25,7 @@ pub use rules::suppressions;
 pub use style::Style;
 pub use summary::{NOTHING_INSTRUMENTED, summary};
 pub use transcript::Transcript;
+pub(crate) use words::place;
 
 pub use crate::escape::printable;
 

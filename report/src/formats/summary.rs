@@ -73,16 +73,11 @@ pub fn summary(outcome: &Outcome, policy: Policy) -> Vec<String> {
         (outcome.omitted != 0)
             .then(|| format!("{} past --max-per-location", counted(outcome.omitted, "warning", "warnings"))),
     );
-    parts.extend(outcome.exploration.iter().filter(|exploration| !exploration.is_replay).map(
-        |exploration| {
-            let (runs, seed) =
-                (counted(exploration.runs, "schedule", "schedules"), exploration.seed.unwrap_or(0));
-            format!(
-                "{} {runs} (--seed {seed})",
-                if exploration.schedule.is_some() { "after" } else { "no failure in" }
-            )
-        },
-    ));
+    parts.extend(outcome.exploration.iter().filter_map(|exploration| {
+        let (runs, seed) = (counted(exploration.runs, "schedule", "schedules"), exploration.seed?);
+        let result = if exploration.schedule.is_some() { "after" } else { "no failure in" };
+        Some(format!("{result} {runs} (--seed {seed})"))
+    }));
     let processes =
         if outcome.processes > 1 { format!(" of {} processes", outcome.processes) } else { String::new() };
     let incomplete = if outcome.complete { "" } else { "incomplete analysis: " };

@@ -41,7 +41,7 @@ pub fn title(finding: &Finding) -> String {
     if !wanted.is_empty() {
         return format!("{} on {}", names(finding.kind).title, wanted.join(", "));
     }
-    let link = if finding.kind == Kind::Race { " on" } else { ":" };
+    let link = if matches!(finding.kind, Kind::Race | Kind::Atomicity) { " on" } else { ":" };
     format!("{}{link} {}", names(finding.kind).title, location(finding))
 }
 

@@ -34,7 +34,7 @@ enum Type {
 impl Type {
     fn of(kind: Kind) -> Self {
         match kind {
-            Kind::Race | Kind::UseAfterFree => Self::Race,
+            Kind::Race | Kind::UseAfterFree | Kind::Atomicity => Self::Race,
             Kind::Deadlock => Self::Deadlock,
             Kind::ThreadLeak => Self::Thread,
             Kind::SignalUnsafeCall | Kind::SpoiledErrno => Self::Signal,

@@ -125,6 +125,8 @@ impl Deadlocks {
             }
             match turn.action {
                 Action::None
+                | Action::Begin
+                | Action::End
                 | Action::Touch { .. }
                 | Action::Fresh { .. }
                 | Action::Signal(_)

@@ -263,7 +263,7 @@ impl Dispatcher {
             _ => {}
         }
         match turn.action {
-            Action::None | Action::Blocked { .. } => return,
+            Action::None | Action::Begin | Action::End | Action::Blocked { .. } => return,
             // These neither publish the thread's past nor add to it.
             Action::Merge { .. } | Action::Clear(_) | Action::Discard(_) => {}
             // No one else can acquire the thread's last release, so it goes back to the segment before that. Links

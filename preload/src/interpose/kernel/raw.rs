@@ -1,6 +1,7 @@
 //! System calls that the program makes by number, or makes in assembly and tells the sanitizer of. They get
 //! the hooks of the functions that wrap them.
 
+use librace_events::turns::Reason;
 use librace_hooks::export_assembly;
 
 use super::super::shim::{Call, Hooks, Then, around, interpose};
@@ -43,6 +44,11 @@ fn without_number<T>(call: &mut Call, hook: impl FnOnce(&mut Call) -> T) -> T {
 }
 
 fn start(call: &mut Call) -> Then {
+    let [number, address, operation, _, time, _] = call.arguments;
+    let waits = matches!(operation as i32 & libc::FUTEX_CMD_MASK, libc::FUTEX_WAIT | libc::FUTEX_WAIT_BITSET);
+    if number as i64 == libc::SYS_futex && waits && time == 0 {
+        super::super::note_wait(Reason::Futex, address, call.caller());
+    }
     let Some(hooks) = hooks_of(call.arguments[0]) else { return Then::Leave };
     // SAFETY: `syscall` itself reads that word, whatever the call.
     unsafe { call.forward_stack_arguments(1) };

@@ -60,7 +60,7 @@ impl Chooser {
     fn demote(&self, seat: &Seat, is_last: bool) {
         self.demotions.set(self.demotions.get() + 1);
         let lowest = DEMOTED.saturating_sub(2 * self.demotions.get()).max(1);
-        let is_last = is_last || self.seed.get() % 2 == 0;
+        let is_last = is_last || self.seed.get().is_multiple_of(2);
         seat.priority.set(if is_last { lowest } else { lowest + self.random() % (DEMOTED - lowest) });
     }
 
@@ -74,13 +74,14 @@ impl Chooser {
                 self.demote(own, false)
             }
             Strategy::SlowPlaces
-                if of_place % self.rarity.get() == 0 && self.random() % self.arrivals.get() == 0 =>
+                if of_place.is_multiple_of(self.rarity.get())
+                    && self.random().is_multiple_of(self.arrivals.get()) =>
             {
                 self.demote(own, false)
             }
             Strategy::Priorities | Strategy::SlowPlaces => {}
             Strategy::PartialOrder => self.draw(own),
-            Strategy::RankedPlaces => own.priority.set(of_place << 33 | DEMOTED | self.random() % DEMOTED),
+            Strategy::RankedPlaces => own.priority.set(of_place << 33 | DEMOTED | (self.random() % DEMOTED)),
         }
     }
 
@@ -104,7 +105,7 @@ impl Chooser {
             }
             Strategy::Walk => {
                 let stays = candidates.clone().any(|seat| core::ptr::eq(seat, own))
-                    && self.random() % self.rarity.get() != 0;
+                    && !self.random().is_multiple_of(self.rarity.get());
                 let index = self.random() as usize % candidates.clone().count().max(1);
                 candidates.nth(index).filter(|_| !stays)
             }

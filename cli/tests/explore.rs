@@ -1,0 +1,199 @@
+//! `race explore` and `race replay`, and what `race run` says of a program that hangs.
+
+mod common;
+
+use std::fs;
+use std::process::{Command, Stdio};
+
+use common::{Built, Ran, build, command, optional_tool, race, read_json, repository, run};
+use serde_json::Value;
+
+const BUGS: &str = "../bench/schedules/bugs.c";
+
+fn waiting() -> Built {
+    Built::instrumented("programs/waiting.cpp", &["-std=c++20"])
+}
+
+fn explore(built: &Built, options: &[&str], case: &str, twin: &str) -> Command {
+    built.under(
+        &[&["explore", "--seed=1", "--schedule", &built.file("schedule")], options].concat(),
+        case,
+        twin,
+    )
+}
+
+fn as_json(built: &Built, options: &[&str], case: &str, twin: &str, status: i32) -> Value {
+    let report = built.file("report.json");
+    run(&mut explore(built, &[&["--format=json", "-o", &report], options].concat(), case, twin))
+        .exits(status);
+    read_json(report)
+}
+
+#[test]
+fn every_bug_is_found_and_replayed_and_no_twin_fails() {
+    let built = Built::instrumented(BUGS, &[]);
+    let cases = run(command(&built.path).args(["list", "list"])).stdout;
+    assert!(cases.lines().count() >= 20);
+    for case in cases.lines() {
+        let found = as_json(&built, &["--runs=2000", "--budget=10m"], case, "racy", 66);
+        assert_eq!(found["exploration"]["schedule"], built.file("schedule"), "{case}");
+        for _ in 0..3 {
+            run(&mut race(["replay", "--format=json", "-o", &built.file("again"), &built.file("schedule")]))
+                .exits(66);
+            let again = read_json(built.file("again"));
+            assert_eq!(
+                again["exploration"]["forced_switches"], found["exploration"]["forced_switches"],
+                "{case}"
+            );
+            assert_eq!(again["notes"], serde_json::json!([]), "{case}");
+        }
+        let clean = as_json(&built, &["--runs=60", "--budget=10m"], case, "clean", 0);
+        assert_eq!(
+            (&clean["exploration"]["runs"], &clean["exploration"]["schedule"]),
+            (&60.into(), &Value::Null)
+        );
+    }
+}
+
+#[test]
+fn the_report_tells_the_shortest_story_however_the_program_was_built() {
+    let (gcc, binary) = (Built::instrumented(BUGS, &[]), Built::plain(BUGS, &[]));
+    let clang = Built::plain(BUGS, &[]);
+    build(BUGS, &common::clang().unwrap_or(common::gcc()), &[], clang.path.as_ref());
+    for (built, options) in [(&gcc, &[][..]), (&clang, &[]), (&binary, &["--binary"])] {
+        run(&mut explore(built, options, "check_then_act", "racy"))
+            .says("Assertion `value >= 0' failed")
+            .says("the program was killed by SIGABRT")
+            .says("with 1 forced switch\n")
+            .says("runs until it is preempted at ")
+            .says("fell between two that belong together")
+            .says("reads `value`")
+            .says(&format!("next: race replay {}\n", built.file("schedule")))
+            .exits(66);
+        run(&mut race(["replay", &built.file("schedule")])).says("Assertion").exits(66);
+    }
+    run(&mut explore(&gcc, &[], "null_after_check", "racy")).says("SIGSEGV").says("#0 use_session").exits(66);
+    let hang = as_json(&gcc, &[], "lost_wake_up", "racy", 66);
+    assert_eq!(
+        (&hang["findings"][0]["kind"], &hang["findings"][0]["evidence"]),
+        (&"hang".into(), &"observed".into())
+    );
+    assert_eq!(hang["findings"][0]["accesses"][1]["doing"], "waits on the condition variable `changed`");
+    run(&mut explore(&gcc, &["--format=html", "-o", &gcc.file("page")], "lost_update", "racy")).exits(66);
+    assert!(
+        fs::read_to_string(gcc.file("page")).unwrap().split("Turns").nth(1).unwrap().contains("is preempted")
+    );
+}
+
+#[test]
+fn a_seed_gives_the_same_exploration_for_any_number_of_jobs() {
+    let built = Built::instrumented(BUGS, &[]);
+    let with = |jobs| {
+        let runs = as_json(&built, &[jobs], "aba", "racy", 66)["exploration"]["runs"].clone();
+        (runs, fs::read_to_string(built.file("schedule")).unwrap())
+    };
+    assert_eq!(with("--jobs=1"), with("--jobs=4"));
+}
+
+#[test]
+fn waits_take_no_real_time_and_fail_nothing() {
+    let built = waiting();
+    let cases = "busy_wait polling_under_a_lock sleeping_watchdog time_passes time_outs cxx20 posix_and_c11 descriptors cancelled";
+    for case in cases.split(' ') {
+        // In real time, fewer schedules than these would use up the budget.
+        let report = as_json(&built, &["--runs=150"], case, "clean", 0);
+        assert_eq!(report["exploration"]["runs"], 150, "{case}");
+    }
+    run(&mut explore(&built, &["--runs=3"], "awaits_signal", "clean"))
+        .says("does not control (system call sigtimedwait)")
+        .exits(0);
+    run(&mut explore(&built, &[], "always_fails", "clean"))
+        .says("status 3")
+        .says("under every one of the 20")
+        .exits(66);
+    run(&mut explore(&built, &[], "stuck", "clean"))
+        .says("abandoned`, which T1 held when it ended")
+        .exits(66);
+}
+
+#[test]
+fn a_changed_program_or_a_damaged_schedule_is_named() {
+    let built = Built::instrumented(BUGS, &[]);
+    let path = built.file("schedule");
+    run(&mut explore(&built, &[], "lost_update", "racy")).exits(66);
+    let text = fs::read_to_string(&path).unwrap();
+    if let Some(gdb) = optional_tool(&["gdb"]) {
+        let ran = run(&mut race(["replay", &format!("--{gdb}"), &path]));
+        assert!(ran.stdout.contains("received signal SIGABRT"), "{ran:?}");
+    }
+    fs::copy(Built::instrumented("programs/plain.c", &[]).path, &built.path).unwrap();
+    run(&mut race(["replay", &path])).says("has changed since").says("left the schedule at switch 1 of");
+    for (damaged, problem) in [
+        (text.replace("lost_update", "lost_updata"), "line 2 does not match the checksum"),
+        (text[..text.len() / 2].to_owned(), "line 2 does not match the checksum"),
+        (text.replacen(" 1 ", " 2 ", 1), "it has version 2, and this `race` reads version 1"),
+        (String::new(), "it is not a schedule"),
+    ] {
+        fs::write(&path, damaged).unwrap();
+        run(&mut race(["replay", &path])).refuses(problem);
+    }
+    run(&mut built.under(&["explore", "--schedule", &built.path], "aba", "racy"))
+        .refuses("also uses that file");
+}
+
+/// Its directory does not exist, so the command is looked for in the current one.
+#[test]
+fn a_schedule_of_version_1_still_replays() {
+    let built = Built::instrumented(BUGS, &[]);
+    let fixture = repository().join("cli/tests/fixtures/version-1.schedule");
+    run(race(["replay"]).arg(fixture).current_dir(built.folder.path()))
+        .says("Assertion `a == 2' failed")
+        .exits(66);
+}
+
+#[test]
+fn a_run_that_is_stopped_while_it_hangs_says_what_each_thread_waits_for() {
+    let built = waiting();
+    let child = built.under(&["run"], "stuck", "clean").stderr(Stdio::piped()).spawn().unwrap();
+    let read = |path: String| fs::read_to_string(path).unwrap_or_default();
+    let is_hung = || {
+        let program = read(format!("/proc/{0}/task/{0}/children", child.id()));
+        let threads = fs::read_dir(format!("/proc/{}/task", program.trim())).into_iter().flatten().flatten();
+        // A futex with no time-out.
+        let calls = threads.map(|thread| read(format!("{}/syscall", thread.path().display())));
+        calls.filter(|call| call.starts_with("202 ") && call.split(' ').nth(4) == Some("0x0")).count() == 3
+    };
+    while !is_hung() {
+        std::thread::yield_now();
+    }
+    run(command("kill").arg(child.id().to_string())).exits(0);
+    Ran::from(child.wait_with_output().unwrap())
+        .says("T0 waits to join T2")
+        .says("T2 waits on the condition variable `changed` at ")
+        .says("abandoned`, which T1 held when it ended")
+        .exits(143);
+}
+
+#[test]
+fn the_detectors_of_split_sections_work_on_a_recorded_run() {
+    let built = Built::instrumented("programs/split_sections.c", &[]);
+    for detector in ["atomicity", "views", "stale"] {
+        let under = |twin| run(&mut built.under(&["run", "--detector", detector], detector, twin));
+        under("clean").says("no races observed").exits(0);
+        under("racy").says("possible atomicity violation on global").exits(66);
+    }
+}
+
+#[test]
+fn a_confirmed_race_comes_with_a_schedule() {
+    let built = Built::instrumented("cases/hidden.c", &[]);
+    let path = built.file("schedule");
+    let confirm =
+        |twin| run(&mut built.under(&["confirm", "--schedule", &path], "increments_around_a_lock", twin));
+    confirm("clean").exits(0);
+    assert!(!fs::exists(&path).unwrap());
+    confirm("racy").says("confirmed data race").says(&format!("next: race replay {path}\n")).exits(66);
+    for _ in 0..3 {
+        run(&mut race(["replay", &path])).says("confirmed data race").exits(66);
+    }
+}
