@@ -49,6 +49,8 @@ numbered! {
         Descriptor = 11,
         Descriptors = 12,
         Sleep = 13,
+        /// It lets the others go on for a while before the exit handlers run.
+        Exits = 14,
     }
 }
 

@@ -1,5 +1,6 @@
 //! Which functions a purpose needs copied, and what the user is told of those that could not be.
 
+use iced_x86::{Decoder, DecoderOptions, Instruction, Mnemonic};
 use librace_events::image::Purpose;
 use rustc_hash::FxHashSet;
 
@@ -96,23 +97,20 @@ fn hooks(module: &Module, survey: &Survey) -> FxHashSet<u64> {
         module.imports().filter(|(_, name)| is_hook(name)).map(|(word, _)| word).collect();
     let mut instructions = Vec::new();
     let mut forwarders = Vec::new();
-    for function in
-        survey.functions.iter().filter(|one| one.references.iter().any(|word| hooks.contains(word)))
-    {
+    let jumps_to_hook =
+        |one: &Instruction| one.is_jmp_near_indirect() && hooks.contains(&one.memory_displacement64());
+    let users = survey.functions.iter().filter(|one| one.references.iter().any(|word| hooks.contains(word)));
+    for function in users.filter(|one| !one.is_stub) {
         crate::survey::decode(module, &function.range, &mut instructions);
-        for jump in instructions.iter().filter(|one| one.is_jmp_near_indirect()) {
-            if hooks.contains(&jump.memory_displacement64()) {
-                // A PLT has an entry every sixteen bytes, or every eight.
-                let entries = [jump.ip(), jump.ip().saturating_sub(4)].map(|address| address / 8 * 8);
-                let is_late = jump.ip() % 8 >= 4;
-                forwarders.push(if function.is_stub {
-                    entries[usize::from(is_late)]
-                } else {
-                    function.range.start
-                });
-            }
-        }
+        forwarders.extend(instructions.iter().any(jumps_to_hook).then_some(function.range.start));
     }
+    // A PLT's entries are found from their callers, since lld gives it no unwind table.
+    let targets: FxHashSet<u64> = survey.functions.iter().flat_map(|one| &one.references).copied().collect();
+    forwarders.extend(targets.into_iter().filter(|target| module.text.contains(target)).filter(|&target| {
+        let code =
+            Decoder::with_ip(64, module.code_in(&(target..module.text.end)), target, DecoderOptions::NONE);
+        code.into_iter().find(|one| one.mnemonic() != Mnemonic::Endbr64).as_ref().is_some_and(jumps_to_hook)
+    }));
     hooks.extend(forwarders);
     hooks
 }

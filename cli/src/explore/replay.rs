@@ -127,7 +127,10 @@ impl Performance<'_> {
         outcome.notes.extend(notes.into_iter().chain(departure));
         exploration.forced_switches =
             Some(taken.switches.iter().filter(|switch| switch.is_forced).count() as u64);
-        (exploration.story, exploration.interleaving) = (narrator.story(), narrator.interleaving());
+        // Holds are not among the turns that are told, and the finding has both threads' stacks.
+        if self.holds.is_none() {
+            (exploration.story, exploration.interleaving) = (narrator.story(), narrator.interleaving());
+        }
         exploration.is_replay = !self.is_first;
         outcome.exploration = Some(exploration);
         reporter.publish(outcome);

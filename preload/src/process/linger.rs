@@ -6,6 +6,8 @@
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
+use librace_events::turns::Reason;
+
 use super::connection::is_session_open;
 use super::unforked::live_threads;
 use crate::loader::modules;
@@ -41,7 +43,7 @@ pub fn wait_for_threads() {
         return;
     }
     // The others run until they block, or have had a few thousand steps.
-    if crate::steer::turns::sleep_until(LIMIT_MICROS.load(Relaxed).min(500), &|| false) {
+    if crate::steer::turns::sleep_until(Reason::Exits, LIMIT_MICROS.load(Relaxed).min(500), &|| false) {
         return;
     }
     let end = sys::now_micros(libc::CLOCK_MONOTONIC) + LIMIT_MICROS.load(Relaxed);

@@ -5,6 +5,7 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use librace_events::plan::Plan;
+use librace_events::turns::Reason;
 use librace_events::{Flags, Object, Op};
 
 use super::learn::Slot;
@@ -69,7 +70,7 @@ impl Room {
 
 /// Where threads take turns, the wait ends as soon as no other thread can run, and takes no real time.
 fn poll_for(micros: u64, is_over: impl Fn() -> bool) {
-    if !is_over() && !super::turns::sleep_until(micros, &is_over) {
+    if !is_over() && !super::turns::sleep_until(Reason::Sleep, micros, &is_over) {
         (0..micros / POLL_MICROS).take_while(|_| !is_over()).for_each(|_| sys::sleep_micros(POLL_MICROS));
     }
 }

@@ -142,6 +142,7 @@ impl Told {
             Some(Reason::Descriptor) => format!("waits for descriptor {address}"),
             Some(Reason::Descriptors) => "waits for any of its descriptors".into(),
             Some(Reason::Sleep) => "sleeps".into(),
+            Some(Reason::Exits) => "starts to exit".into(),
         }
     }
 

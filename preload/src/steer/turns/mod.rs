@@ -98,11 +98,11 @@ fn wait(seat: &'static Seat, until: Until, reason: (Reason, u64), deadline: Opti
 }
 
 /// Sleeps in virtual time until `is_over` says so, which the thread with the turn asks. False if there is no scheduler.
-pub fn sleep_until(micros: u64, is_over: &dyn Fn() -> bool) -> bool {
+pub fn sleep_until(reason: Reason, micros: u64, is_over: &dyn Fn() -> bool) -> bool {
     let Some(seat) = own_seat().filter(|_| is_on()) else { return false };
     // SAFETY: it is asked only while this thread waits, below.
     let is_over = unsafe { core::mem::transmute::<&dyn Fn() -> bool, &'static dyn Fn() -> bool>(is_over) };
-    wait(seat, Until::Said(is_over), (Reason::Sleep, 0), Some(clock::now() + micros * 1000), 0);
+    wait(seat, Until::Said(is_over), (reason, 0), Some(clock::now() + micros * 1000), 0);
     true
 }
 
