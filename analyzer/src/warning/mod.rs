@@ -2,12 +2,12 @@
 
 mod proof;
 
-use librace_trace::{AccessKind, StackId, ThreadId};
+use librace_trace::{Access, AccessKind, StackId, ThreadId};
 use serde::{Deserialize, Serialize};
 
 pub use proof::{Cycle, Move, MoveKind, Proof, Reordering, Wait};
 
-use crate::model::{LocksetId, Position};
+use crate::model::{LocksetId, Position, Turn};
 
 /// How a finding is known, weakest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
@@ -97,6 +97,17 @@ pub struct Side {
     pub locks: LocksetId,
     pub kind: AccessKind,
     pub size: u64,
+}
+
+impl Side {
+    /// Each access of a turn, with the side that it would be.
+    pub fn of_each<'a>(turn: &Turn, accesses: &'a [Access]) -> impl Iterator<Item = (&'a Access, Self)> {
+        let Turn { thread, locks, .. } = *turn;
+        accesses.iter().zip(turn.first_position()..).map(move |(access, position)| {
+            let (stack, kind, size) = (access.stack, access.kind, access.size.into());
+            (access, Self { thread, position, stack, locks, kind, size })
+        })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -13,6 +13,7 @@ use librace_tracer::Launch;
 use crate::arguments::{CommandLine, LiveOptions};
 use crate::explore::file::{self, ScheduleFile};
 use crate::live::{self, Live};
+pub use reruns::Input;
 use reruns::Reruns;
 
 #[derive(Args)]
@@ -39,6 +40,11 @@ pub fn parse_time(text: &str) -> Result<Duration, &'static str> {
         .ok_or("expected a time such as 30, 30s or 2m")
 }
 
+pub fn deadline_after(budget: Duration) -> Instant {
+    const FOR_EVER: Duration = Duration::from_secs(1 << 30);
+    Instant::now() + budget.min(FOR_EVER)
+}
+
 pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     let file = ScheduleFile::new(&arguments.program.words, &arguments.live.recording);
     let program = live::program(arguments.program)?;
@@ -47,7 +53,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     let cache = live::cache_for(&program, &arguments.live.recording)?;
     let mut live = Live::new(&arguments.live, &[program.path()])?;
     live.reporter.iter_mut().for_each(|reporter| reporter.holds_suspects = true);
-    let (input, start) = (reruns::Input::remember(), Instant::now());
+    let (input, start) = (Input::remember(), Instant::now());
     let exit = librace_tracer::launch(
         &program,
         live::session(live::recording(&arguments.live.recording))?.rewriting_with(cache.clone()),

@@ -43,6 +43,11 @@ impl Input {
         }
     }
 
+    /// Where it was in its file, if it is one. Anything else cannot be read twice.
+    pub fn position(&self) -> Option<u64> {
+        if let Self::File(_, start) = self { Some(*start) } else { None }
+    }
+
     fn again(&mut self) -> std::io::Result<Stdio> {
         let Self::File(file, start) = self else { return Ok(Stdio::null()) };
         file.seek(SeekFrom::Start(*start))?;
@@ -108,14 +113,13 @@ impl<'a> Reruns<'a> {
         budget: Duration,
         reporter: &'a Reporter,
     ) -> Self {
-        const FOR_EVER: Duration = Duration::from_secs(1 << 30);
         Self {
             program,
             cache,
             input,
             hold: first_run.clamp(SHORTEST_HOLD, LONGEST_HOLD),
             takes_turns: true,
-            deadline: Instant::now() + budget.min(FOR_EVER),
+            deadline: super::deadline_after(budget),
             reporter,
         }
     }

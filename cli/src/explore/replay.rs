@@ -10,9 +10,10 @@ use librace_events::turns::Switch;
 use librace_report::findings::{Evidence, Exploration, Narrator};
 use librace_tracer::{Launch, Program, Recording, Schedule};
 
+use super::describe_lapses;
 use super::file::{Holds, ScheduleFile};
-use super::{describe_lapses, runner};
 use crate::arguments::{CommandLine, LiveOptions};
+use crate::confirm::Input;
 use crate::live::{self, Live};
 use crate::rewriting::Cache;
 
@@ -99,7 +100,7 @@ impl Performance<'_> {
         let scheduler = session.take_turns(Schedule::Given(self.switches), true);
         live.narrator = Some(Narrator::of_turns());
         // The schedules that were tried had no input unless it was a file.
-        let has_no_input = self.is_first && runner::input_position().is_none();
+        let has_no_input = self.is_first && Input::remember().position().is_none();
         let streams = has_no_input.then(|| [Stdio::null(), Stdio::inherit(), Stdio::inherit()]);
         let exit = librace_tracer::launch(self.program, session, &mut live, Launch { streams, watch: None })?;
         let (taken, narrator) = (scheduler.taken(), live.narrator.take().unwrap_or_default());

@@ -12,6 +12,7 @@ use librace_report::formats::Policy;
 use librace_tracer::{Program, Schedule, Session, Taken};
 
 use crate::arguments::{LiveOptions, RecordingOptions};
+use crate::confirm::Input;
 use crate::live::{self, Live};
 use crate::rewriting::Cache;
 
@@ -44,13 +45,6 @@ pub struct Run {
     pub outcome: Outcome,
 }
 
-/// Where standard input is, if it is a file. Anything else cannot be read twice.
-pub fn input_position() -> Option<u64> {
-    use std::os::fd::AsFd;
-    let mut file = File::from(std::io::stdin().as_fd().try_clone_to_owned().ok()?);
-    file.metadata().ok()?.is_file().then(|| file.stream_position().ok())?
-}
-
 impl<'a> Subject<'a> {
     pub fn new(program: &'a Program, options: &'a LiveOptions, live: &Live) -> anyhow::Result<Self> {
         let reporter = live.reporter.as_ref().context("there is no report to make")?;
@@ -61,7 +55,7 @@ impl<'a> Subject<'a> {
             settings: Settings { timelines: false, jobs: std::num::NonZeroUsize::MIN, ..settings },
             policy,
             baseline: options.report.baseline.as_deref().map(Baseline::read).transpose()?,
-            input: input_position(),
+            input: Input::remember().position(),
             shows_progress: !reporter.stderr_is_taken(),
         })
     }

@@ -14,6 +14,7 @@ use librace_report::findings::Outcome;
 use librace_tracer::{Schedule, Taken};
 
 use super::runner::{Run, Runner, Subject};
+use crate::confirm::deadline_after;
 use crate::output::say;
 
 /// No one strategy finds every kind of bug, so they take turns.
@@ -82,9 +83,8 @@ impl<'a> Search<'a> {
         most_runs: u64,
         budget: Duration,
     ) -> anyhow::Result<Self> {
-        const FOR_EVER: Duration = Duration::from_secs(1 << 30);
         let (points, runs, first, uncontrolled, was_cut_short) = Default::default();
-        let (runner, deadline) = (Runner::new(subject)?, Instant::now() + budget.min(FOR_EVER));
+        let (runner, deadline) = (Runner::new(subject)?, deadline_after(budget));
         is_interrupted();
         Ok(Self {
             subject,

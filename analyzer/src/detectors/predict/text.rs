@@ -136,16 +136,7 @@ impl Detector for Text {
     fn analyze(&mut self, script: Script, warnings: &mut Vec<Warning>) {
         self.predictor.log.slide();
         for (index, (turn, accesses)) in script.turns().enumerate() {
-            let Turn { thread, locks, .. } = *turn;
-            for (access, position) in accesses.iter().zip(turn.first_position()..) {
-                let side = Side {
-                    thread,
-                    position,
-                    stack: access.stack,
-                    locks,
-                    kind: access.kind,
-                    size: access.size.into(),
-                };
+            for (access, side) in Side::of_each(turn, accesses) {
                 self.access(access, side, script.locksets, warnings);
             }
             self.act(&script.turns[index..], script.events);

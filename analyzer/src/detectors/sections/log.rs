@@ -78,15 +78,7 @@ impl Log {
     pub fn add(&mut self, script: Script) {
         for (turn, accesses) in script.turns() {
             let Turn { thread, locks, .. } = *turn;
-            for (access, position) in accesses.iter().zip(turn.first_position()..) {
-                let side = Side {
-                    thread,
-                    position,
-                    stack: access.stack,
-                    locks,
-                    kind: access.kind,
-                    size: access.size.into(),
-                };
+            for (access, side) in Side::of_each(turn, accesses) {
                 access.addresses().for_each(|address| self.access(script, address, side));
             }
             match turn.action {

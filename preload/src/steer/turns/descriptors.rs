@@ -68,25 +68,17 @@ fn has_time_out(fd: i32, events: i16) -> bool {
     time != [0; 2]
 }
 
-/// `FLAGS` is the index of the argument that has `MSG_DONTWAIT`, or zero.
+/// `index` is that of the argument that has `MSG_DONTWAIT`, or zero.
+fn flags_of(call: &Call, index: usize) -> u64 {
+    if index == 0 { 0 } else { call.arguments[index] }
+}
+
 pub fn read<const FLAGS: usize>(seat: &'static Seat, call: &mut Call) -> Outcome {
-    transfer(
-        seat,
-        call,
-        call.arguments[0] as i32,
-        libc::POLLIN,
-        if FLAGS == 0 { 0 } else { call.arguments[FLAGS] },
-    )
+    transfer(seat, call, call.arguments[0] as i32, libc::POLLIN, flags_of(call, FLAGS))
 }
 
 pub fn write<const FLAGS: usize>(seat: &'static Seat, call: &mut Call) -> Outcome {
-    transfer(
-        seat,
-        call,
-        call.arguments[0] as i32,
-        libc::POLLOUT,
-        if FLAGS == 0 { 0 } else { call.arguments[FLAGS] },
-    )
+    transfer(seat, call, call.arguments[0] as i32, libc::POLLOUT, flags_of(call, FLAGS))
 }
 
 pub fn read_stream(seat: &'static Seat, call: &mut Call) -> Outcome {
