@@ -10,6 +10,19 @@ static void await_pointer(void) {
 }
 HANDOFF(publication, , rcu_assign_pointer(current, &payload), await_pointer())
 
+// The reader starts once the writer has gone, so it takes over the writer's state in the recorder.
+static void publish(void) {
+    if (!racy) write_payload();
+    rcu_assign_pointer(current, &payload);
+    if (racy) write_payload();
+}
+static void outlive_the_writer(void) { finish(start(publish)), step(), await_step(2); }
+static void read_published(void) { await_pointer(), read_payload(), step(); }
+CASE(writer_has_ended) { // races on the payload
+    pthread_t other = start(outlive_the_writer);
+    await_step(1), finish(start(read_published)), finish(other);
+}
+
 static void read_one_version(void) {
     urcu_mb_register_thread(), urcu_mb_read_lock();
     long *seen = rcu_dereference(current);

@@ -22,6 +22,9 @@ const IDENTITY: u64 = (1 << IDENTITY_BITS) - 1;
 /// Unlike threads' numbers, this goes on in a forked child, whose lines still have its parent's stamps.
 static IDENTITIES: AtomicU32 = AtomicU32::new(0);
 
+/// The last stamps of threads whose states have been used again, by the low byte of their identity.
+static ENDED: [AtomicU64; 256] = [const { AtomicU64::new(0) }; 256];
+
 #[repr(C)]
 pub struct Stamps {
     /// Zero until the thread's first release.
@@ -46,7 +49,11 @@ fn key(stamp: u64) -> u64 {
 impl Stamps {
     /// For a new thread, which knows what its creator does.
     pub fn start(&self, creator: Option<&Self>) {
-        self.own.store(0, Relaxed);
+        let last = self.own.load(Relaxed);
+        if last != 0 {
+            ENDED[last as u8 as usize].store(last, SeqCst);
+        }
+        self.own.store(0, SeqCst);
         self.head.set(0);
         for (index, seen) in self.seen.iter().enumerate() {
             seen.set(creator.map_or(0, |creator| creator.seen[index].get()));
@@ -116,5 +123,8 @@ impl Thread {
     /// For a load whose address is not known.
     pub fn follow_every_library_store(&self) {
         pool::states().for_each(|other| self.follow(other.stamps.own.load(Acquire)));
+        // Afterwards, since a stamp is put here before it leaves its state.
+        let used = IDENTITIES.load(Relaxed) as usize + 1;
+        ENDED.iter().take(used).for_each(|stamp| self.follow(stamp.load(Acquire)));
     }
 }
