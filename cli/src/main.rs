@@ -2,14 +2,17 @@
 #![forbid(unsafe_code)]
 
 mod arguments;
+mod budget;
 mod confirm;
 mod explore;
+mod input;
 mod live;
 mod output;
 mod recorder;
 mod report_options;
 mod reporter;
 mod rewriting;
+mod schedule_file;
 mod setup;
 mod traces;
 mod watch;

@@ -1,16 +1,37 @@
-//! How `race confirm` tells a rerun where to hold its threads, and hears what the rerun learnt.
+//! How a run is told where to hold its threads, and says what it learnt.
 //! Nothing here is an address, so it holds across address-space randomisation.
 
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
-pub const MOST_SUSPECTS: usize = 32;
+pub const MOST_SUSPECTS: usize = 256;
+pub const MOST_DELAYS: usize = 64;
+pub const MOST_RACY_PLACES: usize = 1024;
+/// In a [`Delay`], matches everything.
+pub const ANY: u64 = u64::MAX;
 
 #[repr(C)]
 pub struct Plan {
     pub count: AtomicU32,
     /// How long a thread waits for its partner.
     pub hold_micros: AtomicU32,
+    pub delay_count: AtomicU32,
+    pub racy_place_count: AtomicU32,
     pub suspects: [Suspect; MOST_SUSPECTS],
+    pub delays: [Delay; MOST_DELAYS],
+    /// The plain accesses before which the scheduler may switch, each as a [`Side`]'s `code`.
+    pub racy_places: [AtomicU64; MOST_RACY_PLACES],
+}
+
+/// Holds a thread before it asks for a lock, so that a cycle can close.
+#[repr(C)]
+pub struct Delay {
+    pub thread: AtomicU64,
+    pub code: AtomicU64,
+    /// Where in its page the lock is.
+    pub page_offset: AtomicU64,
+    /// Not zero if the thread must have another lock.
+    pub is_nested: AtomicU32,
+    pub micros: AtomicU32,
 }
 
 #[repr(C)]
@@ -23,6 +44,8 @@ pub struct Suspect {
     /// Set, by the rerun or for it, when both sides' `visit`s are known.
     pub learnt: AtomicU32,
     pub confirmed: AtomicU32,
+    /// Bits of [`attention`].
+    pub attention: AtomicU32,
 }
 
 #[repr(C)]
@@ -69,4 +92,11 @@ pub mod strategy {
     pub const AS_BEFORE: u32 = 1;
     /// Hold each side's thread before it takes its lock, until the other side is in place.
     pub const BEFORE_LOCK: [u32; 2] = [2, 4];
+}
+
+/// What a rerun did for a suspect.
+pub mod attention {
+    pub const HELD: u32 = 1;
+    /// A thread went by, since the rerun had used up its holds.
+    pub const PASSED_OVER: u32 = 2;
 }

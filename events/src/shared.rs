@@ -19,7 +19,7 @@ pub const SESSION_VARIABLE: &str = "RACE_SESSION";
 /// An empty library beside librace.so, which answers to the name of gcc 11's ThreadSanitizer runtime.
 pub const OLD_RUNTIME_STAND_IN: &str = "librace_tsan0.so";
 /// Changes whenever this layout or [`Record`] does. Trace files have a version of their own.
-pub const LAYOUT: u64 = u64::from_le_bytes(*b"racerng4");
+pub const LAYOUT: u64 = u64::from_le_bytes(*b"racerng5");
 pub const PAGE: usize = 4096;
 /// Makes the root process act on the verdict at once.
 pub const HALT_SIGNAL: i32 = 64;
@@ -137,6 +137,8 @@ pub mod mode {
     pub const BINARY: u32 = 2048;
     /// Run one thread at a time, as the session's [`Turns`](crate::turns::Turns) say.
     pub const TURNS: u32 = 4096;
+    /// The plan's racy places are chances to switch too.
+    pub const RACY_POINTS: u32 = 8192;
     /// Any way of changing the schedule.
     pub const SCHEDULED: u32 = STEER | NOISE | TURNS;
 }

@@ -51,6 +51,19 @@ numbered! {
         Sleep = 13,
         /// It lets the others go on for a while before the exit handlers run.
         Exits = 14,
+        /// For `race confirm`.
+        Held = 15,
+        /// It has come to the bytes at which another is held.
+        Meets = 16,
+    }
+}
+
+numbered! {
+    Hang {
+        /// No thread can run.
+        Blocked = 1,
+        /// Threads still run, but only to spin or poll.
+        Endless = 2,
     }
 }
 
@@ -112,13 +125,17 @@ pub struct Turns {
     pub seed: AtomicU64,
     /// About how many points a run has.
     pub expected_points: AtomicU64,
+    /// A run with more `effort` than this will never end. Zero if no run has ended yet to compare it with.
+    pub most_effort: AtomicU64,
     pub planned: Switches,
     /// Set by the first process to create a thread. Only that one follows the strategy, and fills in what follows.
     pub is_claimed: AtomicU32,
     pub points: AtomicU64,
+    /// The points, and more for each change of thread, since that takes longer.
+    pub effort: AtomicU64,
     pub made: Switches,
-    /// Set by a process in which nothing could run any more, just before it kills itself.
-    pub has_hung: AtomicU32,
+    /// A [`Hang`], set by a process just before it kills itself.
+    pub hang: AtomicU32,
     /// Bits of [`lapse`].
     pub lapses: AtomicU32,
     /// With [`lapse::BLOCKED`], the first such system call's number, if it is known.

@@ -16,10 +16,10 @@ mod unchecked;
 mod watch;
 
 pub use follow::{Consumer, Ending, Exit, Launch, Wish, launch, serve};
-pub use librace_events::plan::{MOST_SUSPECTS, strategy};
+pub use librace_events::plan::{MOST_DELAYS, MOST_SUSPECTS, strategy};
 pub use program::{LaunchError, Program};
 pub use rewriting::{Rewriter, Scope};
 pub use session::{Recording, Session};
-pub use steer::{Steering, Target};
-pub use turns::{Schedule, Scheduler, Taken, fix_addresses, was_interrupted};
+pub use steer::{Delay, Holds, Steering, Target};
+pub use turns::{Ground, Schedule, Scheduler, Taken, fix_addresses, was_interrupted};
 pub use watch::{Watch, WatchError};

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use librace_events::shared::mode;
-use librace_events::turns::{Strategy, Switch, Turns};
+use librace_events::turns::{Hang, Strategy, Switch, Turns};
 use librace_trace::Sink;
 use nix::sys::signal::{Signal, killpg};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
@@ -20,12 +20,22 @@ pub enum Schedule<'a> {
     Given(&'a [Switch]),
 }
 
+/// What earlier runs have shown of a program. A schedule means the same only with the same.
+#[derive(Clone, Debug, Default)]
+pub struct Ground {
+    /// The plain accesses that are chances to switch, as addresses in their modules' files.
+    pub racy_places: Vec<u64>,
+    /// A run with more effort than this will never end. Zero if that is not known.
+    pub most_effort: u64,
+}
+
 /// What the scheduler did.
 #[derive(Clone, Debug, Default)]
 pub struct Taken {
     pub switches: Vec<Switch>,
     pub points: u64,
-    pub has_hung: bool,
+    pub effort: u64,
+    pub hang: Option<Hang>,
     /// Bits of `librace_events::turns::lapse`.
     pub lapses: u32,
     pub system_call: Option<u32>,
@@ -37,7 +47,7 @@ pub struct Scheduler(&'static Turns);
 
 impl Session {
     /// With `is_told`, threads record each turn.
-    pub fn take_turns(&self, schedule: Schedule, is_told: bool) -> Scheduler {
+    pub fn take_turns(&self, schedule: Schedule, ground: &Ground, is_told: bool) -> Scheduler {
         let turns = &self.shared.turns;
         let (strategy, seed, expected_points, mut planned) = match schedule {
             Schedule::Drawn { strategy, seed, expected_points } => {
@@ -52,13 +62,26 @@ impl Session {
         [&turns.planned, &turns.made].into_iter().for_each(|switches| switches.clear());
         planned.sort_unstable();
         planned.into_iter().for_each(|switch| _ = turns.planned.push(switch));
-        [&turns.is_claimed, &turns.has_hung, &turns.lapses]
+        [&turns.is_claimed, &turns.hang, &turns.lapses]
             .into_iter()
             .for_each(|word| word.store(0, Relaxed));
         turns.points.store(0, Relaxed);
+        turns.effort.store(0, Relaxed);
+        turns.most_effort.store(ground.most_effort, Relaxed);
+        self.switch_at(&ground.racy_places);
         turns.system_call.store(u32::MAX, Relaxed);
         self.shared.mode.fetch_or(mode::TURNS, Relaxed);
         Scheduler(turns)
+    }
+
+    fn switch_at(&self, places: &[u64]) {
+        let plan = &self.shared.plan;
+        plan.racy_places.iter().zip(places).for_each(|(planned, &place)| planned.store(place, Relaxed));
+        plan.racy_place_count.store(places.len() as u32, Relaxed);
+        // The filter would hide all but the first of a thread's visits.
+        if !places.is_empty() {
+            self.shared.mode.fetch_or(mode::RACY_POINTS | mode::NO_FILTER, Relaxed);
+        }
     }
 
     /// Runs the program with no output, and leaves the session ready for another run. Its other processes end with it.
@@ -103,7 +126,8 @@ impl Scheduler {
         Taken {
             switches: (0..turns.made.count()).map(|index| turns.made.get(index)).collect(),
             points: turns.points.load(Relaxed),
-            has_hung: turns.has_hung.load(Relaxed) != 0,
+            effort: turns.effort.load(Relaxed),
+            hang: Hang::from_number(turns.hang.load(Relaxed) as u8),
             lapses: turns.lapses.load(Relaxed),
             system_call: Some(turns.system_call.load(Relaxed)).filter(|&number| number != u32::MAX),
         }

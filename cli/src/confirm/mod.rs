@@ -1,20 +1,24 @@
 //! `race confirm`: runs a program once for its suspects, then reruns it to settle them.
 
+mod cycles;
 mod reruns;
+mod settle;
 mod suspects;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use clap::Args;
-use librace_report::findings::Exploration;
-use librace_tracer::Launch;
+use librace_report::findings::{Exploration, Outcome};
+use librace_tracer::{Ground, Launch, Program};
 
+use self::reruns::Reruns;
+use self::settle::{Proof, Settler};
 use crate::arguments::{CommandLine, LiveOptions};
-use crate::explore::file::{self, ScheduleFile};
+use crate::budget::parse_time;
+use crate::input::Input;
 use crate::live::{self, Live};
-pub use reruns::Input;
-use reruns::Reruns;
+use crate::schedule_file::{self, ScheduleFile};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -23,33 +27,18 @@ pub struct Arguments {
     /// How long the reruns may take in all: seconds, or a number with ms, s, m or h
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = parse_time)]
     budget: Duration,
-    /// Where to save the first rerun that confirms a race [default: the program's name and `.schedule`]
+    /// Where to save a rerun that confirms something; later ones add .2, .3 [default: the program's name and `.schedule`]
     #[arg(long, value_name = "FILE")]
     schedule: Option<PathBuf>,
     #[command(flatten)]
     program: CommandLine,
 }
 
-pub fn parse_time(text: &str) -> Result<Duration, &'static str> {
-    let units = [("ms", 0.001), ("s", 1.0), ("m", 60.0), ("h", 3600.0), ("", 1.0)];
-    let seconds = units
-        .iter()
-        .find_map(|(unit, seconds)| Some(text.strip_suffix(unit)?.parse::<f64>().ok()? * seconds));
-    seconds
-        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
-        .ok_or("expected a time such as 30, 30s or 2m")
-}
-
-pub fn deadline_after(budget: Duration) -> Instant {
-    const FOR_EVER: Duration = Duration::from_secs(1 << 30);
-    Instant::now() + budget.min(FOR_EVER)
-}
-
 pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     let file = ScheduleFile::new(&arguments.program.words, &arguments.live.recording);
     let program = live::program(arguments.program)?;
     let path =
-        file::choose_path(arguments.schedule, program.path(), arguments.live.report.output.as_deref())?;
+        schedule_file::choose_path(arguments.schedule, program.path(), arguments.live.report.output.as_deref())?;
     let cache = live::cache_for(&program, &arguments.live.recording)?;
     let mut live = Live::new(&arguments.live, &[program.path()])?;
     live.reporter.iter_mut().for_each(|reporter| reporter.holds_suspects = true);
@@ -62,26 +51,36 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     )?;
     let Some(mut reporter) = live.into_reporter() else { return Ok(exit.status) };
     let mut outcome = reporter.end_analysis();
-    let mut suspects = suspects::Suspects::new(&outcome);
-    if !exit.interrupted {
-        let reruns = Reruns::new(&program, cache, input, start.elapsed(), arguments.budget, &reporter);
-        if let Some((runs, holds)) = reruns.settle(&mut suspects, &mut outcome)? {
-            let saved = file.and_then(|mut file| {
-                file.holds = Some(holds);
-                file.set_schedule(program.path(), &[])?;
-                file.write(&path)
-            });
-            // The finding matters more than its schedule.
-            match saved {
-                Ok(()) => {
-                    let schedule = Some(path.display().to_string());
-                    outcome.exploration = Some(Exploration { runs, schedule, ..Exploration::default() });
-                }
-                Err(error) => outcome.notes.push(format!("the schedule was not saved: {error:#}")),
-            }
-        }
+    let mut reruns = Reruns::new(&program, cache, input);
+    reruns.were_interrupted = exit.interrupted;
+    let (proofs, runs) = Settler::new(reruns, &reporter, start.elapsed(), arguments.budget).settle(&mut outcome)?;
+    // The findings matter more than their schedules.
+    if !proofs.is_empty()
+        && let Err(error) = file.and_then(|file| save(file, &program, &path, &proofs, runs, &mut outcome))
+    {
+        outcome.notes.push(format!("a schedule was not saved: {error:#}"));
     }
-    suspects.mark_the_rest(&mut outcome);
     reporter.publish(outcome);
     Ok(live::exit_status(reporter.ending(), exit.status))
+}
+
+fn save(
+    mut file: ScheduleFile,
+    program: &Program,
+    first_path: &Path,
+    proofs: &[Proof],
+    runs: u64,
+    outcome: &mut Outcome,
+) -> anyhow::Result<()> {
+    file.set_schedule(program.path(), &[], &Ground::default())?;
+    for (number, proof) in (1..).zip(proofs) {
+        let mut path = first_path.as_os_str().to_owned();
+        path.push(if number == 1 { String::new() } else { format!(".{number}") });
+        file.set_holds(&proof.holds);
+        file.write(path.as_ref())?;
+        let name = Some(path.display().to_string());
+        proof.findings.iter().for_each(|&index| outcome.findings[index].replay.clone_from(&name));
+        outcome.exploration.get_or_insert(Exploration { runs, schedule: name, ..Exploration::default() });
+    }
+    Ok(())
 }

@@ -1,12 +1,14 @@
 //! The suspects, and what to try next for each.
 
-use librace_report::findings::{Access, Evidence, Finding, Kind, Operation, Outcome, Storage};
+use librace_report::findings::{Access, Evidence, Finding, Operation, Outcome, Storage};
 use librace_report::symbols::own_frame;
 use librace_tracer::{MOST_SUSPECTS, Target, strategy};
 
 /// Threads held for one suspect can get in the way of another's, so those that resist in company are
 /// tried again in smaller groups.
-const GROUP_SIZES: [usize; 3] = [MOST_SUSPECTS, 4, 1];
+const GROUP_SIZES: [usize; 4] = [MOST_SUSPECTS, 32, 4, 1];
+/// Where each hold takes real time.
+const LARGEST_FREE_GROUP: usize = 32;
 
 /// How likely a rerun is to confirm a suspect, likeliest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,7 +38,8 @@ struct Suspect {
     target: Target,
     /// An index in `GROUP_SIZES`; past the end once there is nothing left to try.
     round: usize,
-    had_company: bool,
+    /// The largest group that it has been in during this round.
+    company: usize,
     /// A rerun with it has run to its end.
     was_tried: bool,
     is_confirmed: bool,
@@ -53,6 +56,22 @@ fn places(finding: &Finding) -> Vec<(Option<String>, Option<u32>, Option<u64>)> 
     let mut places: Vec<_> = finding.accesses.iter().filter_map(place).collect();
     places.sort();
     places
+}
+
+/// Whether a rerun's finding is of the same kind, on the same lines.
+pub fn is_same(one: &Finding, other: &Finding) -> bool {
+    one.kind == other.kind && places(one) == places(other)
+}
+
+/// Replaces a suspect with what a rerun saw.
+pub fn promote(suspect: &mut Finding, seen: Finding) {
+    *suspect = Finding {
+        evidence: Evidence::Confirmed,
+        detectors: [&suspect.detectors[..], &["confirm".to_owned()]].concat(),
+        count: suspect.count,
+        guard: suspect.guard.clone(),
+        ..seen
+    };
 }
 
 fn target(finding: &Finding) -> Option<Target> {
@@ -77,7 +96,7 @@ impl Suspects {
                 was_tried: false,
                 target: target(found)?,
                 round: 0,
-                had_company: false,
+                company: 0,
                 is_confirmed: false,
             })
         };
@@ -90,54 +109,52 @@ impl Suspects {
         [count(|suspect| suspect.is_confirmed), count(Suspect::is_open), self.0.len()]
     }
 
-    /// The suspects for the next rerun. The likelier are a round ahead of the less likely, and no more, so
-    /// that a few that resist cannot take the whole budget.
-    pub fn next_group(&self) -> Vec<(usize, Target)> {
+    pub fn finding(&self, index: usize) -> usize {
+        self.0[index].finding
+    }
+
+    /// The suspects for the next rerun. Each is tried once before any is tried again. After that the likelier are a
+    /// round ahead of the less likely, and no more, so that a few that resist cannot take the whole budget.
+    pub fn next_group(&self, takes_turns: bool) -> Vec<(usize, Target)> {
         let open = || self.0.iter().enumerate().filter(|(_, suspect)| suspect.is_open());
-        let turn = |suspect: &Suspect| (suspect.round + suspect.odds as usize, suspect.odds);
+        let turn = |suspect: &Suspect| {
+            let may_wait = suspect.was_tried && (suspect.odds, suspect.round) != (Odds::Predicted, 0);
+            (may_wait, suspect.round + suspect.odds as usize, suspect.odds)
+        };
         let Some((_, first)) = open().min_by_key(|(_, suspect)| turn(suspect)) else { return Vec::new() };
         open()
             .filter(|(_, suspect)| turn(suspect) == turn(first))
-            .take(GROUP_SIZES[first.round])
+            .take(GROUP_SIZES[first.round].min(if takes_turns { usize::MAX } else { LARGEST_FREE_GROUP }))
             .map(|(index, suspect)| (index, suspect.target))
             .collect()
     }
 
-    /// Takes in a rerun that ran to its end, and what it learnt of the group's targets.
-    pub fn advance(&mut self, group: &[(usize, Target)], learnt: &[Target]) {
-        for (&(index, tried), &learnt) in group.iter().zip(learnt) {
-            let suspect = &mut self.0[index];
+    /// Takes in what a rerun learnt of the group's targets.
+    pub fn advance(&mut self, group: &[(usize, Target)], learnt: &[Option<Target>]) {
+        for (&(index, tried), learnt) in group.iter().zip(learnt) {
+            let (suspect, Some(learnt)) = (&mut self.0[index], *learnt) else { continue };
             suspect.was_tried = true;
-            suspect.had_company |= group.len() > 1;
+            suspect.company = suspect.company.max(group.len());
             suspect.advance(tried, learnt);
         }
     }
 
-    /// Takes in the meetings that a rerun saw.
-    pub fn confirm(&mut self, meetings: Vec<Finding>, outcome: &mut Outcome) {
-        for meeting in meetings {
+    /// Takes in what a rerun found, and returns the findings that it confirms.
+    pub fn confirm(&mut self, found: Vec<Finding>, outcome: &mut Outcome) -> Vec<usize> {
+        let meetings = found.into_iter().filter(|finding| finding.evidence == Evidence::Confirmed);
+        let confirm = |meeting| {
             // Two other lines may meet by the way. Only a suspect has been through the suppressions.
-            let known = outcome
-                .findings
-                .iter()
-                .position(|finding| finding.kind == Kind::Race && places(finding) == places(&meeting));
-            let suspect =
-                self.0.iter_mut().find(|suspect| Some(suspect.finding) == known && !suspect.is_confirmed);
-            if let Some(suspect) = suspect {
-                suspect.is_confirmed = true;
-                let finding = &mut outcome.findings[suspect.finding];
-                *finding = Finding {
-                    detectors: [&finding.detectors[..], &["confirm".to_owned()]].concat(),
-                    count: finding.count,
-                    guard: finding.guard.clone(),
-                    ..meeting
-                };
-            }
-        }
+            let known = outcome.findings.iter().position(|finding| is_same(finding, &meeting))?;
+            let suspect = self.0.iter_mut().find(|suspect| suspect.finding == known && !suspect.is_confirmed)?;
+            suspect.is_confirmed = true;
+            promote(&mut outcome.findings[known], meeting);
+            Some(known)
+        };
+        meetings.filter_map(confirm).collect()
     }
 
     pub fn mark_the_rest(&self, outcome: &mut Outcome) {
-        outcome.findings.iter_mut().for_each(|finding| finding.not_tried = finding.is_suspect());
+        outcome.findings.iter_mut().for_each(|finding| finding.not_tried |= finding.is_suspect());
         for suspect in self.0.iter().filter(|suspect| suspect.was_tried && !suspect.is_confirmed) {
             let finding = &mut outcome.findings[suspect.finding];
             (finding.not_confirmed, finding.not_tried) = (true, false);
@@ -167,8 +184,9 @@ impl Suspect {
             (None, Some(_), None) => learnt,
             _ if as_before != 0 => Target { strategy: 0, visits: None, ..tried },
             _ => {
-                self.round =
-                    if std::mem::take(&mut self.had_company) { self.round + 1 } else { GROUP_SIZES.len() };
+                let company = std::mem::take(&mut self.company);
+                let smaller = (self.round + 1..GROUP_SIZES.len()).find(|&round| GROUP_SIZES[round] < company);
+                self.round = smaller.unwrap_or(GROUP_SIZES.len());
                 Target { strategy: strategy::AS_BEFORE, visits: None, ..tried }
             }
         };
@@ -200,15 +218,14 @@ mod tests {
             vec![suspect("possible", "heap"), suspect("possible", "global"), suspect("predicted", "heap")];
         let mut outcome = Outcome { findings, ..Outcome::default() };
         let (mut suspects, mut order) = (Suspects::new(&outcome), Vec::new());
-        while let group @ [(index, target)] = &suspects.next_group()[..] {
+        while let group @ [(index, target)] = &suspects.next_group(true)[..] {
             order.push(*index);
-            suspects.advance(group, &[*target]);
+            suspects.advance(group, &[Some(*target)]);
             if order.len() == 1 {
                 suspects.mark_the_rest(&mut outcome);
             }
         }
-        order.dedup();
-        assert_eq!(order, [2, 1, 0]);
+        assert_eq!(order, [2, 2, 1, 0, 1, 0]);
         let marks: Vec<_> =
             outcome.findings.iter().map(|found| (found.not_confirmed, found.not_tried)).collect();
         assert_eq!(marks, [(false, true), (false, true), (true, false)]);

@@ -1,6 +1,7 @@
 //! `race explore` tries schedules until one fails, and `race replay` runs that one again.
 
-pub mod file;
+mod history;
+mod progress;
 mod replay;
 mod runner;
 mod search;
@@ -15,13 +16,13 @@ use librace_events::turns::lapse;
 use librace_report::findings::{Exploration, Outcome};
 use librace_tracer::Taken;
 
-use self::file::ScheduleFile;
 pub use self::replay::{ReplayArguments, replay};
 use self::runner::Subject;
 use self::search::Search;
 use crate::arguments::{CommandLine, LiveOptions};
-use crate::confirm;
+use crate::budget::parse_time;
 use crate::live::{self, Live};
+use crate::schedule_file::{self, ScheduleFile};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -31,7 +32,7 @@ pub struct Arguments {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     runs: Option<u64>,
     /// How long to try for: seconds, or a number with ms, s, m or h
-    #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = confirm::parse_time)]
+    #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = parse_time)]
     budget: Duration,
     /// Makes the whole exploration repeat [default: random]
     #[arg(long, value_name = "N")]
@@ -51,8 +52,8 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     );
     let mut file = ScheduleFile::new(&program.words, &options.recording)?;
     let program = live::program(program)?;
-    let path = file::choose_path(schedule, program.path(), options.report.output.as_deref())?;
-    file::check_writable(&path)?;
+    let path = schedule_file::choose_path(schedule, program.path(), options.report.output.as_deref())?;
+    schedule_file::check_writable(&path)?;
     let cache = live::cache_for(&program, &options.recording)?;
     let live = Live::new(&options, &[program.path(), &path])?;
     librace_tracer::fix_addresses();
@@ -64,17 +65,18 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     let mut exploration = Exploration { runs: search.runs, seed: Some(seed), ..Exploration::default() };
     let Some(found) = found else {
         notes
-            .extend(search.was_cut_short.then(|| "the last schedule was stopped before it ended".to_owned()));
+            .extend(search.was_cut_short.then(|| "a schedule ran for so long that it was stopped before it ended".to_owned()));
         return Ok(conclude_without_failure(live, search.first, exploration, notes));
     };
+    let ground = found.ground.clone();
     let (switches, fails_always) = shrink::shrink(&mut search, found)?;
     notes.extend(fails_always.map(|count| {
         format!("the program fails in this way under every one of the {count} schedules tried, so the schedule is not the cause")
     }));
-    file.set_schedule(program.path(), &switches)?;
+    file.set_schedule(program.path(), &switches, &ground)?;
     file.write(&path)?;
     exploration.schedule = Some(path.display().to_string());
-    replay::Performance { program: &program, cache, switches: &switches, holds: None, is_first: true }.report(
+    replay::Performance { program: &program, cache, file: &file, is_first: true }.report(
         live,
         exploration,
         notes,

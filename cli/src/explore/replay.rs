@@ -7,15 +7,15 @@ use std::rc::Rc;
 use anyhow::{Context, ensure};
 use clap::Args;
 use librace_events::turns::Switch;
-use librace_report::findings::{Evidence, Exploration, Narrator};
-use librace_tracer::{Launch, Program, Recording, Schedule};
+use librace_report::findings::{Evidence, Exploration, Kind, Narrator, Outcome};
+use librace_tracer::{Holds, Launch, Program, Recording, Schedule};
 
 use super::describe_lapses;
-use super::file::{Holds, ScheduleFile};
 use crate::arguments::{CommandLine, LiveOptions};
-use crate::confirm::Input;
+use crate::input::Input;
 use crate::live::{self, Live};
 use crate::rewriting::Cache;
+use crate::schedule_file::ScheduleFile;
 
 #[derive(Args)]
 pub struct ReplayArguments {
@@ -31,8 +31,7 @@ pub struct ReplayArguments {
 pub struct Performance<'a> {
     pub program: &'a Program,
     pub cache: Rc<Cache>,
-    pub switches: &'a [Switch],
-    pub holds: Option<&'a Holds>,
+    pub file: &'a ScheduleFile,
     /// The schedule has just been found, and failed.
     pub is_first: bool,
 }
@@ -59,13 +58,7 @@ pub fn replay(mut arguments: ReplayArguments) -> anyhow::Result<u8> {
         schedule: Some(arguments.file.display().to_string()),
         ..Exploration::default()
     };
-    Performance {
-        program: &program,
-        cache,
-        switches: &file.switches(),
-        holds: file.holds.as_ref(),
-        is_first: false,
-    }
+    Performance { program: &program, cache, file: &file, is_first: false }
     .report(live, exploration, notes)
 }
 
@@ -86,6 +79,16 @@ fn departure(planned: &[Switch], made: &[Switch]) -> Option<String> {
     ))
 }
 
+fn missed_aim(holds: &Holds, outcome: &Outcome) -> Option<String> {
+    let (aim, verb) = if holds.delays.is_empty() {
+        ((Kind::Race, Evidence::Confirmed), "meet")
+    } else {
+        ((Kind::Deadlock, Evidence::Observed), "deadlock")
+    };
+    let is_missed = outcome.findings.iter().all(|finding| (finding.kind, finding.evidence) != aim);
+    is_missed.then(|| format!("the program left the schedule: the held threads did not {verb}"))
+}
+
 impl Performance<'_> {
     pub fn report(
         self,
@@ -93,11 +96,12 @@ impl Performance<'_> {
         mut exploration: Exploration,
         mut notes: Vec<String>,
     ) -> anyhow::Result<u8> {
+        let (switches, holds) = (self.file.switches(), self.file.holds());
         // A held rerun records no accesses, so it has none to put in order.
-        let recording = Recording { exact: self.holds.is_none(), ..Recording::default() };
+        let recording = Recording { exact: holds.is_none(), ..Recording::default() };
         let session = live::session(recording)?.rewriting_with(self.cache);
-        self.holds.inspect(|holds| _ = session.steer(holds.targets(), holds.length()));
-        let scheduler = session.take_turns(Schedule::Given(self.switches), true);
+        holds.iter().for_each(|holds| _ = session.steer(holds));
+        let scheduler = session.take_turns(Schedule::Given(&switches), &self.file.ground(), true);
         live.narrator = Some(Narrator::of_turns());
         // The schedules that were tried had no input unless it was a file.
         let has_no_input = self.is_first && Input::remember().position().is_none();
@@ -106,17 +110,11 @@ impl Performance<'_> {
         let (taken, narrator) = (scheduler.taken(), live.narrator.take().unwrap_or_default());
         let Some(mut reporter) = live.into_reporter() else { return Ok(exit.status) };
         let mut outcome = reporter.end_analysis();
-        let failure = match exit.status {
-            _ if taken.has_hung => Some(narrator.hang()),
-            status => (status != 0 && !exit.interrupted).then(|| narrator.failure(status)),
-        };
+        let has_failed = exit.status != 0 && !exit.interrupted;
+        let failure = taken.hang.map(|hang| narrator.hang(hang)).or_else(|| has_failed.then(|| narrator.failure(exit.status)));
         failure.into_iter().for_each(|finding| reporter.add(&mut outcome, finding));
         notes.extend(describe_lapses(&taken).into_iter().filter(|_| !self.is_first));
-        let have_met = outcome.findings.iter().any(|finding| finding.evidence == Evidence::Confirmed);
-        let departure = departure(self.switches, &taken.switches).or_else(|| {
-            (self.holds.is_some() && !have_met)
-                .then(|| "the program left the schedule: the held threads did not meet".into())
-        });
+        let departure = departure(&switches, &taken.switches).or_else(|| missed_aim(&holds?, &outcome));
         let fails = live::exit_status(reporter.ending(), 0) != 0;
         if self.is_first && !fails {
             let gap = "a schedule failed, but not when it was run again; the program depends on more than its schedule";
@@ -126,12 +124,9 @@ impl Performance<'_> {
         }
         let is_in_trouble = !fails && (self.is_first || departure.is_some());
         outcome.notes.extend(notes.into_iter().chain(departure));
-        exploration.forced_switches =
-            Some(taken.switches.iter().filter(|switch| switch.is_forced).count() as u64);
-        // Holds are not among the turns that are told, and the finding has both threads' stacks.
-        if self.holds.is_none() {
-            (exploration.story, exploration.interleaving) = (narrator.story(), narrator.interleaving());
-        }
+        let forced = taken.switches.iter().filter(|switch| switch.is_forced).count() as u64;
+        exploration.forced_switches = Some(forced + narrator.holds());
+        (exploration.story, exploration.interleaving) = (narrator.story(), narrator.interleaving());
         exploration.is_replay = !self.is_first;
         outcome.exploration = Some(exploration);
         reporter.publish(outcome);

@@ -7,12 +7,12 @@ use std::process::Stdio;
 use anyhow::Context;
 use librace_pipeline::{Analysis, Settings};
 use librace_report::baseline::{Baseline, fingerprint};
-use librace_report::findings::Outcome;
+use librace_report::findings::{Kind, Outcome};
 use librace_report::formats::Policy;
-use librace_tracer::{Program, Schedule, Session, Taken};
+use librace_tracer::{Ground, Program, Schedule, Session, Taken};
 
 use crate::arguments::{LiveOptions, RecordingOptions};
-use crate::confirm::Input;
+use crate::input::Input;
 use crate::live::{self, Live};
 use crate::rewriting::Cache;
 
@@ -37,10 +37,13 @@ pub enum Failure {
     Status(u8),
     /// By its fingerprint.
     Finding(String),
+    /// The same, for a deadlock that did not happen in this run.
+    Cycle(String),
 }
 
 pub struct Run {
     pub failure: Option<Failure>,
+    pub ground: Ground,
     pub taken: Taken,
     pub outcome: Outcome,
 }
@@ -81,10 +84,10 @@ impl<'a> Runner<'a> {
     }
 
     /// None if `gives_up` said so before the program ended.
-    pub fn run(&mut self, schedule: Schedule, gives_up: &dyn Fn() -> bool) -> anyhow::Result<Option<Run>> {
+    pub fn run(&mut self, schedule: Schedule, ground: &Ground, gives_up: &dyn Fn() -> bool) -> anyhow::Result<Option<Run>> {
         let Subject { program, settings, policy, baseline, .. } = self.subject;
         let (scheduler, mut analysis) =
-            (self.session.take_turns(schedule, false), Analysis::new(settings.clone()));
+            (self.session.take_turns(schedule, ground, false), Analysis::new(settings.clone()));
         let input = self.subject.input().context("cannot read standard input again")?;
         let Some(status) = self.session.run_quietly(program, input, &mut analysis, gives_up)? else {
             return Ok(None);
@@ -94,10 +97,13 @@ impl<'a> Runner<'a> {
         let new =
             { failing }.find(|finding| !baseline.as_mut().is_some_and(|baseline| baseline.covers(finding)));
         let failure = match status {
-            _ if taken.has_hung => Some(Failure::Hang),
-            0 => new.map(|finding| Failure::Finding(fingerprint(finding))),
+            _ if taken.hang.is_some() => Some(Failure::Hang),
+            0 => new.map(|finding| match finding.kind {
+                Kind::Deadlock => Failure::Cycle(fingerprint(finding)),
+                _ => Failure::Finding(fingerprint(finding)),
+            }),
             _ => Some(Failure::Status(status)),
         };
-        Ok(Some(Run { failure, taken, outcome }))
+        Ok(Some(Run { failure, ground: ground.clone(), taken, outcome }))
     }
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use librace_events::turns::Switch;
-use librace_tracer::Schedule;
+use librace_tracer::{Ground, Schedule};
 
 use super::runner::{Failure, Run};
 use super::search::{Search, is_interrupted};
@@ -17,6 +17,7 @@ const ALIKE: u64 = 20;
 struct Shrinker<'a, 'b> {
     search: &'a mut Search<'b>,
     failure: Option<Failure>,
+    ground: Ground,
     deadline: Instant,
 }
 
@@ -27,7 +28,7 @@ fn cost(switches: &[Switch]) -> (usize, usize) {
 /// Also returns how many schedules were tried, if all of them failed in that way.
 pub fn shrink(search: &mut Search, found: Run) -> anyhow::Result<(Vec<Switch>, Option<u64>)> {
     let tried = search.runs;
-    let mut shrinker = Shrinker { search, failure: found.failure, deadline: Instant::now() + BUDGET };
+    let mut shrinker = Shrinker { search, failure: found.failure, ground: found.ground, deadline: Instant::now() + BUDGET };
     let mut best = shrinker.minimise(found.taken.switches)?;
     for number in tried..tried + SECOND_OPINIONS {
         if cost(&best).0 <= 1 || shrinker.is_over() {
@@ -60,7 +61,7 @@ impl Shrinker<'_, '_> {
     /// The switches that were made, if it failed in the same way.
     fn failing(&mut self, schedule: Schedule) -> anyhow::Result<Option<Vec<Switch>>> {
         let deadline = self.deadline;
-        let run = self.search.runner.run(schedule, &|| is_interrupted() || Instant::now() >= deadline)?;
+        let run = self.search.runner.run(schedule, &self.ground, &|| is_interrupted() || Instant::now() >= deadline)?;
         Ok(run.filter(|run| run.failure == self.failure).map(|run| run.taken.switches))
     }
 

@@ -52,7 +52,7 @@ pub struct Reporter {
     owners: FxHashMap<usize, Owners>,
     /// `--output` was not given, so `log_path` may redirect findings.
     may_redirect: bool,
-    /// `race confirm` will try the predicted races, so they are not printed as they are found.
+    /// `race confirm` will try the predicted races and deadlocks, so they are not printed as they are found.
     pub holds_suspects: bool,
     /// For the report, besides those of the analysis.
     pub notes: Vec<String>,
@@ -322,7 +322,7 @@ fn failure(options: &TsanOptions) -> Option<Ending> {
 /// A suspect may yet be promoted.
 fn waits_for_end(finding: &Finding, holds_suspects: bool) -> bool {
     finding.evidence == Evidence::Possible
-        || holds_suspects && finding.kind == Kind::Race && finding.evidence != Evidence::Observed
+        || holds_suspects && matches!(finding.kind, Kind::Race | Kind::Deadlock) && finding.evidence != Evidence::Observed
 }
 
 impl Sink for Reporter {

@@ -91,7 +91,7 @@ fn observe_carefully<T>(
 ) -> T {
     let Target { address, size, caller } = target;
     if steer::turns::is_on() {
-        steer::turns::atomic_point(address, size, writes, caller);
+        steer::turns::access_point(address, size, writes, caller);
     }
     if process::has_mode(mode::STEER | mode::NOISE) {
         steer::perturb();

@@ -105,7 +105,7 @@ fn unlocking(call: &Call, object: Object, flags: Flags) -> Then {
 
 #[inline(always)]
 fn trying(call: &mut Call) -> Then {
-    steer::before_lock(call.caller());
+    steer::before_lock(call.arguments[0], call.caller());
     Then::Wrap
 }
 
@@ -115,7 +115,7 @@ fn try_first(call: &mut Call, attempt: &'static Symbol, object: Object, flags: F
     if !process::is_recording() && !modules::any_instrumented() || local().in_allocator.get() != 0 {
         return Then::Leave;
     }
-    steer::before_lock(call.caller());
+    steer::before_lock(call.arguments[0], call.caller());
     pause_if_owed();
     // Whoever had the lock last has its stripe too, and this way the two misses overlap.
     sys::prefetch_to_write(process::stripe(object_stripe(call.arguments[0])));

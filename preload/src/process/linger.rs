@@ -43,7 +43,7 @@ pub fn wait_for_threads() {
         return;
     }
     // The others run until they block, or have had a few thousand steps.
-    if crate::steer::turns::sleep_until(Reason::Exits, LIMIT_MICROS.load(Relaxed).min(500), &|| false) {
+    if crate::steer::turns::sleep_until(Reason::Exits, LIMIT_MICROS.load(Relaxed).min(500), 0, &|| false) {
         return;
     }
     let end = sys::now_micros(libc::CLOCK_MONOTONIC) + LIMIT_MICROS.load(Relaxed);

@@ -139,8 +139,11 @@ impl Thread {
     #[inline(always)]
     fn access<'a>(&self, access: Pending, site: impl FnOnce() -> &'a Site) {
         let (Pending { kind, address, size, .. }, careful) = (access, self.is_careful());
-        if careful && process::has_mode(mode::STEER) {
-            return schedule::at_access(self, access);
+        if careful && process::has_mode(mode::STEER | mode::RACY_POINTS) {
+            schedule::at_access(self, access);
+            if process::has_mode(mode::STEER) {
+                return;
+            }
         }
         if careful && !self.prepare_access() {
             return;

@@ -199,7 +199,7 @@ impl Thread {
     /// Records the end of a block, before the allocator can hand it to another thread.
     #[inline(always)]
     pub fn free(&self, address: u64, size: u64, flags: Flags, caller: u64) {
-        if process::has_mode(mode::STEER) && !flags.has(Flags::UNSEEN) {
+        if process::has_mode(mode::STEER | mode::RACY_POINTS) && !flags.has(Flags::UNSEEN) {
             schedule::at_access(self, Pending { kind: AccessKind::Free, address, size, code: caller });
         }
         self.op(Event::new(Op::Free, Object::None, address).flags(flags), caller);

@@ -8,13 +8,15 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 
 use librace_events::AccessKind;
 use librace_events::plan::MOST_SUSPECTS;
+use librace_events::shared::mode;
 
 use super::Thread;
+use crate::process;
 
 pub struct Scheduler {
     /// Called in `NOISE` mode, before the record is begun.
     pub before_sync: fn(),
-    /// Called in `STEER` mode with the gate busy, for a free and in place of recording a plain access.
+    /// Called with the gate busy, for a free or a plain access. In `STEER` mode the access is then not recorded.
     pub at_access: fn(&Thread, Pending),
 }
 
@@ -47,12 +49,8 @@ pub(super) fn at_access(thread: &Thread, access: Pending) {
 }
 
 /// What a thread has done so far, kept for the scheduler. All zeros is the start.
-#[derive(Default)]
 #[repr(C)]
 pub struct Progress {
-    pub visits: [[Cell<u32>; 2]; MOST_SUSPECTS],
-    /// For each suspect, whether the thread has been held on the off chance.
-    pub guessed: Cell<u64>,
     pub acquires: [Cell<u32>; 32],
     pub locks_held: Cell<u32>,
     /// The hash and number of the latest acquire that was made with no lock held.
@@ -62,17 +60,18 @@ pub struct Progress {
     pub seat: Cell<u32>,
     /// The scheduler's progress when the thread last read a clock, and how often it had since that changed.
     pub clock_looks: Cell<(u64, u64)>,
+    /// A bit for each suspect for which the thread has been held on the off chance.
+    pub guessed: [Cell<u64>; MOST_SUSPECTS / 64],
+    pub visits: [[Cell<u32>; 2]; MOST_SUSPECTS],
 }
 
 impl Progress {
     pub(super) fn restart(&self) {
-        self.visits
-            .iter()
-            .flatten()
-            .chain(&self.acquires)
-            .chain([&self.locks_held])
-            .for_each(|count| count.set(0));
-        self.guessed.set(0);
+        if process::has_mode(mode::STEER) {
+            let counts = self.visits.iter().flatten().chain(&self.acquires).chain([&self.locks_held]);
+            counts.for_each(|count| count.set(0));
+            self.guessed.iter().for_each(|bits| bits.set(0));
+        }
         self.noise_points.set(0);
         self.seat.set(0);
         self.clock_looks.set((0, 0));

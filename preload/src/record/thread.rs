@@ -64,7 +64,6 @@ pub struct Thread {
     pub head_at_spin: Cell<u64>,
     pub unlocks: Unlocks,
     pub annotated_locks: [Cell<(u64, u32)>; 16],
-    pub progress: Progress,
     pub put_back: PutBack,
     pub number: Cell<u64>,
     pub stack: Cell<(u64, u64)>,
@@ -79,6 +78,7 @@ pub struct Thread {
     pub older: Cell<Option<&'static Thread>>,
     pub onlooked: Onlooked,
     pub stamps: Stamps,
+    pub progress: Progress,
 }
 
 #[repr(C)]

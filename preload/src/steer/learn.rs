@@ -4,7 +4,7 @@
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
 
-use librace_events::plan::{Suspect, Visit};
+use librace_events::plan::{MOST_SUSPECTS, Suspect, Visit};
 
 use crate::record::schedule::Pending;
 use crate::{process, sys};
@@ -31,7 +31,7 @@ pub fn note(suspect: &Suspect, index: usize, side: usize, visit: Visit, access: 
                 .filter(|byte| (access.address..end).contains(&(word * 8 + byte)))
                 .fold(0, |bytes, byte| bytes | 1 << byte);
             let slot_of = |side: usize| {
-                let key = word << 8 | (index as u64) << 1 | side as u64;
+                let key = word << (MOST_SUSPECTS.ilog2() + 1) | (index as u64) << 1 | side as u64;
                 // SAFETY: the index has as many bits as the table, which is never unmapped.
                 (key, unsafe {
                     &*room

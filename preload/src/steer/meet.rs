@@ -1,36 +1,35 @@
 //! Two threads that stand at conflicting accesses at the same moment are proof of a race.
 
 use core::cell::Cell;
-use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicU32};
 
-use librace_events::plan::Plan;
-use librace_events::turns::Reason;
+use librace_events::plan::{Plan, attention};
 use librace_events::{Flags, Object, Op};
 
+use super::hold::{self, hold};
 use super::learn::Slot;
 use crate::record::schedule::Pending;
 use crate::record::{Event, Thread};
 use crate::{process, sys};
 
-const POLL_MICROS: u64 = 500;
-/// A process's threads wait this many times in all, so that a rerun ends in reasonable time.
-const MOST_HOLDS: usize = 48;
+const SEATS: usize = 48;
 
 /// All zeros is `Free`, since a fork wipes the room.
 #[derive(Clone, Copy)]
 #[repr(u8)]
 enum Seat {
     Free,
-    Waiting { suspect: usize, access: Pending },
+    Waiting { suspect: usize, thread: u64, access: Pending },
     Met { meeting: u64 },
 }
 
 pub struct Room {
     lock: AtomicBool,
-    seats: [Cell<Seat>; MOST_HOLDS],
+    seats: [Cell<Seat>; SEATS],
     used: Cell<usize>,
     meetings: Cell<u64>,
+    pub(super) holds: AtomicU32,
     pub(super) visits: Cell<*const Slot>,
 }
 
@@ -41,9 +40,10 @@ impl Room {
     pub const fn new() -> Self {
         Self {
             lock: AtomicBool::new(false),
-            seats: [const { Cell::new(Seat::Free) }; MOST_HOLDS],
+            seats: [const { Cell::new(Seat::Free) }; SEATS],
             used: Cell::new(0),
             meetings: Cell::new(0),
+            holds: AtomicU32::new(0),
             visits: Cell::new(core::ptr::null()),
         }
     }
@@ -68,13 +68,7 @@ impl Room {
     }
 }
 
-/// Where threads take turns, the wait ends as soon as no other thread can run, and takes no real time.
-fn poll_for(micros: u64, is_over: impl Fn() -> bool) {
-    if !is_over() && !super::turns::sleep_until(Reason::Sleep, micros, &is_over) {
-        (0..micros / POLL_MICROS).take_while(|_| !is_over()).for_each(|_| sys::sleep_micros(POLL_MICROS));
-    }
-}
-
+#[derive(Clone, Copy)]
 enum Arrival {
     Met(u64),
     Seated { seat: usize, micros: u64 },
@@ -83,7 +77,7 @@ enum Arrival {
 
 /// Meets a thread that is waiting on the same bytes, or else, if it `holds`, waits for one.
 pub fn arrive(thread: &Thread, plan: &Plan, suspect: usize, access: Pending, holds: bool) {
-    let room = process::steering_room();
+    let (room, own) = (process::steering_room(), thread.number.get());
     let arrival = room.locked(|room| {
         let conflicts = |other: Pending| {
             access.kind.conflicts_with(other.kind)
@@ -91,7 +85,8 @@ pub fn arrive(thread: &Thread, plan: &Plan, suspect: usize, access: Pending, hol
                 && other.address < access.address + access.size
         };
         let partner = room.seats().find_map(|(index, seat)| match seat {
-            Seat::Waiting { suspect, access } if conflicts(access) => Some((index, suspect)),
+            // A signal handler may run on a thread that is held.
+            Seat::Waiting { suspect, thread, access } if thread != own && conflicts(access) => Some((index, suspect)),
             _ => None,
         });
         if let Some((index, theirs)) = partner {
@@ -100,14 +95,20 @@ pub fn arrive(thread: &Thread, plan: &Plan, suspect: usize, access: Pending, hol
             plan.suspects[suspect].confirmed.fetch_or(u32::from(theirs == suspect), Relaxed);
             return Arrival::Met(meeting);
         }
-        let (seat, patience) = (room.used.get(), u64::from(plan.hold_micros.load(Relaxed)));
-        if !holds || seat == room.seats.len() {
+        if !holds {
             return Arrival::Passes;
         }
+        let seat = room.seats.iter().position(|seat| matches!(seat.get(), Seat::Free));
+        let seat = seat.filter(|_| hold::is_allowed(&room.holds));
+        let given = if seat.is_some() { attention::HELD } else { attention::PASSED_OVER };
+        plan.suspects[suspect].attention.fetch_or(given, Relaxed);
+        let (Some(seat), patience) = (seat, u64::from(plan.hold_micros.load(Relaxed))) else {
+            return Arrival::Passes;
+        };
         // This may be the very thread that an earlier waiter is waiting for, so it must give up first.
         let micros = if room.has_waiter(|_| true) { patience / 8 } else { patience };
-        room.used.set(seat + 1);
-        room.set(seat, Seat::Waiting { suspect, access });
+        room.used.set(room.used.get().max(seat + 1));
+        room.set(seat, Seat::Waiting { suspect, thread: own, access });
         Arrival::Seated { seat, micros }
     });
     let meeting = match arrival {
@@ -119,7 +120,7 @@ pub fn arrive(thread: &Thread, plan: &Plan, suspect: usize, access: Pending, hol
                     .nth(seat)
                     .and_then(|(_, seat)| if let Seat::Met { meeting } = seat { Some(meeting) } else { None })
             };
-            poll_for(micros, || room.locked(outcome).is_some());
+            hold(thread, micros, access.code, || room.locked(outcome).is_some());
             room.locked(|room| {
                 let meeting = outcome(room);
                 if meeting.is_none() {
@@ -133,20 +134,20 @@ pub fn arrive(thread: &Thread, plan: &Plan, suspect: usize, access: Pending, hol
         let event = Event::new(Op::Meet, Object::None, access.address).flags(Flags(access.kind as u8));
         thread.sync(event.value(meeting << 32 | access.size.min(u32::MAX.into())), access.code);
     }
-    if let Arrival::Seated { seat, .. } = arrival {
+    if let (Arrival::Seated { seat, .. }, Some(_)) = (arrival, meeting) {
         room.locked(|room| room.set(seat, Seat::Free));
     } else if meeting.is_some() {
         // The process may be about to exit, and the partner has yet to give its half of the proof.
-        poll_for(plan.hold_micros.load(Relaxed).into(), || {
+        hold(thread, plan.hold_micros.load(Relaxed).into(), access.code, || {
             room.locked(|room| room.seats().all(|(_, seat)| !matches!(seat, Seat::Met { .. })))
         });
     }
 }
 
 /// Waits until a thread stands at one of the suspect's accesses.
-pub fn await_partner(plan: &Plan, suspect: usize) {
+pub fn await_partner(thread: &Thread, plan: &Plan, suspect: usize, caller: u64) {
     let room = process::steering_room();
-    poll_for(plan.hold_micros.load(Relaxed).into(), || {
+    hold(thread, plan.hold_micros.load(Relaxed).into(), caller, || {
         room.locked(|room| room.has_waiter(|waiting| waiting == suspect))
     });
 }

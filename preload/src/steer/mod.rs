@@ -1,28 +1,28 @@
 //! Changing the schedule on request: random delays for `--noise`, and holding threads for `race confirm`.
 //! Every wait has a time-out, so neither can deadlock a program.
 
+mod hold;
 mod learn;
 mod meet;
 mod noise;
+mod places;
 pub mod turns;
 
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use librace_events::plan::{Plan, Suspect, Visit, strategy};
+use librace_events::AccessKind;
+use librace_events::plan::{ANY, Delay, Plan, Suspect, Visit, strategy};
 use librace_events::shared::mode;
 
 pub use meet::Room;
 pub use noise::perturb;
 
-use crate::loader::{images, modules};
+use self::places::Entry;
 use crate::process;
 use crate::record::local::local;
 use crate::record::schedule::{Pending, Scheduler};
 use crate::record::{Thread, record};
-
-/// A bit for each place in a page at which a suspect's code is.
-static TARGETS: [AtomicU64; 64] = [const { AtomicU64::new(0) }; 64];
 
 #[inline(always)]
 fn is_steering() -> bool {
@@ -41,43 +41,22 @@ fn suspects(plan: &Plan) -> impl Iterator<Item = (usize, &Suspect)> {
 pub fn prepare(plan: &Plan) {
     static SCHEDULER: Scheduler = Scheduler { before_sync: perturb, at_access };
     SCHEDULER.install();
-    for place in
-        suspects(plan).flat_map(|(_, suspect)| &suspect.sides).map(|side| side.code.load(Relaxed) % 4096)
-    {
-        TARGETS[place as usize / 64].fetch_or(1 << (place % 64), Relaxed);
-    }
+    places::index(plan);
 }
 
 #[inline(never)]
 pub fn at_access(thread: &Thread, access: Pending) {
-    let code = if images::any() { original(access.code) } else { access.code };
-    let is_target = TARGETS[code as usize / 64 % 64].load(Relaxed) >> (code % 64) & 1 != 0;
-    let Some(plan) = process::session()
-        .map(|session| &session.plan)
-        .filter(|_| is_target && thread.ignoring_accesses.get() == 0)
-    else {
-        return;
-    };
-    let (progress, offset, mut matched) = (&thread.progress, modules::offset_of(code), None);
-    for (index, suspect) in suspects(plan) {
-        for side in (0..2).filter(|&side| Some(suspect.sides[side].code.load(Relaxed)) == offset) {
-            let count = &progress.visits[index][side];
-            count.set(count.get().wrapping_add(1));
-            let (acquire, acquire_number) =
-                if progress.locks_held.get() == 0 { (0, 0) } else { progress.outermost.get() };
-            let visit =
-                Visit { thread: thread.number.get() as u32, number: count.get(), acquire, acquire_number };
-            let holds = if suspect.learnt.load(Relaxed) != 0 {
-                let known = suspect.sides[side].visit();
-                (known.thread, known.number) == (visit.thread, visit.number)
-            } else if could_be_it(suspect, side, visit, access) {
-                learn::note(suspect, index, side, visit, access);
-                progress.guessed.replace(progress.guessed.get() | 1 << index) & 1 << index == 0
-            } else {
-                false
-            };
-            if holds || matched.is_none() {
-                matched = Some((index, holds));
+    let Some(plan) = process::session().map(|session| &session.plan) else { return };
+    let mut matched = None;
+    for entry in places::entries_at(plan, access.code).take_while(|_| thread.ignoring_accesses.get() == 0) {
+        match entry {
+            Entry::Racy => return offer_turn(thread, access),
+            Entry::Side { suspect, .. } if plan.suspects[suspect].confirmed.load(Relaxed) != 0 => {}
+            Entry::Side { suspect, side } => {
+                let holds = count_visit(thread, plan, suspect, side, access);
+                if holds || matched.is_none() {
+                    matched = Some((suspect, holds));
+                }
             }
         }
     }
@@ -86,18 +65,32 @@ pub fn at_access(thread: &Thread, access: Pending) {
     }
 }
 
-/// [`images::original`], which is too slow to ask at every access.
-fn original(code: u64) -> u64 {
-    /// The low half of a code address and the count of unloads, mixed, and then how far its original is from it.
-    static RECENT: [AtomicU64; 1 << 14] = [const { AtomicU64::new(0) }; 1 << 14];
-    let key = (code ^ code >> 32 << 14) as u32 ^ modules::unloads().wrapping_mul(0x9e37_79b9);
-    let recent = &RECENT[code as usize % RECENT.len()];
-    let mut entry = recent.load(Relaxed);
-    if (entry >> 32) as u32 != key {
-        entry = u64::from(key) << 32 | u64::from(images::original(code).wrapping_sub(code) as u32);
-        recent.store(entry, Relaxed);
+fn offer_turn(thread: &Thread, Pending { kind, address, size, code }: Pending) {
+    thread.leave();
+    if matches!(kind, AccessKind::Read | AccessKind::Write) && size <= 16 {
+        turns::access_point(address, size, kind.writes(), code);
+    } else {
+        turns::point(turns::Step::Other, address, code);
     }
-    code.wrapping_add_signed((entry as i32).into())
+    thread.enter();
+}
+
+/// Says whether the thread is to be held at this visit.
+fn count_visit(thread: &Thread, plan: &Plan, index: usize, side: usize, access: Pending) -> bool {
+    let (progress, suspect) = (&thread.progress, &plan.suspects[index]);
+    let count = &progress.visits[index][side];
+    count.set(count.get().wrapping_add(1));
+    let (acquire, acquire_number) = if progress.locks_held.get() == 0 { (0, 0) } else { progress.outermost.get() };
+    let visit = Visit { thread: thread.number.get() as u32, number: count.get(), acquire, acquire_number };
+    if suspect.learnt.load(Relaxed) != 0 {
+        let known = suspect.sides[side].visit();
+        return (known.thread, known.number) == (visit.thread, visit.number);
+    }
+    could_be_it(suspect, side, visit, access) && {
+        learn::note(suspect, index, side, visit, access);
+        let (guessed, bit) = (&progress.guessed[index / 64], 1 << (index % 64));
+        guessed.replace(guessed.get() | bit) & bit == 0
+    }
 }
 
 fn could_be_it(suspect: &Suspect, side: usize, visit: Visit, access: Pending) -> bool {
@@ -108,23 +101,44 @@ fn could_be_it(suspect: &Suspect, side: usize, visit: Visit, access: Pending) ->
 
 /// Called before a thread asks for a lock.
 #[inline(always)]
-pub fn before_lock(caller: u64) {
+pub fn before_lock(lock: u64, caller: u64) {
     if process::has_mode(mode::STEER | mode::NOISE) {
         perturb();
-        record(|thread| wait_at_gate(thread, caller));
+        if let Some(plan) = process::session().map(|session| &session.plan).filter(|_| is_steering()) {
+            record(|thread| {
+                delay(thread, plan, lock, caller);
+                wait_at_gate(thread, plan, caller);
+            });
+        }
+    }
+}
+
+#[cold]
+fn delay(thread: &Thread, plan: &Plan, lock: u64, caller: u64) {
+    let (lent_for, lent) = local().locking_for.get();
+    let caller = if lent_for == lock { lent } else { caller };
+    let applies = |delay: &&Delay| {
+        let is = |wanted: &AtomicU64, actual: &dyn Fn() -> Option<u64>| {
+            wanted.load(Relaxed) == ANY || Some(wanted.load(Relaxed)) == actual()
+        };
+        (delay.is_nested.load(Relaxed) == 0 || thread.progress.locks_held.get() != 0)
+            && is(&delay.thread, &|| Some(thread.number.get()))
+            && is(&delay.page_offset, &|| Some(lock % 4096))
+            && is(&delay.code, &|| places::offset_of(caller))
+    };
+    let delay = plan.delays.iter().take(plan.delay_count.load(Relaxed) as usize).find(applies);
+    if let Some(delay) = delay.filter(|_| hold::is_allowed(&process::steering_room().holds)) {
+        hold::hold(thread, delay.micros.load(Relaxed).into(), caller, || false);
     }
 }
 
 /// A thread that waited at its access would keep the lock, and its partner could never get there.
 #[cold]
-fn wait_at_gate(thread: &Thread, caller: u64) {
+fn wait_at_gate(thread: &Thread, plan: &Plan, caller: u64) {
     let progress = &thread.progress;
-    let Some(plan) = process::session()
-        .map(|session| &session.plan)
-        .filter(|_| is_steering() && progress.locks_held.get() == 0)
-    else {
+    if progress.locks_held.get() != 0 {
         return;
-    };
+    }
     let acquire = local().hot.portable_hash(caller) | 1 << 31;
     let count = &progress.acquires[acquire as usize % progress.acquires.len()];
     count.set(count.get().wrapping_add(1));
@@ -137,7 +151,7 @@ fn wait_at_gate(thread: &Thread, caller: u64) {
                     == (thread.number.get() as u32, acquire, count.get())
         };
         if is_gate(0) || is_gate(1) {
-            meet::await_partner(plan, index);
+            meet::await_partner(thread, plan, index, caller);
         }
     }
 }

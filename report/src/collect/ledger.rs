@@ -1,5 +1,6 @@
 //! The findings of a whole run. Those that several processes make at the same code locations are one.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use librace_analyzer::warning::Detectors;
@@ -36,6 +37,7 @@ pub struct Ledger {
     indices: FxHashMap<Identity, usize>,
     hidden: FxHashMap<Identity, Reason>,
     omitted: u64,
+    racy_places: BTreeSet<u64>,
 }
 
 impl Ledger {
@@ -61,6 +63,7 @@ impl Ledger {
         }
         self.hidden.extend(tally.hidden);
         self.omitted += tally.omitted;
+        self.racy_places.extend(tally.racy_places);
     }
 
     fn enter(&mut self, Claim { identity, finding, detectors }: Claim, process: ProcessId) -> usize {
@@ -81,6 +84,7 @@ impl Ledger {
         let names = self.detector_names.iter().enumerate().filter(|&(place, _)| sources.contains(place));
         let mut detectors: Vec<String> = names.map(|(_, name)| name.clone()).collect();
         let checker = match finding.kind {
+            Kind::Race => "confirm",
             Kind::ThreadLeak => "threads",
             Kind::SignalUnsafeCall | Kind::SpoiledErrno => "signals",
             _ => "locks",
@@ -102,6 +106,7 @@ impl Ledger {
             suppressed_built_in: hidden(Reason::BuiltIn),
             turned_off: hidden(Reason::TurnedOff),
             omitted: self.omitted,
+            racy_places: self.racy_places.clone(),
             ..rest
         }
     }

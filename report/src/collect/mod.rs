@@ -9,7 +9,7 @@ mod tests;
 use std::sync::Arc;
 
 use librace_analyzer::model::{Block, Heap, Turn};
-use librace_analyzer::warning::{Detectors, Proof, Warning};
+use librace_analyzer::warning::{Detectors, Proof, Side, Warning};
 use librace_trace::{AccessKind, StackId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -65,7 +65,7 @@ enum Reason {
 
 enum Fate {
     Finding(usize),
-    Hidden,
+    Hidden(Reason),
     Omitted,
 }
 
@@ -82,6 +82,7 @@ pub struct Tally {
     claims: Vec<Claim>,
     hidden: FxHashMap<Identity, Reason>,
     omitted: u64,
+    racy_places: FxHashSet<u64>,
 }
 
 #[derive(Default)]
@@ -105,6 +106,7 @@ pub struct Collector {
     /// Findings for each memory location. Weak evidence has its own share, so it cannot crowd out strong.
     shares: FxHashMap<(u64, Evidence), u32>,
     omitted: u64,
+    racy_places: FxHashSet<u64>,
 }
 
 impl Collector {
@@ -129,7 +131,7 @@ impl Collector {
     pub fn finish(mut self, describer: Describer) -> Tally {
         self.window.iter_mut().for_each(|window| window.deliver(&mut self.findings, describer, true));
         let claims = (0..self.findings.len()).map(|index| self.claim(index)).collect();
-        Tally { claims, hidden: self.hidden, omitted: self.omitted }
+        Tally { claims, hidden: self.hidden, omitted: self.omitted, racy_places: self.racy_places }
     }
 
     /// Adds the lock that the finding's memory seems to need, going by every finding on it so far.
@@ -171,12 +173,18 @@ impl Collector {
             || warning.earlier.iter().chain([&warning.later]).all(|side| side.stack != StackId::EMPTY);
         // Two stacks do not tell one cycle of locks from another.
         let key = (is_located && warning.kind != Kind::Deadlock).then_some(key);
-        match self.decide(warning, describer) {
+        let fate = self.decide(warning, describer);
+        let is_observed_race = (warning.kind, warning.evidence) == (Kind::Race, Evidence::Observed);
+        if is_observed_race && !matches!(fate, Fate::Omitted | Fate::Hidden(Reason::BuiltIn)) {
+            let place = |side: &Side| describer.symbols.frames(side.stack).next()?.offset;
+            self.racy_places.extend(warning.earlier.iter().chain([&warning.later]).filter_map(place));
+        }
+        match fate {
             Fate::Finding(index) => {
                 self.merged.extend(key.map(|key| (key, index)));
                 return Some(index);
             }
-            Fate::Hidden => self.hidden_stacks.extend(key.map(|key| (key, origin(warning, describer)))),
+            Fate::Hidden(_) => self.hidden_stacks.extend(key.map(|key| (key, origin(warning, describer)))),
             Fate::Omitted => self.omitted += 1,
         }
         None
@@ -199,7 +207,7 @@ impl Collector {
         let finding = describer.finding(warning);
         if let Some(reason) = reason_to_hide(&finding, &self.options) {
             self.hidden.insert(identity, reason);
-            return Fate::Hidden;
+            return Fate::Hidden(reason);
         }
         if let Some(index) = as_strong {
             return Fate::Finding(index);

@@ -3,6 +3,7 @@
 use super::describe::Describer;
 use super::types::{Access, Finding, Operation, ScheduleAction, ScheduleStep};
 use crate::symbols::is_library;
+use librace_analyzer::model::LockId;
 use librace_analyzer::warning::{Move, MoveKind, Proof, Reordering, Wait};
 
 impl Describer<'_> {
@@ -11,6 +12,8 @@ impl Describer<'_> {
             Proof::Reordering(reordering) => self.add_witness(reordering, finding),
             Proof::Cycle(cycle) => {
                 finding.accesses = cycle.iter().map(|wait| self.wait(wait)).collect();
+                let address = |lock: LockId| self.inventory.locks[lock.0 as usize].address;
+                finding.cycle = cycle.iter().map(|wait| [wait.holds, wait.wants].map(address)).collect();
                 finding.threads = self.threads(cycle.iter().map(|wait| wait.acquire.thread));
                 cycle.witness.iter().for_each(|witness| self.add_witness(witness, finding));
             }

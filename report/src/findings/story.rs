@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use librace_events::turns::Reason;
+use librace_events::turns::{Hang, Reason};
 use librace_trace::{Batch, Definition, Frame, Op, ProcessId, Sink, StackId, Step, ThreadId};
 use rustc_hash::FxHashSet;
 
@@ -33,6 +33,9 @@ struct Told {
     forced: Vec<Stop>,
     last: std::collections::VecDeque<Stop>,
     count: u64,
+    holds: u64,
+    /// That is the end of a confirmed race's story.
+    have_met: bool,
     stopped: BTreeMap<ThreadId, Stop>,
     ended: FxHashSet<ThreadId>,
     standstill: Standstill,
@@ -83,7 +86,9 @@ fn name(thread: ThreadId) -> ThreadName {
 impl Told {
     fn step(&mut self, step: &Step) {
         let reason = match step.op {
+            _ if self.have_met => return,
             Op::Exit => None,
+            Op::Meet => Some(Reason::Meets),
             Op::Turn => Reason::from_number(step.value as u8),
             _ => return,
         };
@@ -100,6 +105,11 @@ impl Told {
                 self.interleavings.preempt(step.thread);
                 self.forced.extend((self.forced.len() < MOST_FORCED).then_some(stop));
             }
+            Some(Reason::Held) => {
+                self.holds += 1;
+                self.forced.extend((self.forced.len() < MOST_FORCED).then_some(stop));
+            }
+            Some(Reason::Meets) => self.have_met = true,
             None => _ = self.ended.insert(step.thread),
             _ => {}
         }
@@ -143,6 +153,8 @@ impl Told {
             Some(Reason::Descriptors) => "waits for any of its descriptors".into(),
             Some(Reason::Sleep) => "sleeps".into(),
             Some(Reason::Exits) => "starts to exit".into(),
+            Some(Reason::Held) => "is held".into(),
+            Some(Reason::Meets) => "comes to the same bytes".into(),
         }
     }
 
@@ -260,8 +272,17 @@ impl Narrator {
         waiting.map(|stop| told.access(stop, Operation::Wait)).collect()
     }
 
-    pub fn hang(&self) -> Finding {
-        self.finding(Kind::Hang, "no thread can make progress".into(), self.waits())
+    /// How often a thread was held.
+    pub fn holds(&self) -> u64 {
+        self.main().map_or(0, |told| told.holds)
+    }
+
+    pub fn hang(&self, hang: Hang) -> Finding {
+        let what = match hang {
+            Hang::Blocked => "no thread can make progress",
+            Hang::Endless => "the threads that can run spin or poll without end",
+        };
+        self.finding(Kind::Hang, what.into(), self.waits())
     }
 
     /// `status` is as a shell would give it.

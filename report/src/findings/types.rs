@@ -1,5 +1,6 @@
 //! What a finding holds. These types are the JSON report.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use librace_analyzer::warning::{Evidence, Kind};
@@ -32,6 +33,12 @@ pub struct Finding {
     /// `race confirm` finished no rerun for this suspect.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub not_tried: bool,
+    /// The schedule file with which `race replay` shows a confirmed finding again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replay: Option<String>,
+    /// For each access of a deadlock, the addresses of the lock that it holds and of the one that it wants.
+    #[serde(skip)]
+    pub cycle: Vec<[u64; 2]>,
     /// Both accesses are in code that was not rebuilt, and are such as an atomic's loads and stores compile to.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub may_be_atomic: bool,
@@ -280,6 +287,9 @@ pub struct Outcome {
     pub omitted: u64,
     /// Accesses that `lockset` had no room for in a long run. They were checked only for observed races.
     pub forgotten: u64,
+    /// The code of every observed race, also of a suppressed one, as addresses in the modules' files.
+    #[serde(skip)]
+    pub racy_places: BTreeSet<u64>,
     pub events: u64,
     pub threads: u64,
     pub processes: u64,
@@ -337,6 +347,8 @@ impl Finding {
             schedule: Vec::new(),
             not_confirmed: false,
             not_tried: false,
+            replay: None,
+            cycle: Vec::new(),
             may_be_atomic: false,
             guard: None,
             in_baseline: false,

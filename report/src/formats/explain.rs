@@ -3,6 +3,7 @@
 use librace_trace::Frame;
 
 use super::fold::readers_frame;
+use super::next::replay_command;
 use super::style::Style;
 use super::words::{self, counted};
 use crate::findings::{Access, Evidence, Exploration, Finding, Kind, ScheduleAction, Sentence};
@@ -23,7 +24,8 @@ pub fn headline(finding: &Finding) -> String {
 /// What the evidence means.
 pub fn evidence(finding: &Finding) -> &'static str {
     match (finding.kind, finding.evidence) {
-        (Kind::Deadlock, Evidence::Observed | Evidence::Confirmed) => {
+        (Kind::Deadlock, Evidence::Confirmed) => "a rerun that held these threads back deadlocked in this way",
+        (Kind::Deadlock, Evidence::Observed) => {
             "the program is deadlocked: each thread waits for a lock that is held in the cycle"
         }
         (Kind::Deadlock, _) => {
@@ -199,14 +201,15 @@ pub fn hints(finding: &Finding, style: Style) -> Vec<String> {
                 .into(),
         );
     }
-    if finding.not_confirmed {
-        hints.push(
-            "not confirmed: no rerun brought these accesses together, which does not make them safe".into(),
-        );
-    }
-    if finding.not_tried {
-        hints.push("not tried: no rerun that held threads at these accesses ran to its end".into());
-    }
+    let (goal, places) = match finding.kind {
+        Kind::Deadlock => ("closed this cycle, which does not make it safe", "locks"),
+        _ => ("brought these accesses together, which does not make them safe", "accesses"),
+    };
+    hints.extend(finding.not_confirmed.then(|| format!("not confirmed: no rerun {goal}")));
+    hints.extend(
+        finding.not_tried.then(|| format!("not tried: no rerun that held threads at these {places} ran to its end")),
+    );
+    hints.extend(finding.replay.as_ref().map(|file| format!("`{}` shows it again", replay_command(file))));
     if let Some(weaker) = finding.printed_as {
         hints.push(format!(
             "this replaces the {} finding on these lines above, and is counted once",

@@ -22,14 +22,17 @@ pub struct Invocation {
     pub draws: bool,
 }
 
+pub fn replay_command(file: &str) -> String {
+    let separator = if file.starts_with('-') { "-- " } else { "" };
+    format!("race replay {separator}{}", shlex::try_quote(file).unwrap_or(file.into()))
+}
+
 impl Invocation {
     pub fn next(&self, outcome: &Outcome, policy: Policy) -> Option<String> {
         let program = self.program.as_deref().unwrap_or("PROGRAM");
         if let Some(exploration) = &outcome.exploration {
             let file = exploration.schedule.as_ref().filter(|_| !exploration.is_replay)?;
-            let is_plain = file.chars().all(|letter| letter.is_alphanumeric() || "/._-+".contains(letter));
-            let file = if is_plain { file.clone() } else { format!("'{}'", file.replace('\'', r"'\''")) };
-            return Some(format!("race replay {file}"));
+            return Some(replay_command(file));
         }
         let news = || outcome.findings.iter().filter(|finding| !finding.in_baseline);
         // What prediction has looked at and left `possible` is nearly always a correct hand-off.

@@ -60,8 +60,8 @@ pub fn summary(outcome: &Outcome, policy: Policy) -> Vec<String> {
         (count(|finding| finding.not_confirmed), "not confirmed"),
         (count(|finding| finding.not_tried), "not tried"),
     ];
-    parts.extend(doubts.into_iter().filter_map(labelled));
     parts.extend(KINDS.iter().map(|names| names.kind).filter(|&kind| kind != Kind::Race).flat_map(tallies));
+    parts.extend(doubts.into_iter().filter_map(labelled));
     let hidden = [
         (known as u64, "in the baseline"),
         (outcome.suppressed, "suppressed"),

@@ -130,7 +130,7 @@ pub unsafe extern "C" fn atomic<const SIZE: u64, const OP: u8>() {
 #[inline(never)]
 fn record_atomic(op: Op, address: u64, size: u64, code: u64) {
     if steer::turns::is_on() {
-        steer::turns::atomic_point(address, size, op != Op::AtomicLoad, code);
+        steer::turns::access_point(address, size, op != Op::AtomicLoad, code);
     }
     if process::has_mode(mode::STEER | mode::NOISE) {
         steer::perturb();

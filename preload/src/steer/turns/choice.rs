@@ -13,6 +13,8 @@ use crate::sys;
 
 /// After this many points in a row a thread gives way, since it may be polling under a lock.
 const LONGEST_TURN: u32 = 500;
+/// A change of thread takes about as long as this many points.
+const EFFORT_OF_A_CHANGE: u64 = 20;
 
 /// All zeros is a process that has no scheduler yet.
 pub struct Table {
@@ -24,6 +26,7 @@ pub struct Table {
     /// Changes whenever the scheduler is heard from.
     pub(super) heartbeat: AtomicU64,
     pub(super) points: Cell<u64>,
+    pub(super) effort: Cell<u64>,
     /// Counts the steps that may have changed what a spinning thread waits for.
     pub(super) progress: Cell<u64>,
     /// Points since a thread last waited.
@@ -111,6 +114,7 @@ impl Table {
         };
         self.chooser.note_choice(next, self.occupied());
         self.turn_length.set(if is_own(next) && !is_tired { self.turn_length.get() + 1 } else { 0 });
+        self.effort.set(self.effort.get() + if is_own(next) { 1 } else { EFFORT_OF_A_CHANGE });
         self.current.set(Some(next));
         Some(next)
     }
@@ -131,6 +135,7 @@ impl Table {
         self.skip_point(own, usual);
         let Some(turns) = shared().filter(|_| self.is_steered.get()) else { return usual };
         turns.points.store(self.points.get(), Relaxed);
+        turns.effort.store(self.effort.get(), Relaxed);
         let next = self.chooser.pick(turns, own, candidates.of(self)).unwrap_or(usual);
         let (thread, point, to, place) =
             (own.number.get(), own.points.get(), next.number.get(), own.place.get());
@@ -143,9 +148,9 @@ impl Table {
     fn pass_time(&'static self, are_all_spinning: bool) {
         const SHORT_SLEEP: u64 = 2_000_000_000;
         let is_short_sleep = |seat: &Seat| {
-            seat.state() == State::Waiting
-                && seat.reason.get() == Reason::Sleep as u8
-                && seat.deadline.get().is_some_and(|deadline| deadline - seat.since.get().1 <= SHORT_SLEEP)
+            let is_short = |deadline| deadline - seat.since.get().1 <= SHORT_SLEEP;
+            seat.waits_for(Reason::Held)
+                || seat.waits_for(Reason::Sleep) && seat.deadline.get().is_some_and(is_short)
         };
         self.unblocked_points.set(self.unblocked_points.get() + 1);
         let may_be_polling = self.unblocked_points.get() > if are_all_spinning { 100 } else { 10_000 };

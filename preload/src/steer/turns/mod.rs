@@ -7,6 +7,7 @@ mod calls;
 mod choice;
 mod clock;
 mod descriptors;
+mod hang;
 mod seat;
 mod strategy;
 mod table;
@@ -55,7 +56,7 @@ fn own_seat() -> Option<&'static Seat> {
 /// What a thread is about to do.
 #[derive(Clone, Copy)]
 pub enum Step {
-    /// Atomic operations, and the value that is there now.
+    /// Atomic or racy accesses, and the value that is there now.
     Load(u64),
     Store(u64),
     Yield,
@@ -71,8 +72,8 @@ pub fn point(step: Step, address: u64, caller: u64) {
     table.locked(|| seat.go_on(table, step));
 }
 
-/// The point before an atomic operation, which is about to read the same bytes.
-pub fn atomic_point(address: u64, size: u64, writes: bool, caller: u64) {
+/// The point before an atomic or racy access, which is about to touch the same bytes.
+pub fn access_point(address: u64, size: u64, writes: bool, caller: u64) {
     // SAFETY: see above.
     let byte = |index: u64| unsafe { ((address + index) as *const u8).read_volatile() };
     let value = (0..size).fold(0u64, |value, index| value.rotate_left(8) ^ u64::from(byte(index)));
@@ -98,11 +99,11 @@ fn wait(seat: &'static Seat, until: Until, reason: (Reason, u64), deadline: Opti
 }
 
 /// Sleeps in virtual time until `is_over` says so, which the thread with the turn asks. False if there is no scheduler.
-pub fn sleep_until(reason: Reason, micros: u64, is_over: &dyn Fn() -> bool) -> bool {
+pub fn sleep_until(reason: Reason, micros: u64, caller: u64, is_over: &dyn Fn() -> bool) -> bool {
     let Some(seat) = own_seat().filter(|_| is_on()) else { return false };
     // SAFETY: it is asked only while this thread waits, below.
     let is_over = unsafe { core::mem::transmute::<&dyn Fn() -> bool, &'static dyn Fn() -> bool>(is_over) };
-    wait(seat, Until::Said(is_over), (reason, 0), Some(clock::now() + micros * 1000), 0);
+    wait(seat, Until::Said(is_over), (reason, 0), Some(clock::now() + micros * 1000), caller);
     true
 }
 

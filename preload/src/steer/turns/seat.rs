@@ -181,6 +181,15 @@ impl Seat {
         end
     }
 
+    pub fn waits_for(&self, reason: Reason) -> bool {
+        self.state() == State::Waiting && self.reason.get() == reason as u8
+    }
+
+    /// When its wait times out.
+    pub fn wake_time(&self) -> Option<u64> {
+        self.deadline.get().filter(|_| self.state() == State::Waiting)
+    }
+
     pub fn waits_on(&self, address: u64) -> bool {
         self.state() == State::Waiting
             && matches!(self.until.get(), Until::Woken(own) if own == address)

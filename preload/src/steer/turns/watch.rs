@@ -3,11 +3,11 @@
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use librace_events::turns::{Reason, lapse};
+use librace_events::turns::{Hang, Reason, lapse};
 
 use super::choice::Table;
 use super::seat::{Seat, State, Until};
-use super::{End, clock, shared, tell};
+use super::{End, clock, hang, shared};
 use crate::process;
 use crate::sys::{self, File, Text};
 
@@ -17,16 +17,15 @@ const LONGEST_SILENCE: u64 = 1_000_000;
 /// What a handler, a thread on its way out or another process gets to end a wait, before that is a hang.
 const GRACE: u64 = 2_000;
 const GRACE_FOR_DESCRIPTORS: u64 = 300_000;
-const LONGEST_SPIN: u64 = 3_000_000;
 
 /// The program has armed a timer of the kernel's, which runs in real time.
 pub static HAS_TIMER: AtomicBool = AtomicBool::new(false);
 
-fn real_micros() -> u64 {
+pub fn real_micros() -> u64 {
     sys::now_micros(libc::CLOCK_MONOTONIC)
 }
 
-fn has_children() -> bool {
+pub fn has_children() -> bool {
     let mut info = [0u64; 16];
     let options = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
     // SAFETY: the kernel writes one `siginfo_t`, whose third word starts with the child's number if it has ended.
@@ -49,14 +48,14 @@ pub fn await_choice(table: &'static Table, own: &'static Seat, caller: u64) -> O
     let mut waited = 0;
     loop {
         if let Some(next) = table.locked(|| table.choose(own)) {
-            check_for_endless_spin(table, own, caller);
+            hang::check_for_endless_run(table, own, caller);
             return Some(next);
         }
-        let (deadline, is_any_loose, polls) = table.locked(|| {
+        let (earliest, is_any_loose, polls) = table.locked(|| {
             table.occupied().next()?;
             let waiting = table.occupied().filter(|seat| seat.state() == State::Waiting);
             Some((
-                waiting.clone().filter_map(|seat| seat.deadline.get()).min(),
+                table.occupied().filter_map(|seat| Some((seat.wake_time()?, seat))).min_by_key(|&(time, _)| time),
                 table.occupied().any(|seat| seat.state() == State::Loose),
                 { waiting }.any(|seat| matches!(seat.until.get(), Until::Ready(_))),
             ))
@@ -64,12 +63,17 @@ pub fn await_choice(table: &'static Table, own: &'static Seat, caller: u64) -> O
         let is_alone = process::live_threads().load(Relaxed) as usize <= table.occupied().count();
         let is_real =
             is_any_loose || !is_alone || HAS_TIMER.load(Relaxed) || has_near_alarm() || has_children();
-        match deadline {
-            Some(deadline) if !is_real => {
+        match earliest {
+            // The program did not ask for this wait, so its watchdogs must not count it.
+            Some((_, seat)) if !is_real && seat.waits_for(Reason::Held) => {
+                seat.end_wait(End::TimedOut);
+                continue;
+            }
+            Some((deadline, _)) if !is_real => {
                 clock::advance(deadline.saturating_sub(clock::now()));
                 continue;
             }
-            None if !is_real && waited >= if polls { GRACE_FOR_DESCRIPTORS } else { GRACE } => hang(),
+            None if !is_real && waited >= if polls { GRACE_FOR_DESCRIPTORS } else { GRACE } => hang::end(Hang::Blocked),
             _ => {}
         }
         if is_real {
@@ -81,43 +85,6 @@ pub fn await_choice(table: &'static Table, own: &'static Seat, caller: u64) -> O
         waited = if is_real { 0 } else { waited + elapsed };
         clock::advance(elapsed * 1000);
     }
-}
-
-fn check_for_endless_spin(table: &'static Table, own: &Seat, caller: u64) {
-    use core::sync::atomic::AtomicU64;
-    const BETWEEN_LOOKS: u64 = 1 << 12;
-    static START: AtomicU64 = AtomicU64::new(0);
-    let points = table.spinning_points.get();
-    if points == 0 || !points.is_multiple_of(BETWEEN_LOOKS) {
-        return;
-    }
-    let can_end = |seat: &Seat| {
-        seat.state() == State::Loose || seat.state() == State::Waiting && seat.deadline.get().is_some()
-    };
-    if points == BETWEEN_LOOKS || table.locked(|| table.occupied().any(can_end)) || has_children() {
-        START.store(real_micros(), Relaxed);
-    } else if real_micros() - START.load(Relaxed) > LONGEST_SPIN {
-        tell(Reason::Spins, own.address.get(), caller);
-        hang();
-    }
-}
-
-fn hang() -> ! {
-    shared().inspect(|turns| turns.has_hung.store(1, Relaxed));
-    // A debugger is to see the threads as they are.
-    if is_debugged() {
-        sys::call(libc::SYS_tgkill, [sys::pid().into(), sys::tid().into(), libc::SIGTRAP as u64]);
-    }
-    sys::call(libc::SYS_kill, [sys::pid().into(), libc::SIGKILL as u64]);
-    sys::exit(137)
-}
-
-fn is_debugged() -> bool {
-    const FIELD: &[u8] = b"TracerPid:\t";
-    let mut buffer = [0; 512];
-    let file = File::open(&Text::<32>::of(&[b"/proc/self/status"]));
-    let status = file.as_ref().map_or(&[][..], |file| file.read_at(0, &mut buffer));
-    status.windows(FIELD.len() + 1).any(|window| window.starts_with(FIELD) && window[FIELD.len()] != b'0')
 }
 
 /// The system call that the thread is blocked in, if any.
@@ -146,7 +113,7 @@ pub fn park(table: &'static Table, own: &'static Seat) -> bool {
                 let is_lost = core::mem::replace(&mut was_blocked, call.is_some()) && call.is_some()
                     || silence > LONGEST_SILENCE;
                 if is_lost
-                    && !is_debugged() | call.is_some()
+                    && !hang::is_debugged() | call.is_some()
                     && table.locked(|| take_over(table, own, now, call))
                 {
                     return true;

@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
-use librace_events::plan::{MOST_SUSPECTS, Visit};
+use librace_events::plan::{MOST_DELAYS, MOST_RACY_PLACES, MOST_SUSPECTS, Visit};
 use librace_events::turns::{MOST_SWITCHES, Switch};
-use librace_tracer::Target;
+use librace_tracer::{Delay, Ground, Holds, Target};
 use serde::{Deserialize, Serialize};
 
 use crate::arguments::RecordingOptions;
@@ -28,14 +28,29 @@ pub struct ScheduleFile {
     /// Thread, point, the thread that goes next, place, and 1 if it is forced.
     switches: Vec<[u32; 5]>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub holds: Option<Holds>,
+    holds: Option<SavedHolds>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    racy_places: Vec<u64>,
+    #[serde(default)]
+    most_effort: u64,
 }
 
 /// Where a rerun of `race confirm` held threads, and for how long.
 #[derive(Serialize, Deserialize)]
-pub struct Holds {
+struct SavedHolds {
     microseconds: u64,
     pairs: Vec<HeldPair>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    acquires: Vec<HeldAcquire>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct HeldAcquire {
+    thread: Option<u64>,
+    code: Option<u64>,
+    page_offset: Option<u64>,
+    nested: bool,
+    microseconds: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -46,35 +61,51 @@ struct HeldPair {
     visits: Option<[[u32; 4]; 2]>,
 }
 
-impl Holds {
-    pub fn new(targets: impl Iterator<Item = Target>, length: Duration) -> Self {
+impl From<&Holds> for SavedHolds {
+    fn from(holds: &Holds) -> Self {
         let words = |visit: Visit| [visit.thread, visit.number, visit.acquire, visit.acquire_number];
-        let pair = |Target { sides, page_offset, strategy, visits }| HeldPair {
+        let pair = |&Target { sides, page_offset, strategy, visits }| HeldPair {
             sides,
             page_offset,
             strategy,
             visits: visits.map(|both| both.map(words)),
         };
-        Self { microseconds: length.as_micros() as u64, pairs: targets.map(pair).collect() }
-    }
-
-    pub fn length(&self) -> Duration {
-        Duration::from_micros(self.microseconds)
-    }
-
-    pub fn targets(&self) -> impl Iterator<Item = Target> {
-        let visit = |[thread, number, acquire, acquire_number]: [u32; 4]| Visit {
+        let acquire = |&Delay { thread, code, page_offset, is_nested, length }| HeldAcquire {
             thread,
-            number,
-            acquire,
-            acquire_number,
+            code,
+            page_offset,
+            nested: is_nested,
+            microseconds: length.as_micros() as u64,
         };
-        self.pairs.iter().map(move |&HeldPair { sides, page_offset, strategy, visits }| Target {
+        Self {
+            microseconds: holds.length.as_micros() as u64,
+            pairs: holds.targets.iter().map(pair).collect(),
+            acquires: holds.delays.iter().map(acquire).collect(),
+        }
+    }
+}
+
+impl From<&SavedHolds> for Holds {
+    fn from(saved: &SavedHolds) -> Self {
+        let visit = |[thread, number, acquire, acquire_number]: [u32; 4]| Visit { thread, number, acquire, acquire_number };
+        let target = |&HeldPair { sides, page_offset, strategy, visits }| Target {
             sides,
             page_offset,
             strategy,
             visits: visits.map(|both| both.map(visit)),
-        })
+        };
+        let delay = |&HeldAcquire { thread, code, page_offset, nested, microseconds }| Delay {
+            thread,
+            code,
+            page_offset,
+            is_nested: nested,
+            length: Duration::from_micros(microseconds),
+        };
+        Self {
+            targets: saved.pairs.iter().map(target).collect(),
+            length: Duration::from_micros(saved.microseconds),
+            delays: saved.acquires.iter().map(delay).collect(),
+        }
     }
 }
 
@@ -121,13 +152,26 @@ impl ScheduleFile {
         })
     }
 
-    pub fn set_schedule(&mut self, program: &Path, switches: &[Switch]) -> anyhow::Result<()> {
+    pub fn set_schedule(&mut self, program: &Path, switches: &[Switch], ground: &Ground) -> anyhow::Result<()> {
+        (self.racy_places, self.most_effort) = (ground.racy_places.clone(), ground.most_effort);
         self.program = checksum_of(program).with_context(|| format!("cannot read {}", program.display()))?;
         self.switches = switches
             .iter()
             .map(|one| [one.thread, one.point, one.to, one.place, one.is_forced.into()])
             .collect();
         Ok(())
+    }
+
+    pub fn set_holds(&mut self, holds: &Holds) {
+        self.holds = Some(holds.into());
+    }
+
+    pub fn holds(&self) -> Option<Holds> {
+        self.holds.as_ref().map(Holds::from)
+    }
+
+    pub fn ground(&self) -> Ground {
+        Ground { racy_places: self.racy_places.clone(), most_effort: self.most_effort }
     }
 
     pub fn switches(&self) -> Vec<Switch> {
@@ -172,14 +216,15 @@ impl ScheduleFile {
         ensure!(is_whole, "it is damaged: line 2 does not match the checksum in line 1");
         let file: Self = serde_json::from_str(body).context("line 2 is damaged")?;
         ensure!(!file.command.is_empty(), "it names no command");
-        ensure!(
-            file.switches.len() <= MOST_SWITCHES,
-            "it has more than the limit of {MOST_SWITCHES} switches"
-        );
-        ensure!(
-            file.holds.as_ref().is_none_or(|holds| holds.pairs.len() <= MOST_SUSPECTS),
-            "it holds threads at more than the limit of {MOST_SUSPECTS} pairs"
-        );
+        let holds = file.holds().unwrap_or_default();
+        for (count, limit, what) in [
+            (file.switches.len(), MOST_SWITCHES, "switches"),
+            (file.racy_places.len(), MOST_RACY_PLACES, "racy places"),
+            (holds.targets.len(), MOST_SUSPECTS, "held pairs"),
+            (holds.delays.len(), MOST_DELAYS, "held acquires"),
+        ] {
+            ensure!(count <= limit, "it has more than the limit of {limit} {what}");
+        }
         Ok(file)
     }
 }

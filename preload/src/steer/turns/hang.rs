@@ -1,0 +1,72 @@
+//! Ending a process that would never end by itself.
+
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
+
+use librace_events::turns::{Hang, Reason};
+
+use super::choice::Table;
+use super::clock::{self, SECOND};
+use super::seat::{Seat, State};
+use super::watch::{has_children, real_micros};
+use super::{shared, tell};
+use crate::sys::{self, File, Text};
+
+/// A prime, so that the looks do not always fall on the same step of a loop.
+const BETWEEN_LOOKS: u64 = 4093;
+
+/// Threads that spin or poll can always run, so no such hang can be proved. It can only go on for far too long.
+pub fn check_for_endless_run(table: &'static Table, own: &Seat, caller: u64) {
+    if !table.points.get().is_multiple_of(BETWEEN_LOOKS) {
+        return;
+    }
+    let (awaits_time, is_any_loose) = table.locked(|| {
+        let any = |is_so: fn(&Seat) -> bool| table.occupied().any(is_so);
+        (any(|seat| seat.wake_time().is_some()), any(|seat| seat.state() == State::Loose))
+    });
+    let awaits_outsider = is_any_loose || has_children();
+    if has_spun_for_seconds(table, awaits_time || awaits_outsider) || !awaits_outsider && has_overrun(table, awaits_time) {
+        if own.state() == State::Ready {
+            tell(Reason::Spins, own.address.get(), caller);
+        }
+        end(Hang::Endless);
+    }
+}
+
+fn has_spun_for_seconds(table: &Table, may_be_relieved: bool) -> bool {
+    const LONGEST_MICROS: u64 = 3_000_000;
+    static START: AtomicU64 = AtomicU64::new(0);
+    if may_be_relieved || table.spinning_points.get() <= BETWEEN_LOOKS {
+        START.store(real_micros(), Relaxed);
+    }
+    real_micros() - START.load(Relaxed) > LONGEST_MICROS
+}
+
+fn has_overrun(table: &Table, awaits_time: bool) -> bool {
+    /// A sleeper may yet put an end to it, but not one that has been dozing for this long.
+    const PATIENCE: u64 = 120 * SECOND;
+    /// With no other run to go by, it must have been busy for longer than any test takes.
+    const UNCOMPARED: (u64, u64) = (1_000_000, 3600 * SECOND);
+    match shared().filter(|_| table.is_steered.get()).map_or(0, |turns| turns.most_effort.load(Relaxed)) {
+        0 => table.effort.get() > UNCOMPARED.0 && clock::now() > UNCOMPARED.1,
+        most => table.effort.get() > most && (!awaits_time || clock::now() > PATIENCE),
+    }
+}
+
+pub fn end(hang: Hang) -> ! {
+    shared().inspect(|turns| turns.hang.store(hang as u32, Relaxed));
+    // A debugger is to see the threads as they are.
+    if is_debugged() {
+        sys::call(libc::SYS_tgkill, [sys::pid().into(), sys::tid().into(), libc::SIGTRAP as u64]);
+    }
+    sys::call(libc::SYS_kill, [sys::pid().into(), libc::SIGKILL as u64]);
+    sys::exit(137)
+}
+
+pub fn is_debugged() -> bool {
+    const FIELD: &[u8] = b"TracerPid:\t";
+    let mut buffer = [0; 512];
+    let file = File::open(&Text::<32>::of(&[b"/proc/self/status"]));
+    let status = file.as_ref().map_or(&[][..], |file| file.read_at(0, &mut buffer));
+    status.windows(FIELD.len() + 1).any(|window| window.starts_with(FIELD) && window[FIELD.len()] != b'0')
+}
