@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use librace_events::list::Words;
 use librace_events::plan::{MOST_DELAYS, MOST_RACY_PLACES, MOST_SUSPECTS, Visit};
 use librace_events::turns::{MOST_SWITCHES, Switch};
 use librace_tracer::{Delay, Ground, Holds, Target};
@@ -32,7 +33,7 @@ pub struct ScheduleFile {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     racy_places: Vec<u64>,
     #[serde(default)]
-    most_effort: u64,
+    usual_effort: u64,
 }
 
 /// Where a rerun of `race confirm` held threads, and for how long.
@@ -87,7 +88,12 @@ impl From<&Holds> for SavedHolds {
 
 impl From<&SavedHolds> for Holds {
     fn from(saved: &SavedHolds) -> Self {
-        let visit = |[thread, number, acquire, acquire_number]: [u32; 4]| Visit { thread, number, acquire, acquire_number };
+        let visit = |[thread, number, acquire, acquire_number]: [u32; 4]| Visit {
+            thread,
+            number,
+            acquire,
+            acquire_number,
+        };
         let target = |&HeldPair { sides, page_offset, strategy, visits }| Target {
             sides,
             page_offset,
@@ -152,13 +158,15 @@ impl ScheduleFile {
         })
     }
 
-    pub fn set_schedule(&mut self, program: &Path, switches: &[Switch], ground: &Ground) -> anyhow::Result<()> {
-        (self.racy_places, self.most_effort) = (ground.racy_places.clone(), ground.most_effort);
+    pub fn set_schedule(
+        &mut self,
+        program: &Path,
+        switches: &[Switch],
+        ground: &Ground,
+    ) -> anyhow::Result<()> {
+        (self.racy_places, self.usual_effort) = (ground.racy_places.clone(), ground.usual_effort);
         self.program = checksum_of(program).with_context(|| format!("cannot read {}", program.display()))?;
-        self.switches = switches
-            .iter()
-            .map(|one| [one.thread, one.point, one.to, one.place, one.is_forced.into()])
-            .collect();
+        self.switches = switches.iter().copied().map(Switch::to_words).collect();
         Ok(())
     }
 
@@ -171,18 +179,11 @@ impl ScheduleFile {
     }
 
     pub fn ground(&self) -> Ground {
-        Ground { racy_places: self.racy_places.clone(), most_effort: self.most_effort }
+        Ground { racy_places: self.racy_places.clone(), usual_effort: self.usual_effort }
     }
 
     pub fn switches(&self) -> Vec<Switch> {
-        let switch = |&[thread, point, to, place, forced]: &[u32; 5]| Switch {
-            thread,
-            point,
-            to,
-            place,
-            is_forced: forced != 0,
-        };
-        self.switches.iter().map(switch).collect()
+        self.switches.iter().copied().map(Switch::from_words).collect()
     }
 
     pub fn is_of(&self, program: &Path) -> bool {

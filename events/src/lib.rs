@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 pub mod image;
+pub mod list;
 pub mod plan;
 pub mod record;
 pub mod shared;

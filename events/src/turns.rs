@@ -3,13 +3,15 @@
 //! One thread runs at a time. Left to itself, the scheduler keeps to that thread until it waits, spins or has had a long
 //! turn, and then takes the next in order. A schedule is the list of places where it did otherwise.
 
-use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
+use crate::list::{List, Words};
 use crate::vocabulary::numbered;
 
 /// Past this many, a run goes on with no more.
-pub const MOST_SWITCHES: usize = 4096;
+pub const MOST_SWITCHES: usize = 1 << 16;
+/// Later steps are not logged.
+pub const MOST_STEPS: usize = 1 << 18;
 pub const MOST_THREADS: usize = 256;
 
 numbered! {
@@ -26,6 +28,28 @@ numbered! {
         RankedPlaces = 4,
         /// Switches at random.
         Walk = 5,
+        /// Switches at random, but only where the running thread cannot go on.
+        Unforced = 6,
+        /// Keeps the anchors in order, and switches no more than that takes.
+        Ordered = 7,
+        /// Weighs each thread by the steps that it has left, which makes all orders equally likely. Its choices are the digits
+        /// of the seed, so seeds that are spread evenly give orders that are.
+        Uniform = 8,
+    }
+}
+
+numbered! {
+    /// What a thread is about to do.
+    StepKind {
+        Other = 0,
+        Load = 1,
+        /// Also an attempt at a lock, which can tell whether that is held.
+        Store = 2,
+        Unlock = 3,
+        /// It goes on after a wait.
+        Resume = 4,
+        /// It has ended, and takes no more steps.
+        Gone = 5,
     }
 }
 
@@ -79,41 +103,69 @@ pub struct Switch {
     pub is_forced: bool,
 }
 
-#[repr(C)]
-pub struct Switches {
-    count: AtomicU32,
-    all: [[AtomicU32; 5]; MOST_SWITCHES],
+/// A thread has come to a step, and `next` gets the turn.
+#[derive(Clone, Copy, Debug)]
+pub struct Arrival {
+    pub thread: u32,
+    pub kind: StepKind,
+    pub place: u32,
+    pub address: u64,
+    pub next: u32,
 }
 
-impl Switches {
-    pub fn count(&self) -> usize {
-        (self.count.load(Relaxed) as usize).min(MOST_SWITCHES)
+/// A step, named in a way that another schedule mostly keeps. A thread's first is visit 1 to place 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Anchor {
+    pub thread: u32,
+    /// From [`Anchor::place_of`].
+    pub place: u32,
+    pub visit: u32,
+    /// Among the anchors.
+    pub position: u32,
+}
+
+impl Anchor {
+    /// Whether a thread has to wait varies, so that must not change the count of its visits to the call.
+    pub fn place_of(place: u32, kind: StepKind) -> u32 {
+        if kind == StepKind::Resume { !place } else { place }
+    }
+}
+
+impl Words<5> for Switch {
+    fn to_words(self) -> [u32; 5] {
+        [self.thread, self.point, self.to, self.place, self.is_forced.into()]
     }
 
-    pub fn clear(&self) {
-        self.count.store(0, Relaxed);
+    fn from_words([thread, point, to, place, is_forced]: [u32; 5]) -> Self {
+        Self { thread, point, to, place, is_forced: is_forced != 0 }
+    }
+}
+
+impl Words<6> for Arrival {
+    fn to_words(self) -> [u32; 6] {
+        [
+            self.thread,
+            self.kind as u32,
+            self.place,
+            self.address as u32,
+            (self.address >> 32) as u32,
+            self.next,
+        ]
     }
 
-    pub fn get(&self, index: usize) -> Switch {
-        let [thread, point, to, place, is_forced] = self.all[index].each_ref().map(|word| word.load(Relaxed));
-        Switch { thread, point, to, place, is_forced: is_forced != 0 }
+    fn from_words([thread, kind, place, low, high, next]: [u32; 6]) -> Self {
+        let kind = StepKind::from_number(kind as u8).unwrap_or(StepKind::Other);
+        Self { thread, kind, place, address: u64::from(high) << 32 | u64::from(low), next }
+    }
+}
+
+impl Words<4> for Anchor {
+    fn to_words(self) -> [u32; 4] {
+        [self.thread, self.place, self.visit, self.position]
     }
 
-    /// False if there is no room.
-    pub fn push(&self, Switch { thread, point, to, place, is_forced }: Switch) -> bool {
-        let Some(words) = self.all.get(self.count()) else { return false };
-        words
-            .iter()
-            .zip([thread, point, to, place, is_forced.into()])
-            .for_each(|(to, word)| to.store(word, Relaxed));
-        self.count.fetch_add(1, Relaxed);
-        true
-    }
-
-    /// They must be sorted.
-    pub fn find(&self, thread: u32, point: u32) -> Option<Switch> {
-        let key = |words: &[AtomicU32; 5]| (words[0].load(Relaxed), words[1].load(Relaxed));
-        self.all[..self.count()].binary_search_by_key(&(thread, point), key).ok().map(|index| self.get(index))
+    fn from_words([thread, place, visit, position]: [u32; 4]) -> Self {
+        Self { thread, place, visit, position }
     }
 }
 
@@ -123,17 +175,23 @@ pub struct Turns {
     /// Not zero if threads are to record each turn, for the story.
     pub is_told: AtomicU32,
     pub seed: AtomicU64,
-    /// About how many points a run has.
-    pub expected_points: AtomicU64,
-    /// A run with more `effort` than this will never end. Zero if no run has ended yet to compare it with.
-    pub most_effort: AtomicU64,
-    pub planned: Switches,
+    /// The most `effort` that an earlier run took. Zero if there has been none.
+    pub usual_effort: AtomicU64,
+    pub planned: List<Switch, 5, MOST_SWITCHES>,
+    /// Sorted. A thread takes its step at one of these places at once, with no choice made.
+    pub quiet_places: List<u32, 1, { 1 << 14 }>,
+    /// For each thread, about how many steps it takes at the other places.
+    pub expected_steps: List<u32, 1, { 1 << 12 }>,
+    /// Sorted, and then the thread of each in the order of their positions.
+    pub anchors: List<Anchor, 4, MOST_STEPS>,
+    pub anchored_threads: List<u32, 1, MOST_STEPS>,
     /// Set by the first process to create a thread. Only that one follows the strategy, and fills in what follows.
     pub is_claimed: AtomicU32,
     pub points: AtomicU64,
     /// The points, and more for each change of thread, since that takes longer.
     pub effort: AtomicU64,
-    pub made: Switches,
+    pub made: List<Switch, 5, MOST_SWITCHES>,
+    pub arrivals: List<Arrival, 6, MOST_STEPS>,
     /// A [`Hang`], set by a process just before it kills itself.
     pub hang: AtomicU32,
     /// Bits of [`lapse`].

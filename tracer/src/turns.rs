@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use librace_events::shared::mode;
-use librace_events::turns::{Hang, Strategy, Switch, Turns};
+use librace_events::turns::{Anchor, Arrival, Hang, Strategy, Switch, Turns};
 use librace_trace::Sink;
 use nix::sys::signal::{Signal, killpg};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
@@ -16,8 +16,15 @@ use crate::{LaunchError, Program, Session, signals};
 
 #[derive(Clone, Copy)]
 pub enum Schedule<'a> {
-    Drawn { strategy: Strategy, seed: u64, expected_points: u64 },
+    Drawn {
+        strategy: Strategy,
+        seed: u64,
+        quiet_places: &'a [u32],
+        expected_steps: &'a [u32],
+    },
     Given(&'a [Switch]),
+    /// These steps are to come in this order, whatever their positions say.
+    Ordered(&'a [Anchor]),
 }
 
 /// What earlier runs have shown of a program. A schedule means the same only with the same.
@@ -25,14 +32,15 @@ pub enum Schedule<'a> {
 pub struct Ground {
     /// The plain accesses that are chances to switch, as addresses in their modules' files.
     pub racy_places: Vec<u64>,
-    /// A run with more effort than this will never end. Zero if that is not known.
-    pub most_effort: u64,
+    /// The most that a run has taken. Zero if there has been none.
+    pub usual_effort: u64,
 }
 
 /// What the scheduler did.
 #[derive(Clone, Debug, Default)]
 pub struct Taken {
     pub switches: Vec<Switch>,
+    pub arrivals: Vec<Arrival>,
     pub points: u64,
     pub effort: u64,
     pub hang: Option<Hang>,
@@ -45,29 +53,44 @@ pub struct Taken {
 #[derive(Clone, Copy)]
 pub struct Scheduler(&'static Turns);
 
+fn sorted<T: Ord>(items: impl Iterator<Item = T>) -> Vec<T> {
+    let mut items: Vec<T> = items.collect();
+    items.sort_unstable();
+    items
+}
+
 impl Session {
     /// With `is_told`, threads record each turn.
     pub fn take_turns(&self, schedule: Schedule, ground: &Ground, is_told: bool) -> Scheduler {
         let turns = &self.shared.turns;
-        let (strategy, seed, expected_points, mut planned) = match schedule {
-            Schedule::Drawn { strategy, seed, expected_points } => {
-                (strategy, seed, expected_points, Vec::new())
+        turns.quiet_places.set([]);
+        let strategy = match schedule {
+            Schedule::Drawn { strategy, seed, quiet_places, expected_steps } => {
+                turns.seed.store(seed, Relaxed);
+                turns.quiet_places.set(sorted(quiet_places.iter().copied()));
+                turns.expected_steps.set(expected_steps.iter().copied());
+                strategy
             }
-            Schedule::Given(switches) => (Strategy::Follow, 0, 0, switches.to_vec()),
+            Schedule::Given(switches) => {
+                turns.planned.set(sorted(switches.iter().copied()));
+                Strategy::Follow
+            }
+            Schedule::Ordered(anchors) => {
+                turns
+                    .anchors
+                    .set(sorted((0..).zip(anchors).map(|(position, &anchor)| Anchor { position, ..anchor })));
+                turns.anchored_threads.set(anchors.iter().map(|anchor| anchor.thread));
+                Strategy::Ordered
+            }
         };
         turns.strategy.store(strategy as u32, Relaxed);
-        turns.seed.store(seed, Relaxed);
-        turns.expected_points.store(expected_points, Relaxed);
         turns.is_told.store(is_told.into(), Relaxed);
-        [&turns.planned, &turns.made].into_iter().for_each(|switches| switches.clear());
-        planned.sort_unstable();
-        planned.into_iter().for_each(|switch| _ = turns.planned.push(switch));
-        [&turns.is_claimed, &turns.hang, &turns.lapses]
-            .into_iter()
-            .for_each(|word| word.store(0, Relaxed));
+        turns.made.set([]);
+        turns.arrivals.set([]);
+        [&turns.is_claimed, &turns.hang, &turns.lapses].into_iter().for_each(|word| word.store(0, Relaxed));
         turns.points.store(0, Relaxed);
         turns.effort.store(0, Relaxed);
-        turns.most_effort.store(ground.most_effort, Relaxed);
+        turns.usual_effort.store(ground.usual_effort, Relaxed);
         self.switch_at(&ground.racy_places);
         turns.system_call.store(u32::MAX, Relaxed);
         self.shared.mode.fetch_or(mode::TURNS, Relaxed);
@@ -124,7 +147,8 @@ impl Scheduler {
     pub fn taken(self) -> Taken {
         let Self(turns) = self;
         Taken {
-            switches: (0..turns.made.count()).map(|index| turns.made.get(index)).collect(),
+            switches: turns.made.iter().collect(),
+            arrivals: turns.arrivals.iter().collect(),
             points: turns.points.load(Relaxed),
             effort: turns.effort.load(Relaxed),
             hang: Hang::from_number(turns.hang.load(Relaxed) as u8),

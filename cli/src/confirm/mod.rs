@@ -37,8 +37,11 @@ pub struct Arguments {
 pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     let file = ScheduleFile::new(&arguments.program.words, &arguments.live.recording);
     let program = live::program(arguments.program)?;
-    let path =
-        schedule_file::choose_path(arguments.schedule, program.path(), arguments.live.report.output.as_deref())?;
+    let path = schedule_file::choose_path(
+        arguments.schedule,
+        program.path(),
+        arguments.live.report.output.as_deref(),
+    )?;
     let cache = live::cache_for(&program, &arguments.live.recording)?;
     let mut live = Live::new(&arguments.live, &[program.path()])?;
     live.reporter.iter_mut().for_each(|reporter| reporter.holds_suspects = true);
@@ -53,7 +56,8 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     let mut outcome = reporter.end_analysis();
     let mut reruns = Reruns::new(&program, cache, input);
     reruns.were_interrupted = exit.interrupted;
-    let (proofs, runs) = Settler::new(reruns, &reporter, start.elapsed(), arguments.budget).settle(&mut outcome)?;
+    let (proofs, runs) =
+        Settler::new(reruns, &reporter, start.elapsed(), arguments.budget).settle(&mut outcome)?;
     // The findings matter more than their schedules.
     if !proofs.is_empty()
         && let Err(error) = file.and_then(|file| save(file, &program, &path, &proofs, runs, &mut outcome))

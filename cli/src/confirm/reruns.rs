@@ -7,7 +7,9 @@ use std::time::Instant;
 use librace_pipeline::{Analysis, Settings};
 use librace_report::findings::Finding;
 use librace_trace::{Batch, ProcessId, Sink};
-use librace_tracer::{Consumer, Ending, Ground, Holds, Launch, Program, Recording, Schedule, Session, Target, Wish};
+use librace_tracer::{
+    Consumer, Ending, Ground, Holds, Launch, Program, Recording, Schedule, Session, Target, Wish,
+};
 
 use crate::input::Input;
 use crate::rewriting::Cache;
@@ -84,11 +86,15 @@ impl<'a> Reruns<'a> {
         let settings = Settings { detectors, live: true, ..Settings::default() };
         let mut listener = Listener { analysis: Analysis::new(settings), deadline };
         let streams = Some([self.input.again()?, Stdio::null(), Stdio::null()]);
-        let exit = librace_tracer::launch(self.program, session, &mut listener, Launch { streams, watch: None })?;
+        let exit =
+            librace_tracer::launch(self.program, session, &mut listener, Launch { streams, watch: None })?;
         let was_uncontrolled = scheduler.is_some_and(|scheduler| scheduler.taken().lapses != 0);
         self.takes_turns &= !was_uncontrolled;
         self.were_interrupted |= exit.interrupted;
         let is_whole = !exit.interrupted && !was_uncontrolled && Instant::now() < deadline;
-        Ok(Rerun { findings: listener.analysis.finish().findings, learnt: is_whole.then(|| steering.learnt()) })
+        Ok(Rerun {
+            findings: listener.analysis.finish().findings,
+            learnt: is_whole.then(|| steering.learnt()),
+        })
     }
 }

@@ -37,7 +37,8 @@ impl<'a> Settler<'a> {
     pub fn new(reruns: Reruns<'a>, reporter: &'a Reporter, first_run: Duration, budget: Duration) -> Self {
         let bar = std::io::stderr().is_terminal().then(ProgressBar::new_spinner);
         bar.as_ref().inspect(|bar| bar.enable_steady_tick(Duration::from_millis(200)));
-        let (hold, deadline) = (first_run.clamp(SHORTEST_HOLD, LONGEST_HOLD), crate::budget::deadline_after(budget));
+        let (hold, deadline) =
+            (first_run.clamp(SHORTEST_HOLD, LONGEST_HOLD), crate::budget::deadline_after(budget));
         Self { reruns, reporter, bar, hold, deadline, proofs: Vec::new() }
     }
 
@@ -60,7 +61,9 @@ impl<'a> Settler<'a> {
 
     fn announce(&self, what: &str) {
         let progress = format!("rerun {}: trying {what}", self.reruns.count + 1);
-        self.bar.as_ref().map_or_else(|| self.reporter.tell(&progress), |bar| bar.set_message(progress.clone()));
+        self.bar
+            .as_ref()
+            .map_or_else(|| self.reporter.tell(&progress), |bar| bar.set_message(progress.clone()));
     }
 
     /// The cycles take turns. Returns how many had attempts left.
@@ -97,7 +100,8 @@ impl<'a> Settler<'a> {
 
     fn settle_races(&mut self, suspects: &mut Suspects, outcome: &mut Outcome) -> anyhow::Result<()> {
         while self.may_go_on(self.deadline) {
-            let (group, [confirmed, _, all]) = (suspects.next_group(self.reruns.takes_turns), suspects.counts());
+            let (group, [confirmed, _, all]) =
+                (suspects.next_group(self.reruns.takes_turns), suspects.counts());
             if group.is_empty() {
                 break;
             }
@@ -108,7 +112,10 @@ impl<'a> Settler<'a> {
             let learnt = rerun.learnt.as_deref().unwrap_or_default();
             suspects.advance(&group, learnt);
             if self.reruns.takes_turns && !findings.is_empty() {
-                let winners = group.iter().zip(learnt).filter(|((index, _), _)| findings.contains(&suspects.finding(*index)));
+                let winners = group
+                    .iter()
+                    .zip(learnt)
+                    .filter(|((index, _), _)| findings.contains(&suspects.finding(*index)));
                 let narrow = self.holds_at(winners.filter_map(|(_, learnt)| *learnt));
                 let holds = if self.also_confirms(&narrow, &findings, outcome)? { narrow } else { holds };
                 self.proofs.push(Proof { holds, findings });
@@ -122,7 +129,12 @@ impl<'a> Settler<'a> {
     }
 
     /// Holding threads only at the visits that met makes a shorter story, and one that needs no address to repeat.
-    fn also_confirms(&mut self, holds: &Holds, findings: &[usize], outcome: &Outcome) -> anyhow::Result<bool> {
+    fn also_confirms(
+        &mut self,
+        holds: &Holds,
+        findings: &[usize],
+        outcome: &Outcome,
+    ) -> anyhow::Result<bool> {
         if holds.targets.is_empty() || !self.may_go_on(self.deadline) {
             return Ok(false);
         }
@@ -135,15 +147,19 @@ impl<'a> Settler<'a> {
     fn add_notes(&self, outcome: &mut Outcome, open: usize) {
         let any = |is_so: fn(&Finding) -> bool| outcome.findings.iter().any(is_so);
         let is_proved = |index| self.proofs.iter().any(|proof| proof.findings.contains(&index));
-        let confirmed = outcome.findings.iter().enumerate().filter(|(_, found)| found.evidence == Evidence::Confirmed);
+        let confirmed =
+            outcome.findings.iter().enumerate().filter(|(_, found)| found.evidence == Evidence::Confirmed);
         let notes = [
             (self.reruns.were_interrupted, "the reruns were interrupted"),
             (
                 !self.reruns.were_interrupted && open != 0,
-                &format!("the budget ran out with reruns still to do for {open} of the suspects; raise --budget"),
+                &format!(
+                    "the budget ran out with reruns still to do for {open} of the suspects; raise --budget"
+                ),
             ),
             (
-                matches!(self.reruns.input, Input::Stream) && any(|found| found.not_confirmed || found.not_tried),
+                matches!(self.reruns.input, Input::Stream)
+                    && any(|found| found.not_confirmed || found.not_tried),
                 "standard input was a pipe, so the reruns had none; redirect it from a file to have it replayed",
             ),
             (
@@ -151,6 +167,8 @@ impl<'a> Settler<'a> {
                 "there is no schedule to replay, since the program does what the scheduler cannot control",
             ),
         ];
-        outcome.notes.extend(notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.to_owned()));
+        outcome
+            .notes
+            .extend(notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.to_owned()));
     }
 }

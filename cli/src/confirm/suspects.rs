@@ -145,7 +145,8 @@ impl Suspects {
         let confirm = |meeting| {
             // Two other lines may meet by the way. Only a suspect has been through the suppressions.
             let known = outcome.findings.iter().position(|finding| is_same(finding, &meeting))?;
-            let suspect = self.0.iter_mut().find(|suspect| suspect.finding == known && !suspect.is_confirmed)?;
+            let suspect =
+                self.0.iter_mut().find(|suspect| suspect.finding == known && !suspect.is_confirmed)?;
             suspect.is_confirmed = true;
             promote(&mut outcome.findings[known], meeting);
             Some(known)

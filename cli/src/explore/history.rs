@@ -2,34 +2,33 @@
 //! the earlier generations showed, so it does not matter in which order those of one generation end.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use librace_events::plan::MOST_RACY_PLACES;
 use librace_tracer::{Ground, Taken};
 
+use super::places::Places;
 use super::runner::{Failure, Run};
 
-/// A schedule will never end if it takes this many times the effort of any before it, and this much more.
-const ENDLESS: (u64, u64) = (100, 4_000_000);
 /// After a deadlock is predicted, this many more schedules get the chance to make it happen.
 const CHANCES_TO_DEADLOCK: u64 = 500;
 
 /// What a generation's schedules are drawn from.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Knowledge {
     pub ground: Ground,
-    /// About how many points a run has.
-    pub points: u64,
+    pub places: Places,
 }
 
 #[derive(Default)]
 pub struct History {
-    pub knowledge: Knowledge,
+    pub knowledge: Arc<Knowledge>,
     racy_places: BTreeSet<u64>,
     most_effort: u64,
-    /// Of the generation that is running.
-    total_points: u64,
+    places: Places,
     /// With its number.
     pub failure: Option<(u64, Run)>,
+    pub knowledge_of_failure: Arc<Knowledge>,
     first_cycle: Option<u64>,
     /// The lapses of all runs.
     pub uncontrolled: Taken,
@@ -55,24 +54,25 @@ impl History {
         self.uncontrolled.system_call = self.uncontrolled.system_call.or(run.taken.system_call);
         self.racy_places.extend(&run.outcome.racy_places);
         self.most_effort = self.most_effort.max(run.taken.effort);
-        self.total_points += run.taken.points;
+        self.places.add(&run.taken.arrivals);
+        let drawn_from = self.knowledge.clone();
         if self.finished.is_power_of_two() {
             self.end_generation();
         }
         if is_cycle(&run) {
             self.first_cycle = Some(self.first_cycle.map_or(number, |first| first.min(number)));
         }
-        let comes_first = |(earliest, best): &(u64, Run)| (is_cycle(&run), number) < (is_cycle(best), *earliest);
+        let comes_first =
+            |(earliest, best): &(u64, Run)| (is_cycle(&run), number) < (is_cycle(best), *earliest);
         if run.failure.is_some() && number < self.end() && self.failure.as_ref().is_none_or(comes_first) {
-            self.failure = Some((number, run));
+            (self.failure, self.knowledge_of_failure) = (Some((number, run)), drawn_from);
         }
     }
 
     fn end_generation(&mut self) {
         let racy_places = self.racy_places.iter().copied().take(MOST_RACY_PLACES).collect();
-        let ground = Ground { racy_places, most_effort: self.most_effort * ENDLESS.0 + ENDLESS.1 };
-        let points = std::mem::take(&mut self.total_points) / self.finished.div_ceil(2);
-        self.knowledge = Knowledge { ground, points };
+        let ground = Ground { racy_places, usual_effort: self.most_effort };
+        self.knowledge = Arc::new(Knowledge { ground, places: self.places.clone() });
     }
 }
 

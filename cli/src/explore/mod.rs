@@ -1,6 +1,9 @@
 //! `race explore` tries schedules until one fails, and `race replay` runs that one again.
 
+mod anchors;
+mod draw;
 mod history;
+mod places;
 mod progress;
 mod replay;
 mod runner;
@@ -64,16 +67,16 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     let mut notes = describe_lapses(&search.uncontrolled);
     let mut exploration = Exploration { runs: search.runs, seed: Some(seed), ..Exploration::default() };
     let Some(found) = found else {
-        notes
-            .extend(search.was_cut_short.then(|| "a schedule ran for so long that it was stopped before it ended".to_owned()));
+        notes.extend(
+            search
+                .was_cut_short
+                .then(|| "a schedule ran for so long that it was stopped before it ended".to_owned()),
+        );
         return Ok(conclude_without_failure(live, search.first, exploration, notes));
     };
-    let ground = found.ground.clone();
-    let (switches, fails_always) = shrink::shrink(&mut search, found)?;
-    notes.extend(fails_always.map(|count| {
-        format!("the program fails in this way under every one of the {count} schedules tried, so the schedule is not the cause")
-    }));
-    file.set_schedule(program.path(), &switches, &ground)?;
+    let (switches, note) = shrink::shrink(&mut search, found)?;
+    notes.extend(note);
+    file.set_schedule(program.path(), &switches, &search.knowledge.ground)?;
     file.write(&path)?;
     exploration.schedule = Some(path.display().to_string());
     replay::Performance { program: &program, cache, file: &file, is_first: true }.report(

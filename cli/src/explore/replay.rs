@@ -58,8 +58,7 @@ pub fn replay(mut arguments: ReplayArguments) -> anyhow::Result<u8> {
         schedule: Some(arguments.file.display().to_string()),
         ..Exploration::default()
     };
-    Performance { program: &program, cache, file: &file, is_first: false }
-    .report(live, exploration, notes)
+    Performance { program: &program, cache, file: &file, is_first: false }.report(live, exploration, notes)
 }
 
 /// Where the switches that were made first differ from those that were to be.
@@ -111,7 +110,10 @@ impl Performance<'_> {
         let Some(mut reporter) = live.into_reporter() else { return Ok(exit.status) };
         let mut outcome = reporter.end_analysis();
         let has_failed = exit.status != 0 && !exit.interrupted;
-        let failure = taken.hang.map(|hang| narrator.hang(hang)).or_else(|| has_failed.then(|| narrator.failure(exit.status)));
+        let failure = taken
+            .hang
+            .map(|hang| narrator.hang(hang))
+            .or_else(|| has_failed.then(|| narrator.failure(exit.status)));
         failure.into_iter().for_each(|finding| reporter.add(&mut outcome, finding));
         notes.extend(describe_lapses(&taken).into_iter().filter(|_| !self.is_first));
         let departure = departure(&switches, &taken.switches).or_else(|| missed_aim(&holds?, &outcome));

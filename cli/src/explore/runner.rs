@@ -43,7 +43,6 @@ pub enum Failure {
 
 pub struct Run {
     pub failure: Option<Failure>,
-    pub ground: Ground,
     pub taken: Taken,
     pub outcome: Outcome,
 }
@@ -84,7 +83,12 @@ impl<'a> Runner<'a> {
     }
 
     /// None if `gives_up` said so before the program ended.
-    pub fn run(&mut self, schedule: Schedule, ground: &Ground, gives_up: &dyn Fn() -> bool) -> anyhow::Result<Option<Run>> {
+    pub fn run(
+        &mut self,
+        schedule: Schedule,
+        ground: &Ground,
+        gives_up: &dyn Fn() -> bool,
+    ) -> anyhow::Result<Option<Run>> {
         let Subject { program, settings, policy, baseline, .. } = self.subject;
         let (scheduler, mut analysis) =
             (self.session.take_turns(schedule, ground, false), Analysis::new(settings.clone()));
@@ -104,6 +108,6 @@ impl<'a> Runner<'a> {
             }),
             _ => Some(Failure::Status(status)),
         };
-        Ok(Some(Run { failure, ground: ground.clone(), taken, outcome }))
+        Ok(Some(Run { failure, taken, outcome }))
     }
 }

@@ -4,36 +4,26 @@
 use std::num::NonZeroUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Condvar, Mutex, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use librace_events::turns::Strategy;
 use librace_report::findings::Outcome;
 use librace_tracer::{Ground, Schedule, Taken};
 
-use super::history::History;
+use super::draw::Drawn;
+use super::history::{History, Knowledge};
 use super::progress::Progress;
 use super::runner::{Run, Runner, Subject};
 use crate::budget::deadline_after;
 
-/// No one strategy finds every kind of bug, so they take turns.
-const STRATEGIES: [Strategy; 6] = [
-    Strategy::SlowPlaces,
-    Strategy::PartialOrder,
-    Strategy::RankedPlaces,
-    Strategy::Priorities,
-    Strategy::SlowPlaces,
-    Strategy::Walk,
-];
-
 pub struct Search<'a> {
     subject: &'a Subject<'a>,
     pub runner: Runner<'a>,
-    seed: u64,
+    pub seed: u64,
     most_runs: u64,
     deadline: Instant,
-    /// About how many points a schedule has.
-    points: u64,
+    /// What the failing schedule was drawn from.
+    pub knowledge: Arc<Knowledge>,
     /// Up to the failure, if there is one.
     pub runs: u64,
     pub first: Option<Outcome>,
@@ -49,12 +39,6 @@ pub fn is_interrupted() -> bool {
     IS_INTERRUPTED.load(Relaxed)
 }
 
-fn drawn(seed: u64, number: u64, expected_points: u64) -> Schedule<'static> {
-    let strategy = STRATEGIES[number as usize % STRATEGIES.len()];
-    let seed = (seed ^ number.wrapping_mul(0x9e37_79b9_7f4a_7c15)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-    Schedule::Drawn { strategy, seed: seed ^ seed >> 31, expected_points }
-}
-
 impl<'a> Search<'a> {
     pub fn new(
         subject: &'a Subject<'a>,
@@ -62,7 +46,7 @@ impl<'a> Search<'a> {
         most_runs: u64,
         budget: Duration,
     ) -> anyhow::Result<Self> {
-        let (points, runs, first, uncontrolled, was_cut_short) = Default::default();
+        let (knowledge, runs, first, uncontrolled, was_cut_short) = Default::default();
         let (runner, deadline) = (Runner::new(subject)?, deadline_after(budget));
         is_interrupted();
         Ok(Self {
@@ -71,17 +55,12 @@ impl<'a> Search<'a> {
             seed,
             most_runs,
             deadline,
-            points,
+            knowledge,
             runs,
             first,
             uncontrolled,
             was_cut_short,
         })
-    }
-
-    /// Number 0 is the one with no switches.
-    pub fn schedule(&self, number: u64) -> Schedule<'static> {
-        drawn(self.seed, number, self.points)
     }
 
     pub fn run(&mut self, jobs: NonZeroUsize) -> anyhow::Result<Option<Run>> {
@@ -91,15 +70,16 @@ impl<'a> Search<'a> {
             self.was_cut_short = true;
             return Ok(None);
         };
+        let has_others = first.taken.points != 0;
         self.first = Some(first.outcome.clone());
         history.add(0, first);
         // With one thread, or nothing instrumented, there is no other schedule.
-        if history.end() != 0 && history.knowledge.points != 0 {
+        if history.end() != 0 && has_others {
             let crew = Crew::new(self, history, start.elapsed(), &is_over);
             (history, self.was_cut_short) = crew.run(jobs)?;
         }
         self.runs = history.failure.as_ref().map_or(history.finished, |(number, _)| number + 1);
-        (self.points, self.uncontrolled) = (history.knowledge.points, history.uncontrolled);
+        (self.knowledge, self.uncontrolled) = (history.knowledge_of_failure, history.uncontrolled);
         Ok(history.failure.map(|(_, run)| run))
     }
 }
@@ -120,7 +100,12 @@ struct Crew<'a> {
 }
 
 impl<'a> Crew<'a> {
-    fn new(search: &Search<'a>, history: History, first_run: Duration, is_over: &'a (dyn Fn() -> bool + Sync)) -> Self {
+    fn new(
+        search: &Search<'a>,
+        history: History,
+        first_run: Duration,
+        is_over: &'a (dyn Fn() -> bool + Sync),
+    ) -> Self {
         Self {
             subject: search.subject,
             seed: search.seed,
@@ -159,8 +144,9 @@ impl<'a> Crew<'a> {
             }
             let (knowledge, start) = (history.knowledge.clone(), Instant::now());
             drop(history);
-            let schedule = drawn(self.seed, number, knowledge.points);
-            let run = if gives_up() { None } else { runner.run(schedule, &knowledge.ground, &gives_up)? };
+            let drawn = Drawn::new(self.seed, number, &knowledge.places);
+            let run =
+                if gives_up() { None } else { runner.run(drawn.schedule(), &knowledge.ground, &gives_up)? };
             let Some(run) = run else {
                 self.has_overrun.fetch_or(start.elapsed() > self.overlong, Relaxed);
                 return Ok(());

@@ -1,56 +1,91 @@
-//! Takes switches out of a failing schedule for as long as it fails in the same way.
+//! Looks for the schedule with the fewest forced switches that fails in the same way.
 
 use std::time::{Duration, Instant};
 
-use librace_events::turns::Switch;
-use librace_tracer::{Ground, Schedule};
+use librace_events::turns::{Strategy, Switch};
+use librace_tracer::{Schedule, Taken};
+use rustc_hash::FxHashSet;
 
+use super::anchors::{self, Step};
+use super::draw::Drawn;
+use super::places::Focus;
 use super::runner::{Failure, Run};
 use super::search::{Search, is_interrupted};
 
 const BUDGET: Duration = Duration::from_secs(15);
-/// A schedule that no switch can be taken from may still not be the shortest, so this many others are tried.
-const SECOND_OPINIONS: u64 = 150;
+/// A schedule that nothing can be taken from may still not be the shortest. So this many others are tried, and the
+/// first few that fail are shrunk too.
+const SECOND_OPINIONS: (u64, usize) = (300, 4);
+const UNFORCED_TRIES: u64 = 60;
 /// How many schedules must fail alike for the schedule not to be the cause.
 const ALIKE: u64 = 20;
 
 struct Shrinker<'a, 'b> {
     search: &'a mut Search<'b>,
     failure: Option<Failure>,
-    ground: Ground,
     deadline: Instant,
+    /// The cheapest failing run so far.
+    best: Taken,
 }
 
 fn cost(switches: &[Switch]) -> (usize, usize) {
     (switches.iter().filter(|switch| switch.is_forced).count(), switches.len())
 }
 
-/// Also returns how many schedules were tried, if all of them failed in that way.
-pub fn shrink(search: &mut Search, found: Run) -> anyhow::Result<(Vec<Switch>, Option<u64>)> {
-    let tried = search.runs;
-    let mut shrinker = Shrinker { search, failure: found.failure, ground: found.ground, deadline: Instant::now() + BUDGET };
-    let mut best = shrinker.minimise(found.taken.switches)?;
-    for number in tried..tried + SECOND_OPINIONS {
-        if cost(&best).0 <= 1 || shrinker.is_over() {
+/// Also returns what the reader should know of the result.
+pub fn shrink(search: &mut Search, found: Run) -> anyhow::Result<(Vec<Switch>, Option<String>)> {
+    let (tried, seed, knowledge) = (search.runs, search.seed, search.knowledge.clone());
+    let mut shrinker =
+        Shrinker { search, failure: found.failure, deadline: Instant::now() + BUDGET, best: found.taken };
+    shrinker.reorder(&shrinker.best.clone())?;
+    let mut opinions = 0;
+    for number in tried..tried + SECOND_OPINIONS.0 {
+        if shrinker.forced() <= 1 || opinions == SECOND_OPINIONS.1 {
             break;
         }
-        if let Some(other) = shrinker.failing(shrinker.search.schedule(number))? {
-            best = std::cmp::min_by_key(best, shrinker.remove(other)?, |switches| cost(switches));
+        if let Some(other) = shrinker.failing(Drawn::new(seed, number, &knowledge.places).schedule())? {
+            opinions += 1;
+            shrinker.reorder(&other)?;
         }
     }
-    let best = shrinker.minimise(best)?;
-    let mut alike = u64::from(tried == 1);
-    while (1..ALIKE).contains(&alike) && !shrinker.is_over() {
-        let fails = shrinker.failing(shrinker.search.schedule(alike))?.is_some();
-        alike = if fails {
-            alike + 1
-        } else if shrinker.is_over() {
-            alike
-        } else {
-            0
-        };
+    for number in 0..UNFORCED_TRIES {
+        if shrinker.forced() != 0 {
+            let drawn = Drawn::by((Strategy::Unforced, Focus::Everywhere), seed, number, &knowledge.places);
+            shrinker.failing(drawn.schedule())?;
+        }
     }
-    Ok((best, Some(alike).filter(|&count| count > 1)))
+    shrinker.drop_switches()?;
+    let was_cut_short = shrinker.is_over() && shrinker.forced() != 0;
+    // That a deadlock is predicted from every schedule says nothing of which ones have it.
+    let may_always_fail = tried == 1 && !matches!(shrinker.failure, Some(Failure::Cycle(_)));
+    let alike = if may_always_fail { shrinker.count_alike()? } else { None };
+    let always = alike.map(|count| {
+        format!("the program fails in this way under every one of the {count} schedules tried, so the schedule is not the cause")
+    });
+    let unfinished = was_cut_short.then(|| "shrinking was cut short, so fewer forced switches may do".into());
+    Ok((shrinker.best.switches, always.or(unfinished)))
+}
+
+/// Removes stretches of items, from all of them down to one, for as long as the rest will do.
+fn pare<T: Clone>(
+    mut items: Vec<T>,
+    mut will_do: impl FnMut(&[T]) -> anyhow::Result<Option<bool>>,
+) -> anyhow::Result<Vec<T>> {
+    let mut length = items.len();
+    while length != 0 {
+        let (before, mut start) = (items.len(), 0);
+        while start < items.len() {
+            let rest = [&items[..start], items.get(start + length..).unwrap_or_default()].concat();
+            match will_do(&rest)? {
+                None => return Ok(items),
+                Some(true) => items = rest,
+                Some(false) => start += length,
+            }
+        }
+        length =
+            if length == 1 { usize::from(items.len() < before) } else { length.min(items.len()).div_ceil(2) };
+    }
+    Ok(items)
 }
 
 impl Shrinker<'_, '_> {
@@ -58,67 +93,91 @@ impl Shrinker<'_, '_> {
         is_interrupted() || Instant::now() >= self.deadline
     }
 
-    /// The switches that were made, if it failed in the same way.
-    fn failing(&mut self, schedule: Schedule) -> anyhow::Result<Option<Vec<Switch>>> {
-        let deadline = self.deadline;
-        let run = self.search.runner.run(schedule, &self.ground, &|| is_interrupted() || Instant::now() >= deadline)?;
-        Ok(run.filter(|run| run.failure == self.failure).map(|run| run.taken.switches))
+    fn forced(&self) -> usize {
+        cost(&self.best.switches).0
     }
 
-    fn minimise(&mut self, mut switches: Vec<Switch>) -> anyhow::Result<Vec<Switch>> {
+    /// What the scheduler did, if the run failed in the same way.
+    fn failing(&mut self, schedule: Schedule) -> anyhow::Result<Option<Taken>> {
+        if self.is_over() {
+            return Ok(None);
+        }
+        let (deadline, Search { runner, knowledge, .. }) = (self.deadline, &mut *self.search);
+        let run =
+            runner.run(schedule, &knowledge.ground, &|| is_interrupted() || Instant::now() >= deadline)?;
+        let taken = run.filter(|run| run.failure == self.failure).map(|run| run.taken);
+        if let Some(better) = taken.as_ref().filter(|taken| cost(&taken.switches) < cost(&self.best.switches))
+        {
+            self.best = better.clone();
+        }
+        Ok(taken)
+    }
+
+    /// None once there is no use in trying.
+    fn fails_in_order<'s>(
+        &mut self,
+        steps: impl IntoIterator<Item = &'s Step>,
+    ) -> anyhow::Result<Option<bool>> {
+        let anchors: Vec<_> = steps.into_iter().map(|step| step.anchor).collect();
+        let is_worth_it = self.forced() != 0 && !self.is_over();
+        Ok(if is_worth_it { Some(self.failing(Schedule::Ordered(&anchors))?.is_some()) } else { None })
+    }
+
+    /// Finds the few steps whose order makes the run fail: first by object, then by thread, and then one by one.
+    fn reorder(&mut self, run: &Taken) -> anyhow::Result<()> {
+        let mut steps = anchors::steps(&run.arrivals);
+        if self.fails_in_order(&steps)? != Some(true) {
+            return Ok(());
+        }
+        let groupings: [fn(&Step) -> u64; 2] = [|step| step.address, |step| step.anchor.thread.into()];
+        for group_of in groupings {
+            let mut seen = FxHashSet::default();
+            let groups: Vec<u64> = steps.iter().map(group_of).filter(|&group| seen.insert(group)).collect();
+            let within = |groups: &[u64]| {
+                let groups: FxHashSet<u64> = groups.iter().copied().collect();
+                steps.iter().copied().filter(|step| groups.contains(&group_of(step))).collect::<Vec<_>>()
+            };
+            steps = within(&pare(groups, |groups| self.fails_in_order(&within(groups)))?);
+        }
         loop {
-            switches = self.remove(switches)?;
-            match self.rearrange(&switches)? {
-                Some(better) => switches = better,
-                None => return Ok(switches),
+            steps = pare(steps, |steps| self.fails_in_order(steps))?;
+            match self.join_stretches(&steps)? {
+                Some(joined) => steps = joined,
+                None => return Ok(()),
             }
         }
     }
 
-    /// Tries to save a forced switch by going straight to a later one's thread, or by putting it off until its own thread
-    /// stops anyway.
-    fn rearrange(&mut self, switches: &[Switch]) -> anyhow::Result<Option<Vec<Switch>>> {
-        const FARTHEST: u32 = 24;
-        const MOST_FORCED: usize = 8;
-        if !(2..=MOST_FORCED).contains(&cost(switches).0) {
-            return Ok(None);
-        }
-        for (index, &switch) in switches.iter().enumerate() {
-            let with =
-                |changed: Switch, next: usize| [&switches[..index], &[changed], &switches[next..]].concat();
-            let skipping = (index + 1..switches.len())
-                .take(3)
-                .map(|later| with(Switch { to: switches[later].to, ..switch }, later + 1));
-            let put_off =
-                (1..=FARTHEST).map(|steps| with(Switch { point: switch.point + steps, ..switch }, index + 1));
-            for other in skipping.chain(put_off.filter(|_| switch.is_forced)) {
-                let made = if self.is_over() { None } else { self.failing(Schedule::Given(&other))? };
-                if made.as_ref().is_some_and(|made| cost(made) < cost(switches)) {
-                    return Ok(made);
-                }
+    fn join_stretches(&mut self, steps: &[Step]) -> anyhow::Result<Option<Vec<Step>>> {
+        const MOST_STEPS: usize = 256;
+        for order in anchors::joinings(if steps.len() <= MOST_STEPS { steps } else { &[] }) {
+            if self.fails_in_order(&order)? == Some(true) {
+                return Ok(Some(order));
             }
         }
         Ok(None)
     }
 
-    /// Removes stretches of switches, from all of them down to one.
-    fn remove(&mut self, mut switches: Vec<Switch>) -> anyhow::Result<Vec<Switch>> {
-        let mut length = switches.len();
-        while length != 0 && !self.is_over() {
-            let (before, mut start) = (cost(&switches), 0);
-            while start < switches.len() && !self.is_over() {
-                let rest = [&switches[..start], switches.get(start + length..).unwrap_or_default()].concat();
-                match self.failing(Schedule::Given(&rest))?.filter(|made| cost(made) < cost(&switches)) {
-                    Some(made) => switches = made,
-                    None => start += length,
-                }
+    /// This also works on a run too long for all of its steps to be logged.
+    fn drop_switches(&mut self) -> anyhow::Result<()> {
+        let fails = |shrinker: &mut Self, switches: &[Switch]| {
+            let is_over = shrinker.is_over();
+            Ok(Some(shrinker.failing(Schedule::Given(switches))?.is_some()).filter(|_| !is_over))
+        };
+        pare(self.best.switches.clone(), |switches| fails(self, switches)).map(drop)
+    }
+
+    /// None if any schedule does not fail in the same way.
+    fn count_alike(&mut self) -> anyhow::Result<Option<u64>> {
+        let mut alike = 1;
+        while alike < ALIKE {
+            let drawn = Drawn::new(self.search.seed, alike, &self.search.knowledge.places);
+            match self.failing(drawn.schedule())? {
+                Some(_) => alike += 1,
+                None if self.is_over() => break,
+                None => return Ok(None),
             }
-            length = match length {
-                1 => usize::from(cost(&switches) < before),
-                2..=4 => length - 1,
-                _ => length.div_ceil(2),
-            };
         }
-        Ok(switches)
+        Ok((alike > 1).then_some(alike))
     }
 }

@@ -322,7 +322,9 @@ fn failure(options: &TsanOptions) -> Option<Ending> {
 /// A suspect may yet be promoted.
 fn waits_for_end(finding: &Finding, holds_suspects: bool) -> bool {
     finding.evidence == Evidence::Possible
-        || holds_suspects && matches!(finding.kind, Kind::Race | Kind::Deadlock) && finding.evidence != Evidence::Observed
+        || holds_suspects
+            && matches!(finding.kind, Kind::Race | Kind::Deadlock)
+            && finding.evidence != Evidence::Observed
 }
 
 impl Sink for Reporter {

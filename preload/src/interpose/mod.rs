@@ -1,6 +1,7 @@
 //! The library functions that this library stands in front of. A release or a free is recorded before
 //! the real call, and an acquire after it has succeeded, so the recorded order is one that could be true.
 
+mod blocking;
 mod callbacks;
 mod containers;
 mod contexts;
@@ -26,9 +27,9 @@ mod threads;
 mod waits;
 
 use librace_events::record::Message;
-use librace_events::turns::Reason;
 use librace_events::{AccessKind, Flags, Object, Op};
 
+pub use blocking::{PLAIN_WAITS, note_wait};
 pub use heap::check_allocator;
 pub use kernel::{Lifetimes, hook_stdio, locks_files, number_of_stream};
 pub use loading::{Loading, notice_loaded};
@@ -47,13 +48,6 @@ pub fn release(address: u64, caller: u64) {
 
 pub fn acquire(address: u64, caller: u64) {
     Event::new(Op::Acquire, Object::Token, address).emit(caller);
-}
-
-/// For a wait that has no event of its own until it ends, so that a run which is stopped can say what it hung on.
-fn note_wait(reason: Reason, address: u64, caller: u64) {
-    if crate::process::is_recording() && !crate::steer::turns::is_on() {
-        Event::new(Op::Turn, Object::None, address).value(reason as u64).emit(caller);
-    }
 }
 
 /// Says what the memory of ours at this address stands for, in words for a report.

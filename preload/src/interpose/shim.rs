@@ -153,6 +153,28 @@ pub extern "C" fn personality(
     CONTINUE_UNWINDING
 }
 
+const fn are_same(one: &[u8], other: &[u8]) -> bool {
+    match (one, other) {
+        ([first, one @ ..], [second, other @ ..]) => *first == *second && are_same(one, other),
+        _ => one.is_empty() && other.is_empty(),
+    }
+}
+
+/// Each shim looks its own name up as it is compiled.
+pub const fn look_up<T: Copy>(mut table: &[(&[&str], T)], name: &str) -> Option<T> {
+    while let [(names, value), later @ ..] = table {
+        let mut names = *names;
+        while let [first, others @ ..] = names {
+            if are_same(first.as_bytes(), name.as_bytes()) {
+                return Some(*value);
+            }
+            names = others;
+        }
+        table = later;
+    }
+    None
+}
+
 /// Defines a shim with the given visibility and attributes. `$target` is the function it stands before.
 macro_rules! shim {
     ($(#[$attribute:meta])* $visibility:vis fn $name:ident, $target:expr, $hooks:expr) => {
@@ -218,9 +240,16 @@ macro_rules! shim {
             const HOOKS: $crate::interpose::shim::Hooks = $hooks;
 
             extern "C" fn first_hook(call: &mut $crate::interpose::shim::Call) -> $crate::interpose::shim::Then {
-                match const { $crate::steer::turns::rule_of(stringify!($name)) } {
+                use $crate::interpose::shim::look_up;
+                match const { look_up($crate::steer::turns::RULES, stringify!($name)) } {
                     Some(rule) if $crate::steer::turns::is_on() => $crate::steer::turns::control(rule, Self::HOOKS, call, $target),
-                    _ => Self::HOOKS.enter(call, $target),
+                    _ => {
+                        let then = Self::HOOKS.enter(call, $target);
+                        if let Some(reason) = const { look_up($crate::interpose::PLAIN_WAITS, stringify!($name)) } {
+                            $crate::interpose::note_wait(reason, call.arguments[0], call.caller());
+                        }
+                        then
+                    }
                 }
             }
 

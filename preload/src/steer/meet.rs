@@ -86,7 +86,9 @@ pub fn arrive(thread: &Thread, plan: &Plan, suspect: usize, access: Pending, hol
         };
         let partner = room.seats().find_map(|(index, seat)| match seat {
             // A signal handler may run on a thread that is held.
-            Seat::Waiting { suspect, thread, access } if thread != own && conflicts(access) => Some((index, suspect)),
+            Seat::Waiting { suspect, thread, access } if thread != own && conflicts(access) => {
+                Some((index, suspect))
+            }
             _ => None,
         });
         if let Some((index, theirs)) = partner {

@@ -80,7 +80,8 @@ fn count_visit(thread: &Thread, plan: &Plan, index: usize, side: usize, access: 
     let (progress, suspect) = (&thread.progress, &plan.suspects[index]);
     let count = &progress.visits[index][side];
     count.set(count.get().wrapping_add(1));
-    let (acquire, acquire_number) = if progress.locks_held.get() == 0 { (0, 0) } else { progress.outermost.get() };
+    let (acquire, acquire_number) =
+        if progress.locks_held.get() == 0 { (0, 0) } else { progress.outermost.get() };
     let visit = Visit { thread: thread.number.get() as u32, number: count.get(), acquire, acquire_number };
     if suspect.learnt.load(Relaxed) != 0 {
         let known = suspect.sides[side].visit();

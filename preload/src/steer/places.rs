@@ -40,7 +40,11 @@ pub fn entries_at(plan: &Plan, code: u64) -> impl Iterator<Item = Entry> {
     let offset = first.and_then(|_| modules::offset_of(code));
     core::iter::successors(first, move |&index| follow(&NEXT[index]))
         .filter(move |&index| Some(code_of(plan, index)) == offset)
-        .map(|index| if index < SIDES { Entry::Side { suspect: index / 2, side: index % 2 } } else { Entry::Racy })
+        .map(
+            |index| {
+                if index < SIDES { Entry::Side { suspect: index / 2, side: index % 2 } } else { Entry::Racy }
+            },
+        )
 }
 
 /// The code's address in its module's file.

@@ -1,4 +1,4 @@
-//! Finds another thread's access that fell between two of a preempted thread's, where no serial order gives the same.
+//! Finds another thread's access that fell between two of a preempted thread's steps, where no serial order gives the same.
 
 use librace_trace::{Access, Op, StackId, Step, ThreadId};
 use rustc_hash::FxHashMap;
@@ -6,19 +6,33 @@ use rustc_hash::FxHashMap;
 /// Past this many locations it starts again.
 const MOST_LOCATIONS: usize = 1 << 18;
 const MOST_IN_A_RUN: usize = 64;
+/// Accesses belong together only if their thread synchronised no more often than this between them.
+const FARTHEST: u64 = 12;
 
 #[derive(Clone, Copy)]
 pub struct Touch {
     pub thread: ThreadId,
     pub writes: bool,
     pub stack: StackId,
-    /// How often its thread had been preempted.
+    own: Past,
+}
+
+/// What a thread has done so far.
+#[derive(Clone, Copy, Default)]
+struct Past {
+    synchronisations: u64,
     preemptions: u32,
+    preempted_at: StackId,
 }
 
 pub struct Interleaving {
     pub address: u64,
-    pub accesses: [Touch; 3],
+    pub before: Touch,
+    pub between: Touch,
+    /// None if the thread went on to something else, such as a wait or a second variable, or never went on.
+    pub after: Option<Touch>,
+    pub preempted_at: StackId,
+    distance: u64,
 }
 
 /// A thread's last access to a location, and the first read and write by others since.
@@ -27,24 +41,27 @@ type LastTouch = (Touch, [Option<Touch>; 2]);
 #[derive(Default)]
 pub struct Interleavings {
     locations: FxHashMap<u64, Vec<LastTouch>>,
-    preemptions: FxHashMap<ThreadId, u32>,
-    latest: Option<Interleaving>,
-    /// The thread and the preemption that `latest` is of.
-    explained: Option<(ThreadId, u32)>,
+    pasts: FxHashMap<ThreadId, Past>,
+    best: Option<Interleaving>,
 }
 
 impl Interleavings {
-    pub fn preempt(&mut self, thread: ThreadId) {
-        *self.preemptions.entry(thread).or_default() += 1;
+    pub fn preempt(&mut self, thread: ThreadId, stack: StackId) {
+        let past = self.pasts.entry(thread).or_default();
+        (past.preemptions, past.preempted_at) = (past.preemptions + 1, stack);
     }
 
-    pub fn latest(&self) -> Option<&Interleaving> {
-        self.latest.as_ref()
+    pub fn best(&self) -> Option<&Interleaving> {
+        self.best.as_ref()
     }
 
     pub fn add(&mut self, step: &Step, accesses: &[Access]) {
-        let preemptions = self.preemptions.get(&step.thread).copied().unwrap_or(0);
-        let touch = |writes, stack| Touch { thread: step.thread, writes, stack, preemptions };
+        let past = self.pasts.entry(step.thread).or_default();
+        let own = *past;
+        let is_atomic = matches!(step.op, Op::AtomicLoad | Op::AtomicStore | Op::AtomicUpdate);
+        past.synchronisations +=
+            u64::from(is_atomic || matches!(step.op, Op::Lock | Op::Unlock | Op::Fork | Op::Join));
+        let touch = |writes, stack| Touch { thread: step.thread, writes, stack, own };
         for access in accesses {
             access
                 .addresses()
@@ -64,20 +81,41 @@ impl Interleavings {
         if self.locations.len() > MOST_LOCATIONS {
             self.locations.clear();
         }
-        let threads = self.locations.entry(address).or_default();
+        let mut threads = self.locations.remove(&address).unwrap_or_default();
         if let Some(index) = threads.iter().position(|(own, _)| own.thread == now.thread) {
             let (before, [read, write]) = threads.swap_remove(index);
             let between = if before.writes && now.writes { read } else { write };
-            let preemption = Some((now.thread, now.preemptions));
-            // Later ones after the same preemption only follow from the first.
-            if let Some(between) =
-                between.filter(|_| before.preemptions != now.preemptions && self.explained != preemption)
-            {
-                (self.latest, self.explained) =
-                    (Some(Interleaving { address, accesses: [before, between, now] }), preemption);
+            between.inspect(|&between| self.consider(address, before, between, Some(now)));
+        }
+        for (before, since) in &mut threads {
+            since[usize::from(now.writes)].get_or_insert(now);
+            if before.writes || now.writes {
+                self.consider(address, *before, now, None);
             }
         }
-        threads.iter_mut().for_each(|(_, since)| _ = since[usize::from(now.writes)].get_or_insert(now));
         threads.push((now, [None; 2]));
+        self.locations.insert(address, threads);
+    }
+
+    /// The closest pair wins, and one with both accesses before one without. Of equals the first does, since the later
+    /// only follow from it.
+    fn consider(&mut self, address: u64, before: Touch, between: Touch, after: Option<Touch>) {
+        let then = after.map_or(self.pasts[&before.thread], |after| after.own);
+        let distance = then.synchronisations - before.own.synchronisations;
+        let is_better =
+            |best: &Interleaving| (after.is_none(), distance) < (best.after.is_none(), best.distance);
+        if then.preemptions != before.own.preemptions
+            && distance <= FARTHEST
+            && self.best.as_ref().is_none_or(is_better)
+        {
+            self.best = Some(Interleaving {
+                address,
+                before,
+                between,
+                after,
+                preempted_at: then.preempted_at,
+                distance,
+            });
+        }
     }
 }

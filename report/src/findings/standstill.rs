@@ -1,22 +1,34 @@
-//! Whether every thread of a freely running process was last seen starting to wait.
+//! What each thread of a freely running process was last seen to do, if they have all stopped.
+
+use std::time::{Duration, Instant};
 
 use librace_events::turns::Reason;
-use librace_trace::{Object, Op, Step, ThreadId};
+use librace_trace::{Object, Op, StackId, Step, ThreadId};
 
 const LOCKS: usize = 1 << 10;
+/// A process that has recorded nothing for this long has stopped, even if a thread is in no wait that was recorded.
+const SILENCE: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy, Default)]
 enum Last {
     #[default]
     Ended,
-    Running,
+    Running(StackId),
     Waiting(Reason, Step),
+}
+
+pub struct Halt {
+    pub thread: ThreadId,
+    pub stack: StackId,
+    /// With the address that it waits on.
+    pub wait: Option<(Reason, u64)>,
 }
 
 /// It sees every step of a run, so it does little with each.
 #[derive(Default)]
 pub struct Standstill {
     threads: Vec<Last>,
+    last_heard: Option<Instant>,
     /// Who last took the locks that were taken most recently, by a hash of the address.
     takers: Vec<(u64, ThreadId)>,
 }
@@ -28,14 +40,18 @@ fn place(lock: u64) -> usize {
 impl Standstill {
     pub fn add(&mut self, steps: &[Step]) {
         self.takers.resize(LOCKS, Default::default());
+        if steps.iter().any(|step| step.op != Op::None) {
+            self.last_heard = Some(Instant::now());
+        }
         for step in steps {
+            let running = Last::Running(step.stack);
             if step.thread.index() >= self.threads.len() {
                 self.threads.resize(step.thread.index() + 1, Last::Ended);
             }
             let last = &mut self.threads[step.thread.index()];
             match (step.op, &*last) {
                 (Op::Exit | Op::Gone, _) => *last = Last::Ended,
-                (Op::Begin, _) => *last = Last::Running,
+                (Op::Begin, _) => *last = running,
                 // Key destructors run after a thread has ended, and a wait on a condition unlocks its mutex.
                 (_, Last::Ended) | (Op::Unlock, Last::Waiting(Reason::Condition, _)) => {}
                 (Op::Blocked, _) => *last = Last::Waiting(Reason::Lock, *step),
@@ -45,24 +61,31 @@ impl Standstill {
                 }
                 (Op::Turn, _) => {
                     *last = Reason::from_number(step.value as u8)
-                        .map_or(Last::Running, |reason| Last::Waiting(reason, *step))
+                        .map_or(running, |reason| Last::Waiting(reason, *step))
                 }
                 (Op::Lock, _) => {
-                    (*last, self.takers[place(step.address)]) = (Last::Running, (step.address, step.thread))
+                    (*last, self.takers[place(step.address)]) = (running, (step.address, step.thread))
                 }
-                _ => *last = Last::Running,
+                (Op::None, Last::Running(_)) => {}
+                _ => *last = running,
             }
         }
     }
 
-    /// Empty unless every thread that has not ended is waiting.
-    pub fn waits(&self) -> Vec<(Reason, Step)> {
-        let waits = self.threads.iter().filter_map(|last| match *last {
+    /// Each thread that has not ended. Empty unless all are waiting, or some are and the rest have fallen silent.
+    pub fn waits(&self) -> Vec<Halt> {
+        let halts = (0..).map(ThreadId).zip(&self.threads).filter_map(|(thread, last)| match *last {
             Last::Ended => None,
-            Last::Running => Some(None),
-            Last::Waiting(reason, step) => Some(Some((reason, step))),
+            Last::Running(stack) => Some(Halt { thread, stack, wait: None }),
+            Last::Waiting(reason, step) => {
+                Some(Halt { thread, stack: step.stack, wait: Some((reason, step.address)) })
+            }
         });
-        waits.collect::<Option<_>>().unwrap_or_default()
+        let halts: Vec<Halt> = halts.collect();
+        let waiting = halts.iter().filter(|halt| halt.wait.is_some()).count();
+        let is_silent = self.last_heard.is_some_and(|time| time.elapsed() >= SILENCE);
+        let only_sleeps = halts.iter().all(|halt| matches!(halt.wait, None | Some((Reason::Sleep, _))));
+        if !only_sleeps && (waiting == halts.len() || is_silent) { halts } else { Vec::new() }
     }
 
     /// The thread, and whether it has ended.

@@ -7,10 +7,10 @@ use librace_trace::{Batch, Definition, Frame, Op, ProcessId, Sink, StackId, Step
 use rustc_hash::FxHashSet;
 
 use super::interleaving::{Interleaving, Interleavings};
-use super::standstill::Standstill;
+use super::standstill::{Halt, Standstill};
 use super::types::{Access, Finding, Location, Operation, Process, Sentence, ThreadName};
 use super::{Evidence, Kind};
-use crate::symbols::{Binaries, Symbols, own_frame};
+use crate::symbols::{Binaries, Symbols, is_library, own_frame};
 
 /// Of a longer story, the forced switches and this many of the last turns are told.
 const LAST_TURNS: usize = 30;
@@ -100,9 +100,9 @@ impl Told {
             number: self.count,
         };
         match reason {
-            Some(Reason::Resumed) => return self.stopped.remove(&step.thread).map_or((), drop),
+            Some(Reason::Resumed) => return self.resume(step.thread),
             Some(Reason::Preempted) => {
-                self.interleavings.preempt(step.thread);
+                self.interleavings.preempt(step.thread, step.stack);
                 self.forced.extend((self.forced.len() < MOST_FORCED).then_some(stop));
             }
             Some(Reason::Held) => {
@@ -121,6 +121,17 @@ impl Told {
         }
     }
 
+    /// If no other thread has had a turn meanwhile, this one's has not ended.
+    fn resume(&mut self, thread: ThreadId) {
+        self.stopped.remove(&thread);
+        if let Some(stop) = self.last.back().copied().filter(|stop| stop.thread == thread) {
+            self.last.pop_back();
+            self.forced.pop_if(|forced| forced.number == stop.number);
+            self.holds -= u64::from(stop.reason == Some(Reason::Held));
+            self.count -= 1;
+        }
+    }
+
     fn variable(&self, address: u64) -> String {
         let Some((global, start)) = self.symbols.global_at(address) else {
             return format!("at {address:#x}");
@@ -128,19 +139,32 @@ impl Told {
         format!("`{}`", self.symbols.path(global, address, address - start).unwrap_or(global.name.clone()))
     }
 
-    /// A synchronisation object is named whole, not by its first field.
+    /// A synchronisation object is named whole, not by the library's first field in it.
     fn object(&self, address: u64) -> String {
-        let whole = self.symbols.global_at(address).filter(|&(_, start)| start == address);
-        whole.map_or_else(|| self.variable(address), |(global, _)| format!("`{}`", global.name))
+        let mut name = self.variable(address);
+        if let Some(inside) = [".__", "._M_"].iter().filter_map(|field| name.find(field)).min() {
+            name.replace_range(inside.., "`");
+        }
+        name
+    }
+
+    /// The library function that the program's own code called, such as `std::latch::wait`.
+    fn library_call(&self, stack: StackId) -> Option<String> {
+        let function = self.symbols.frames(stack).take_while(is_library).last()?.function?;
+        Some(crate::formats::without_templates(function).split('(').next()?.to_owned())
     }
 
     fn doing(&self, stop: &Stop) -> String {
         let (address, object) = (stop.address, self.object(stop.address));
+        // The word that a C++ wait sleeps on is the library's own.
+        if let (Some(Reason::Futex), Some(call)) = (stop.reason, self.library_call(stop.stack)) {
+            return format!("waits in `{call}`");
+        }
         match stop.reason {
             None | Some(Reason::Resumed) => "ends".into(),
             Some(Reason::Preempted) => "is preempted".into(),
             Some(Reason::Ends) => "ends the program".into(),
-            Some(Reason::Spins) if address == 0 => "spins".into(),
+            Some(Reason::Spins) if address == 0 || object.contains("::__") => "spins".into(),
             Some(Reason::Spins) => format!("spins on the atomic {object}"),
             Some(Reason::Lock) => format!("waits for the lock {object}"),
             Some(Reason::Condition) => format!("waits on the condition variable {object}"),
@@ -185,21 +209,40 @@ impl Told {
         }
     }
 
+    fn standstill(&self) -> Vec<String> {
+        let halts = self.standstill.waits();
+        let state =
+            if halts.iter().all(|halt| halt.wait.is_some()) { "was blocked" } else { "had fallen silent" };
+        let line = |&Halt { thread, stack, wait }: &Halt| {
+            let stop = |(reason, address)| Stop { thread, reason: Some(reason), address, stack, number: 0 };
+            let doing = wait.and_then(|wait| self.access(&stop(wait), Operation::Wait).doing);
+            let place =
+                own_frame(&self.stack(stack)).map(|frame| format!(" at {}", crate::formats::place(frame)));
+            let unknown = if place.is_some() {
+                "is in no recorded wait, and was last seen"
+            } else {
+                "is in no recorded wait"
+            };
+            let (doing, place) = (doing.as_deref().unwrap_or(unknown), place.unwrap_or_default());
+            format!("every thread of process {} {state}: {} {doing}{place}", self.pid, name(thread))
+        };
+        halts.iter().map(line).collect()
+    }
+
     fn interleaving(&self, found: &Interleaving) -> Vec<Sentence> {
         let (variable, verb) =
             (self.variable(found.address), |writes| if writes { "writes" } else { "reads" });
         let variable = if variable.starts_with('`') { variable } else { format!("the memory {variable}") };
-        let texts = [
-            format!("{} {variable}", verb(found.accesses[0].writes)),
-            format!("{} it in between", verb(found.accesses[1].writes)),
-            format!("then {} it", verb(found.accesses[2].writes)),
-        ];
-        found
-            .accesses
-            .iter()
-            .zip(texts)
-            .map(|(one, text)| self.sentence(one.thread, text, one.stack))
-            .collect()
+        let (before, between) = (found.before, found.between);
+        let (stack, last) = match found.after {
+            Some(after) => (after.stack, format!("then {} it", verb(after.writes))),
+            None => (found.preempted_at, "has yet to take its next step".into()),
+        };
+        vec![
+            self.sentence(before.thread, format!("{} {variable}", verb(before.writes)), before.stack),
+            self.sentence(between.thread, format!("{} it in between", verb(between.writes)), between.stack),
+            self.sentence(before.thread, last, stack),
+        ]
     }
 }
 
@@ -208,32 +251,9 @@ impl Narrator {
         Self { has_turns: true, ..Self::default() }
     }
 
-    /// A line for each thread of each process in which all were waiting.
+    /// A line for each thread of each process that had come to a stop.
     pub fn standstills(&self) -> Vec<String> {
-        let line = |told: &Told, (reason, step): (Reason, Step)| {
-            let stop = Stop {
-                thread: step.thread,
-                reason: Some(reason),
-                address: step.address,
-                stack: step.stack,
-                number: 0,
-            };
-            let access = told.access(&stop, Operation::Wait);
-            let place = access
-                .own_frame()
-                .map(|frame| format!(" at {}", crate::formats::place(frame)))
-                .unwrap_or_default();
-            format!(
-                "every thread of process {} was blocked: {} {}{place}",
-                told.pid,
-                access.thread,
-                access.doing.unwrap_or_default()
-            )
-        };
-        self.processes
-            .values()
-            .flat_map(|told| told.standstill.waits().into_iter().map(move |wait| line(told, wait)))
-            .collect()
+        self.processes.values().flat_map(Told::standstill).collect()
     }
 
     /// The process that took the most turns.
@@ -249,6 +269,7 @@ impl Narrator {
         for stop in told.forced.iter().filter(|stop| stop.number < first_kept).chain(&told.last) {
             let later = match stop.number - std::mem::replace(&mut next, stop.number + 1) {
                 0 => String::new(),
+                1 => " (a turn later)".into(),
                 skipped => format!(" ({skipped} turns later)"),
             };
             sentences.push(told.sentence(
@@ -260,9 +281,9 @@ impl Narrator {
         sentences
     }
 
-    /// The last time that another thread's access fell between two of a preempted thread's, in no serial order.
+    /// Another thread's access that fell between two of a preempted thread's steps.
     pub fn interleaving(&self) -> Vec<Sentence> {
-        self.main().and_then(|told| Some(told.interleaving(told.interleavings.latest()?))).unwrap_or_default()
+        self.main().and_then(|told| Some(told.interleaving(told.interleavings.best()?))).unwrap_or_default()
     }
 
     /// Each thread that is waiting.

@@ -24,7 +24,9 @@ pub fn headline(finding: &Finding) -> String {
 /// What the evidence means.
 pub fn evidence(finding: &Finding) -> &'static str {
     match (finding.kind, finding.evidence) {
-        (Kind::Deadlock, Evidence::Confirmed) => "a rerun that held these threads back deadlocked in this way",
+        (Kind::Deadlock, Evidence::Confirmed) => {
+            "a rerun that held these threads back deadlocked in this way"
+        }
         (Kind::Deadlock, Evidence::Observed) => {
             "the program is deadlocked: each thread waits for a lock that is held in the cycle"
         }
@@ -207,7 +209,9 @@ pub fn hints(finding: &Finding, style: Style) -> Vec<String> {
     };
     hints.extend(finding.not_confirmed.then(|| format!("not confirmed: no rerun {goal}")));
     hints.extend(
-        finding.not_tried.then(|| format!("not tried: no rerun that held threads at these {places} ran to its end")),
+        finding
+            .not_tried
+            .then(|| format!("not tried: no rerun that held threads at these {places} ran to its end")),
     );
     hints.extend(finding.replay.as_ref().map(|file| format!("`{}` shows it again", replay_command(file))));
     if let Some(weaker) = finding.printed_as {

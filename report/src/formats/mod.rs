@@ -24,6 +24,7 @@ pub use policy::Policy;
 pub use rules::suppressions;
 pub use style::Style;
 pub use summary::{NOTHING_INSTRUMENTED, summary};
+pub(crate) use text::without_templates;
 pub use transcript::Transcript;
 pub(crate) use words::place;
 

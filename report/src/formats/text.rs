@@ -24,7 +24,7 @@ const YELLOW: &str = "1;33";
 const CYAN: &str = "36";
 
 /// A standard container's template arguments can fill a screen.
-fn without_templates(name: String) -> String {
+pub fn without_templates(name: String) -> String {
     // Rust puts a method's type in brackets: `<Vec<u64>>::push`.
     if let Some((type_, method)) = name.strip_prefix('<').and_then(|rest| rest.split_once(">::")) {
         return format!("<{}>::{}", without_templates(type_.into()), without_templates(method.into()));

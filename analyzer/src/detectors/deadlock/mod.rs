@@ -120,7 +120,10 @@ impl Deadlocks {
         for (index, turn) in script.turns.iter().enumerate() {
             self.order.prefetch(script.turns, index);
             // The model also acts for a waiting thread, to tell `predict` what another has learnt of it.
-            if !self.blocked.is_empty() && !matches!(turn.action, Action::Signal(_)) {
+            // And under the scheduler, a thread records that it waits.
+            let is_idle =
+                || matches!((turn.action, turn.accesses), (Action::Signal(_), _) | (Action::None, 0));
+            if !self.blocked.is_empty() && !is_idle() {
                 self.blocked.remove(&turn.thread);
             }
             match turn.action {

@@ -1,16 +1,14 @@
 //! The waits of pthreads, C11 and futexes, and sleeps and clocks, as the scheduler makes them.
 
-use core::sync::atomic::Ordering::Relaxed;
-
 use librace_events::turns::{Reason, lapse};
 
 use super::clock::{self, SECOND};
+use super::locks::take;
 use super::seat::{Seat, State, Until};
-use super::{End, Step, point, tell, wait, watch};
+use super::{End, Step, point, tell, wait};
 use crate::interpose::shim::Call;
-use crate::loader::Symbol;
 use crate::record::local::local;
-use crate::{process, real, sys};
+use crate::{interpose, process, real};
 
 /// The call's result. None if the real function is to be called after all, which will not block.
 pub type Outcome = Option<u64>;
@@ -21,13 +19,13 @@ pub fn failing(error: i32) -> Outcome {
     Some(u64::MAX)
 }
 
-fn word_at(address: u64) -> u32 {
+pub fn word_at(address: u64) -> u32 {
     // SAFETY: part of an object that the function is about to read.
     unsafe { (address as *const u32).read_volatile() }
 }
 
 /// The deadline in the argument at index `TIME`, or none if that is zero. Fails if it is not valid.
-fn deadline<const TIME: usize>(call: &Call) -> Option<Option<u64>> {
+pub fn deadline<const TIME: usize>(call: &Call) -> Option<Option<u64>> {
     if TIME == 0 || call.arguments[TIME] == 0 {
         Some(None)
     } else {
@@ -36,7 +34,7 @@ fn deadline<const TIME: usize>(call: &Call) -> Option<Option<u64>> {
 }
 
 /// POSIX's number, or C11's.
-fn status<const C11: bool>(error: i32) -> Outcome {
+pub fn status<const C11: bool>(error: i32) -> Outcome {
     const C11_ERROR: u64 = 2;
     const C11_TIMED_OUT: u64 = 4;
     Some(match error {
@@ -47,7 +45,7 @@ fn status<const C11: bool>(error: i32) -> Outcome {
 }
 
 /// At a cancellation point the real function acts on the request, unless the thread has turned that off.
-fn is_cancelled() -> bool {
+pub fn is_cancelled() -> bool {
     let mut state = 0;
     // SAFETY: puts the state back as it was. The type is deferred, so that cancels nothing.
     local().cancelled.get() != 0
@@ -56,46 +54,6 @@ fn is_cancelled() -> bool {
             real!(pthread_setcancelstate).call([state as u64, 0]);
             state == 0i32
         }
-}
-
-pub const MUTEX: u8 = 0;
-pub const READER: u8 = 1;
-pub const WRITER: u8 = 2;
-pub const SPIN: u8 = 3;
-
-/// Each of glibc's locks has its state in its first word.
-fn take(seat: &'static Seat, attempt: &'static Symbol, lock: u64, deadline: Option<u64>, caller: u64) -> i32 {
-    loop {
-        // SAFETY: the lock that the program is asking for.
-        let error = unsafe { attempt.call([lock]) } as i32;
-        if error != libc::EBUSY {
-            return error;
-        }
-        if wait(seat, Until::Changed(lock, word_at(lock)), (Reason::Lock, lock), deadline, caller)
-            == End::TimedOut
-        {
-            return libc::ETIMEDOUT;
-        }
-    }
-}
-
-pub fn lock<const KIND: u8, const TIME: usize, const C11: bool>(
-    seat: &'static Seat,
-    call: &mut Call,
-) -> Outcome {
-    const ERROR_CHECKING: u32 = 2;
-    let lock = call.arguments[0];
-    let (attempt, refuses_owner) = match KIND {
-        MUTEX => (
-            real!(pthread_mutex_trylock),
-            word_at(lock + 16) & 3 == ERROR_CHECKING && word_at(lock + 8) == sys::tid(),
-        ),
-        READER => (real!(pthread_rwlock_tryrdlock), word_at(lock + 24) == sys::tid()),
-        WRITER => (real!(pthread_rwlock_trywrlock), word_at(lock + 24) == sys::tid()),
-        _ => (real!(pthread_spin_trylock), false),
-    };
-    (!refuses_owner).then_some(())?;
-    status::<C11>(take(seat, attempt, lock, deadline::<TIME>(call)?, call.caller()))
 }
 
 pub fn await_condition<const TIME: usize, const C11: bool>(seat: &'static Seat, call: &mut Call) -> Outcome {
@@ -198,15 +156,6 @@ pub fn cancel(_: &'static Seat, call: &mut Call) -> Outcome {
     None
 }
 
-pub fn once(seat: &'static Seat, call: &mut Call) -> Outcome {
-    const IN_PROGRESS: u32 = 1;
-    let flag = call.arguments[0];
-    while word_at(flag) & 3 == IN_PROGRESS {
-        wait(seat, Until::Changed(flag, word_at(flag)), (Reason::Once, flag), None, call.caller());
-    }
-    None
-}
-
 /// A call of `syscall`. Bit sets and requeues wake more than they need to, which every user of a futex allows for.
 pub fn system_call(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
     let [number, address, operation, value, time, second] = call.arguments;
@@ -252,7 +201,7 @@ fn sleep_to(seat: &'static Seat, call: &Call, deadline: Option<u64>) -> Option<O
     }
 }
 
-fn write_time(address: u64, nanoseconds: u64, unit: u64) {
+pub fn write_time(address: u64, nanoseconds: u64, unit: u64) {
     if address != 0 {
         // SAFETY: where the function was to write a time.
         unsafe {
@@ -330,14 +279,13 @@ pub fn time(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
     Some(seconds)
 }
 
-pub fn arm_timer(_: Option<&'static Seat>, _: &mut Call) -> Outcome {
-    watch::HAS_TIMER.store(true, Relaxed);
-    None
-}
-
 /// A handler runs at once, out of turn.
-pub fn send_signal(_: &'static Seat, _: &mut Call) -> Outcome {
-    super::lapse(lapse::SIGNALS);
+pub fn send_signal<const SIGNAL: usize>(_: &'static Seat, call: &mut Call) -> Outcome {
+    if interpose::real_action(call.arguments[SIGNAL], None)
+        .is_some_and(|action| action.sa_sigaction > libc::SIG_IGN)
+    {
+        super::lapse(lapse::SIGNALS);
+    }
     None
 }
 

@@ -4,10 +4,12 @@ use core::cell::Cell;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU64};
 
-use librace_events::turns::{MOST_THREADS, Reason, Switch};
+use librace_events::turns::{Arrival, MOST_THREADS, Reason, StepKind, Switch, Turns};
 
+use super::fairness::Fairness;
 use super::seat::{Seat, State};
 use super::strategy::Chooser;
+use super::timers::Timers;
 use super::{End, clock, shared};
 use crate::sys;
 
@@ -19,7 +21,6 @@ const EFFORT_OF_A_CHANGE: u64 = 20;
 /// All zeros is a process that has no scheduler yet.
 pub struct Table {
     lock: AtomicBool,
-    pub(super) seats: [Seat; MOST_THREADS],
     pub(super) used: Cell<usize>,
     /// The seat that has the turn.
     pub(super) current: Cell<Option<&'static Seat>>,
@@ -36,7 +37,10 @@ pub struct Table {
     turn_length: Cell<u32>,
     /// This process is the one that follows the run's strategy.
     pub(super) is_steered: Cell<bool>,
+    fairness: Fairness,
+    pub(super) timers: Timers,
     pub(super) chooser: Chooser,
+    pub(super) seats: [Seat; MOST_THREADS],
 }
 
 // SAFETY: every cell is used only under the lock, or by the one thread that has the turn.
@@ -58,6 +62,17 @@ impl Seats {
             .filter(move |(index, _)| self.has(*index))
             .map(|(_, seat)| seat)
     }
+}
+
+/// What a strategy is to choose among.
+#[derive(Clone, Copy)]
+pub struct Choice {
+    pub own: &'static Seat,
+    pub candidates: Seats,
+    /// The thread that has the turn would keep it, so any other choice is a forced switch.
+    pub goes_on: bool,
+    /// The choice is of a waiter to wake, not of a thread to run.
+    pub is_wake: bool,
 }
 
 impl Table {
@@ -82,7 +97,7 @@ impl Table {
         self.current.get().is_some_and(|current| core::ptr::eq(current, seat))
     }
 
-    fn those(&self, mut is_wanted: impl FnMut(usize, &Seat) -> bool) -> Seats {
+    pub(super) fn those(&self, mut is_wanted: impl FnMut(usize, &Seat) -> bool) -> Seats {
         let mut seats = Seats::default();
         for (index, seat) in self.seats[..self.used.get()].iter().enumerate() {
             seats.0[index / 64] |= u64::from(is_wanted(index, seat)) << (index % 64);
@@ -93,30 +108,66 @@ impl Table {
     /// Gives the turn to one of those that can run, if any can. `own` has it now.
     pub(super) fn choose(&'static self, own: &'static Seat) -> Option<&'static Seat> {
         self.heartbeat.fetch_add(1, Relaxed);
+        self.timers.expire();
         let able = self.those(|_, seat| seat.can_run());
         let eager = self.those(|index, seat| able.has(index) && !seat.is_spinning(self));
         let are_all_spinning = eager.of(self).next().is_none();
-        let candidates = if are_all_spinning { able } else { eager };
         let is_own = |seat: &Seat| core::ptr::eq(seat, own);
-        let is_tired = self.turn_length.get() >= LONGEST_TURN || own.is_spinning(self);
+        let is_tired = self.is_tired(own);
         let goes_on = own.state() == State::Ready && !is_tired;
-        let after_own = |seat: &&Seat| seat.number.get().wrapping_sub(own.number.get() + 1);
-        let usual = if goes_on { own } else { candidates.of(self).min_by_key(after_own)? };
+        let in_line = if are_all_spinning { able } else { eager };
+        let usual =
+            if goes_on { own } else { in_line.of(self).min_by_key(|seat| seat.distance_from(own))? };
         self.points.set(self.points.get() + 1);
         self.spinning_points.set(if are_all_spinning { self.spinning_points.get() + 1 } else { 0 });
         self.pass_time(are_all_spinning);
-        self.chooser.note_point(own, is_tired, self.points.get());
-        // Spinning threads take strict turns, or one could wait for ever on another.
-        let next = if are_all_spinning {
+        self.chooser.note_point(own, is_tired);
+        let usual_effort = self.steering().map_or(0, |turns| turns.usual_effort.load(Relaxed));
+        // Spinning threads take strict turns, or one could wait for ever on another. And whoever ran in place of a
+        // thread that has locked a stream might block on that inside libc.
+        let next = if are_all_spinning || goes_on && own.stream_locks.get() != 0 {
             self.skip_point(own, usual)
+        } else if let Some(starved) =
+            self.fairness.overrule(self, eager, goes_on.then_some(own), usual_effort)
+        {
+            self.skip_point(own, starved)
         } else {
-            self.decide(own, candidates, usual, goes_on)
+            // A thread that exits the process usually lets the others go first, but need not.
+            let candidates = self.those(|index, seat| eager.has(index) || seat.waits_for(Reason::Exits));
+            self.decide(Choice { own, candidates, goes_on, is_wake: false }, usual)
         };
         self.chooser.note_choice(next, self.occupied());
+        self.log(own, next);
         self.turn_length.set(if is_own(next) && !is_tired { self.turn_length.get() + 1 } else { 0 });
-        self.effort.set(self.effort.get() + if is_own(next) { 1 } else { EFFORT_OF_A_CHANGE });
+        let effort = if is_own(next) { 1 } else { EFFORT_OF_A_CHANGE };
+        self.effort.set(self.effort.get() + effort);
+        Fairness::note_choice(self, eager, next, effort);
         self.current.set(Some(next));
         Some(next)
+    }
+
+    /// A thread that polls under a lock must not always have that lock when it gives way.
+    fn is_tired(&self, own: &Seat) -> bool {
+        let longest = if own.kind.get() == StepKind::Unlock { 2 * LONGEST_TURN } else { LONGEST_TURN };
+        self.turn_length.get() >= longest || own.is_spinning(self)
+    }
+
+    fn steering(&self) -> Option<&'static Turns> {
+        shared().filter(|_| self.is_steered.get())
+    }
+
+    /// The thread has come to a step, or has been created.
+    pub(super) fn note_step(&self, seat: &Seat) {
+        self.steering().inspect(|turns| self.chooser.note_step(turns, seat));
+    }
+
+    fn log(&self, own: &Seat, next: &Seat) {
+        let Some(turns) = self.steering() else { return };
+        let kind = if own.state() == State::Free { StepKind::Gone } else { own.kind.get() };
+        let (thread, place, address) = (own.number.get(), own.place.get(), own.address.get());
+        turns.arrivals.push(Arrival { thread, kind, place, address, next: next.number.get() });
+        turns.points.store(self.points.get(), Relaxed);
+        turns.effort.store(self.effort.get(), Relaxed);
     }
 
     fn skip_point(&self, own: &Seat, usual: &'static Seat) -> &'static Seat {
@@ -125,22 +176,18 @@ impl Table {
     }
 
     /// Picks among the candidates, and logs the choice unless it is the usual one.
-    fn decide(
-        &'static self,
-        own: &Seat,
-        candidates: Seats,
-        usual: &'static Seat,
-        is_forced: bool,
-    ) -> &'static Seat {
+    fn decide(&'static self, choice: Choice, usual: &'static Seat) -> &'static Seat {
+        let Choice { own, goes_on: is_forced, .. } = choice;
         self.skip_point(own, usual);
-        let Some(turns) = shared().filter(|_| self.is_steered.get()) else { return usual };
-        turns.points.store(self.points.get(), Relaxed);
-        turns.effort.store(self.effort.get(), Relaxed);
-        let next = self.chooser.pick(turns, own, candidates.of(self)).unwrap_or(usual);
+        let Some(turns) = self.steering() else { return usual };
+        let next = self.chooser.pick(turns, self, choice).unwrap_or(usual);
         let (thread, point, to, place) =
             (own.number.get(), own.points.get(), next.number.get(), own.place.get());
         let is_made =
             !core::ptr::eq(next, usual) && turns.made.push(Switch { thread, point, to, place, is_forced });
+        if is_made && is_forced {
+            self.chooser.note_forced_switch();
+        }
         if is_made { next } else { usual }
     }
 
@@ -164,13 +211,15 @@ impl Table {
 
     /// Wakes up to `count` of those that wait on the address, and says how many that was. Which is a choice of the
     /// thread in `own`; the usual one has waited longest.
-    pub(super) fn wake(&'static self, own: Option<&Seat>, address: u64, count: u32) -> u32 {
+    pub(super) fn wake(&'static self, own: Option<&'static Seat>, address: u64, count: u32) -> u32 {
         for woken in 0..count {
             let waiters = self.those(|_, seat| seat.waits_on(address));
             let Some(oldest) = waiters.of(self).min_by_key(|seat| seat.since.get()) else { return woken };
             let is_choice = waiters.of(self).count() > (count - woken) as usize;
             own.filter(|_| is_choice)
-                .map_or(oldest, |own| self.decide(own, waiters, oldest, false))
+                .map_or(oldest, |own| {
+                    self.decide(Choice { own, candidates: waiters, goes_on: false, is_wake: true }, oldest)
+                })
                 .end_wait(End::Happened);
         }
         count

@@ -2,9 +2,10 @@
 
 use librace_events::turns::Reason;
 
-use super::calls::{Outcome, failing};
+use super::calls::{Outcome, failing, is_cancelled};
+use super::clock::{self, SECOND};
 use super::seat::{Seat, Until};
-use super::{End, clock, wait};
+use super::{End, outside, wait};
 use crate::interpose::shim::Call;
 use crate::sys;
 
@@ -45,27 +46,77 @@ impl Polled {
     }
 }
 
-fn transfer(seat: &'static Seat, call: &Call, fd: i32, events: i16, flags: u64) -> Outcome {
-    let polled = Polled::One(fd, events);
-    let blocks = || {
-        let status = sys::call(libc::SYS_fcntl, [fd as u64, libc::F_GETFL as u64]) as i32;
-        status & libc::O_NONBLOCK == 0 && flags as i32 & libc::MSG_DONTWAIT == 0 && !has_time_out(fd, events)
-    };
-    if !polled.is_ready() && blocks() {
-        // Only the kernel knows whether a handler restarts the call, so after one it is left to block there.
-        wait(seat, Until::Ready(polled), (Reason::Descriptor, fd as u64), None, call.caller());
+/// Also ends if the thread is to be cancelled, which the real function will see to.
+fn await_ready(
+    seat: &'static Seat,
+    call: &Call,
+    polled: Polled,
+    reason: (Reason, u64),
+    deadline: Option<u64>,
+) -> End {
+    while !is_cancelled() {
+        match wait(seat, Until::Ready(polled), reason, deadline, call.caller()) {
+            End::Cancelled => {}
+            end => return end,
+        }
     }
-    None
+    End::Cancelled
 }
 
-fn has_time_out(fd: i32, events: i16) -> bool {
-    let (mut time, mut size) = ([0u64; 2], 16u32);
+fn blocks(fd: i32, flags: u64) -> bool {
+    let status = sys::call(libc::SYS_fcntl, [fd as u64, libc::F_GETFL as u64]) as i32;
+    status & libc::O_NONBLOCK == 0 && flags as i32 & libc::MSG_DONTWAIT == 0
+}
+
+fn await_one(seat: &'static Seat, call: &Call, fd: i32, events: i16, flags: u64) -> End {
+    let polled = Polled::One(fd, events);
+    if polled.is_ready() || !blocks(fd, flags) {
+        return End::Happened;
+    }
     let option = if events == libc::POLLIN { libc::SO_RCVTIMEO } else { libc::SO_SNDTIMEO };
+    let time_out = socket_option(fd, option)
+        .map(|[seconds, micros]| seconds.saturating_mul(SECOND).saturating_add(micros * 1000));
+    let deadline = time_out.filter(|&time| time != 0).and_then(clock::after);
+    await_ready(seat, call, polled, (Reason::Descriptor, fd as u64), deadline)
+}
+
+/// Only the kernel knows whether a handler restarts the call, so after one it is left to block there.
+fn transfer(seat: &'static Seat, call: &Call, fd: i32, events: i16, flags: u64) -> Outcome {
+    if await_one(seat, call, fd, events, flags) == End::TimedOut { failing(libc::EAGAIN) } else { None }
+}
+
+fn socket_option(fd: i32, option: i32) -> Option<[u64; 2]> {
+    let (mut value, mut size) = ([0u64; 2], 16u32);
     let arguments =
-        [fd as u64, libc::SOL_SOCKET as u64, option as u64, &raw mut time as u64, &raw mut size as u64];
+        [fd as u64, libc::SOL_SOCKET as u64, option as u64, &raw mut value as u64, &raw mut size as u64];
     // SAFETY: the kernel writes at most `size` bytes.
-    unsafe { sys::syscall(libc::SYS_getsockopt, arguments) };
-    time != [0; 2]
+    (unsafe { sys::syscall(libc::SYS_getsockopt, arguments) } == 0).then_some(value)
+}
+
+fn is_stream_socket(fd: i32) -> bool {
+    socket_option(fd, libc::SO_TYPE) == Some([libc::SOCK_STREAM as u64, 0])
+}
+
+/// A call that blocks until its whole buffer has been moved would do so in the kernel, even on a descriptor that is ready.
+/// `piece` moves some of a buffer without blocking.
+fn in_pieces(seat: &'static Seat, call: &Call, events: i16, piece: impl Fn(u64, u64) -> i64) -> Outcome {
+    let ([fd, buffer, size, ..], mut moved) = (call.arguments, 0);
+    while moved < size {
+        let result = match await_one(seat, call, fd as i32, events, 0) {
+            End::Happened => piece(buffer + moved, size - moved),
+            End::TimedOut if moved == 0 => return failing(libc::EAGAIN),
+            _ if moved == 0 => return None,
+            _ => break,
+        };
+        match result {
+            0 => break,
+            1.. => moved += result as u64,
+            _ if result == -i64::from(libc::EAGAIN) => {}
+            _ if moved == 0 => return failing(-result as i32),
+            _ => break,
+        }
+    }
+    Some(moved)
 }
 
 /// `index` is that of the argument that has `MSG_DONTWAIT`, or zero.
@@ -78,7 +129,51 @@ pub fn read<const FLAGS: usize>(seat: &'static Seat, call: &mut Call) -> Outcome
 }
 
 pub fn write<const FLAGS: usize>(seat: &'static Seat, call: &mut Call) -> Outcome {
+    outside::note_write(call.arguments[0] as i32);
     transfer(seat, call, call.arguments[0] as i32, libc::POLLOUT, flags_of(call, FLAGS))
+}
+
+/// `write` and `send`.
+pub fn write_all<const FLAGS: usize>(seat: &'static Seat, call: &mut Call) -> Outcome {
+    /// What a pipe that is ready has room for.
+    const PIPE_BUF: u64 = 4096;
+    let (fd, flags) = (call.arguments[0], flags_of(call, FLAGS));
+    let may_block_midway = call.arguments[2] > PIPE_BUF && blocks(fd as i32, flags) && !is_cancelled();
+    if may_block_midway && is_stream_socket(fd as i32) {
+        outside::note_write(fd as i32);
+        let flags = flags | libc::MSG_DONTWAIT as u64;
+        // SAFETY: the kernel only reads the rest of the buffer.
+        in_pieces(seat, call, libc::POLLOUT, |from, size| unsafe {
+            sys::syscall(libc::SYS_sendto, [fd, from, size, flags, 0, 0])
+        })
+    } else if may_block_midway
+        && FLAGS == 0
+        && sys::call(libc::SYS_fcntl, [fd, libc::F_GETPIPE_SZ as u64]) > 0
+    {
+        // SAFETY: the kernel only reads the rest of the buffer.
+        in_pieces(seat, call, libc::POLLOUT, |from, size| unsafe {
+            sys::syscall(libc::SYS_write, [fd, from, size.min(PIPE_BUF)])
+        })
+    } else {
+        write::<FLAGS>(seat, call)
+    }
+}
+
+/// `recv`.
+pub fn receive(seat: &'static Seat, call: &mut Call) -> Outcome {
+    let [fd, _, _, flags, ..] = call.arguments;
+    if flags as i32 != libc::MSG_WAITALL
+        || !blocks(fd as i32, flags)
+        || !is_stream_socket(fd as i32)
+        || is_cancelled()
+    {
+        return read::<3>(seat, call);
+    }
+    // SAFETY: the rest of the buffer that the function was to fill.
+    let piece = |to, size| unsafe {
+        sys::syscall(libc::SYS_recvfrom, [fd, to, size, libc::MSG_DONTWAIT as u64, 0, 0])
+    };
+    in_pieces(seat, call, libc::POLLIN, piece)
 }
 
 pub fn read_stream(seat: &'static Seat, call: &mut Call) -> Outcome {
@@ -88,15 +183,8 @@ pub fn read_stream(seat: &'static Seat, call: &mut Call) -> Outcome {
 /// `duration` is None for ever. Afterwards the call itself must not wait.
 fn poll_for(seat: &'static Seat, call: &Call, polled: Polled, duration: Option<u64>) -> Outcome {
     let waits = duration != Some(0) && !polled.is_ready();
-    let end = waits.then(|| {
-        wait(
-            seat,
-            Until::Ready(polled),
-            (Reason::Descriptors, 0),
-            duration.and_then(clock::after),
-            call.caller(),
-        )
-    });
+    let end = waits
+        .then(|| await_ready(seat, call, polled, (Reason::Descriptors, 0), duration.and_then(clock::after)));
     if end == Some(End::Interrupted) { failing(libc::EINTR) } else { None }
 }
 

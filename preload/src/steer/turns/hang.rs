@@ -7,8 +7,9 @@ use librace_events::turns::{Hang, Reason};
 
 use super::choice::Table;
 use super::clock::{self, SECOND};
+use super::outside::has_children;
 use super::seat::{Seat, State};
-use super::watch::{has_children, real_micros};
+use super::watch::real_micros;
 use super::{shared, tell};
 use crate::sys::{self, File, Text};
 
@@ -22,10 +23,15 @@ pub fn check_for_endless_run(table: &'static Table, own: &Seat, caller: u64) {
     }
     let (awaits_time, is_any_loose) = table.locked(|| {
         let any = |is_so: fn(&Seat) -> bool| table.occupied().any(is_so);
-        (any(|seat| seat.wake_time().is_some()), any(|seat| seat.state() == State::Loose))
+        (
+            any(|seat| seat.wake_time().is_some()) || table.timers.next_expiry().is_some(),
+            any(|seat| seat.state() == State::Loose),
+        )
     });
     let awaits_outsider = is_any_loose || has_children();
-    if has_spun_for_seconds(table, awaits_time || awaits_outsider) || !awaits_outsider && has_overrun(table, awaits_time) {
+    if has_spun_for_seconds(table, awaits_time || awaits_outsider)
+        || !awaits_outsider && has_overrun(table, awaits_time)
+    {
         if own.state() == State::Ready {
             tell(Reason::Spins, own.address.get(), caller);
         }
@@ -43,13 +49,18 @@ fn has_spun_for_seconds(table: &Table, may_be_relieved: bool) -> bool {
 }
 
 fn has_overrun(table: &Table, awaits_time: bool) -> bool {
+    const TIMES_USUAL: u64 = 100;
+    const BEYOND: u64 = 4_000_000;
     /// A sleeper may yet put an end to it, but not one that has been dozing for this long.
     const PATIENCE: u64 = 120 * SECOND;
     /// With no other run to go by, it must have been busy for longer than any test takes.
     const UNCOMPARED: (u64, u64) = (1_000_000, 3600 * SECOND);
-    match shared().filter(|_| table.is_steered.get()).map_or(0, |turns| turns.most_effort.load(Relaxed)) {
+    match shared().filter(|_| table.is_steered.get()).map_or(0, |turns| turns.usual_effort.load(Relaxed)) {
         0 => table.effort.get() > UNCOMPARED.0 && clock::now() > UNCOMPARED.1,
-        most => table.effort.get() > most && (!awaits_time || clock::now() > PATIENCE),
+        usual => {
+            table.effort.get() > usual.saturating_mul(TIMES_USUAL).saturating_add(BEYOND)
+                && (!awaits_time || clock::now() > PATIENCE)
+        }
     }
 }
 

@@ -7,11 +7,16 @@ mod calls;
 mod choice;
 mod clock;
 mod descriptors;
+mod fairness;
 mod hang;
+mod locks;
+mod ordered;
+mod outside;
 mod seat;
 mod strategy;
 mod table;
 mod threads;
+mod timers;
 mod watch;
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -22,7 +27,7 @@ use librace_events::{Object, Op};
 
 pub use choice::Table;
 use seat::{Seat, State, Until};
-pub use table::{control, rule_of};
+pub use table::{RULES, control};
 pub use threads::{begin, finish_creation, prepare_creation, start};
 
 use crate::process;
@@ -59,6 +64,7 @@ pub enum Step {
     /// Atomic or racy accesses, and the value that is there now.
     Load(u64),
     Store(u64),
+    Unlock,
     Yield,
     Other,
 }
@@ -101,9 +107,7 @@ fn wait(seat: &'static Seat, until: Until, reason: (Reason, u64), deadline: Opti
 /// Sleeps in virtual time until `is_over` says so, which the thread with the turn asks. False if there is no scheduler.
 pub fn sleep_until(reason: Reason, micros: u64, caller: u64, is_over: &dyn Fn() -> bool) -> bool {
     let Some(seat) = own_seat().filter(|_| is_on()) else { return false };
-    // SAFETY: it is asked only while this thread waits, below.
-    let is_over = unsafe { core::mem::transmute::<&dyn Fn() -> bool, &'static dyn Fn() -> bool>(is_over) };
-    wait(seat, Until::Said(is_over), (reason, 0), Some(clock::now() + micros * 1000), caller);
+    wait(seat, Until::said(is_over), (reason, 0), Some(clock::now() + micros * 1000), caller);
     true
 }
 

@@ -4,7 +4,7 @@ use core::cell::Cell;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU8, AtomicU32};
 
-use librace_events::turns::Reason;
+use librace_events::turns::{Reason, StepKind};
 
 use super::choice::Table;
 use super::descriptors::Polled;
@@ -39,6 +39,14 @@ pub enum Until {
     Said(&'static dyn Fn() -> bool),
 }
 
+impl Until {
+    /// The thread with the turn asks the function, with the table locked. The result is only for passing to `wait`.
+    pub fn said(is_over: &dyn Fn() -> bool) -> Self {
+        // SAFETY: it is asked only while its thread waits.
+        Self::Said(unsafe { core::mem::transmute::<&dyn Fn() -> bool, &'static dyn Fn() -> bool>(is_over) })
+    }
+}
+
 /// The cells are used only under the table's lock.
 pub struct Seat {
     state: Cell<State>,
@@ -59,7 +67,20 @@ pub struct Seat {
     /// Of the step that it is about to take.
     pub address: Cell<u64>,
     pub place: Cell<u32>,
+    pub kind: Cell<StepKind>,
+    pub is_quiet: Cell<bool>,
+    /// Those at places that are not quiet.
+    pub counted_steps: Cell<u32>,
+    /// The step's position, if it is an anchor, and the position below which the thread has none left.
+    pub anchor: Cell<Option<u32>>,
+    pub anchors_passed: Cell<u32>,
     pub priority: Cell<u64>,
+    /// The effort that went to others while it could have run, since it last did.
+    pub passed_over: Cell<u64>,
+    /// How many times over it has called `flockfile`.
+    pub stream_locks: Cell<u32>,
+    /// The rwlock that it is waiting to write under, or zero.
+    pub awaited_write: Cell<u64>,
     recent: [Cell<u64>; 8],
     repeats: Cell<u32>,
     /// The table's progress, plus one, when it was last found spinning.
@@ -87,13 +108,26 @@ impl Seat {
         self.state.set(State::Ready);
     }
 
-    fn come_to_point(&self, address: u64, caller: u64) {
+    /// Threads usually follow each other by number, round and round.
+    pub fn distance_from(&self, own: &Seat) -> u32 {
+        self.number.get().wrapping_sub(own.number.get() + 1)
+    }
+
+    fn come_to_point(&self, table: &Table, kind: StepKind, address: u64, caller: u64) {
+        self.kind.set(kind);
         self.address.set(address);
         self.place.set(local().hot.portable_hash(caller));
+        table.note_step(self);
     }
 
     pub fn arrive(&self, table: &Table, step: Step, address: u64, caller: u64) {
-        self.come_to_point(address, caller);
+        let kind = match step {
+            Step::Load(_) => StepKind::Load,
+            Step::Store(_) => StepKind::Store,
+            Step::Unlock => StepKind::Unlock,
+            Step::Yield | Step::Other => StepKind::Other,
+        };
+        self.come_to_point(table, kind, address, caller);
         self.state.set(State::Ready);
         let repeats = match step {
             Step::Load(value) | Step::Store(value) => {
@@ -106,7 +140,7 @@ impl Seat {
                 if is_known { self.repeats.get().saturating_add(1) } else { 0 }
             }
             Step::Yield => REPEATS_IN_A_SPIN,
-            Step::Other => {
+            Step::Unlock | Step::Other => {
                 self.recent.iter().for_each(|recent| recent.set(0));
                 0
             }
@@ -117,7 +151,7 @@ impl Seat {
 
     /// The thread is about to take its step.
     pub fn go_on(&self, table: &Table, step: Step) {
-        if matches!(step, Step::Store(_) | Step::Other) && self.repeats.get() == 0 {
+        if matches!(step, Step::Store(_) | Step::Unlock | Step::Other) && self.repeats.get() == 0 {
             table.progress.set(table.progress.get() + 1);
         }
     }
@@ -135,7 +169,7 @@ impl Seat {
         deadline: Option<u64>,
         caller: u64,
     ) {
-        self.come_to_point(self.address.get(), caller);
+        self.come_to_point(table, StepKind::Resume, self.address.get(), caller);
         self.ended.store(0, Release);
         self.until.set(until);
         self.reason.set(reason as u8);

@@ -1,20 +1,26 @@
-//! The strategies of `librace_events::turns::Strategy`. All but the walk run the thread of the highest priority, and
+//! The strategies of `librace_events::turns::Strategy`. Most run the thread of the highest priority, and
 //! differ in when that changes. Their choices depend only on the seed and on what the threads do.
 
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
 
-use librace_events::turns::{Strategy, Turns};
+use librace_events::turns::{Reason, StepKind, Strategy, Turns};
 
-use super::seat::Seat;
+use super::choice::{Choice, Table};
+use super::ordered::Order;
+use super::seat::{Seat, State};
 
 /// A demoted thread's priority is below this, and any other above.
 const DEMOTED: u64 = 1 << 32;
+/// Threads that poll could be switched between for ever, which is slow and shows nothing new.
+const MOST_DRAWN_SWITCHES: u32 = 2_000;
 
 pub struct Chooser {
     strategy: Cell<u8>,
     seed: Cell<u64>,
     state: Cell<u64>,
+    /// What [`Strategy::Uniform`] has left of the seed, as a fraction.
+    digits: Cell<u64>,
     demotions: Cell<u64>,
     /// The points at which [`Strategy::Priorities`] demotes the running thread.
     changes: [Cell<u64>; 4],
@@ -22,9 +28,13 @@ pub struct Chooser {
     rarity: Cell<u64>,
     /// A slow place holds up one in this many arrivals.
     arrivals: Cell<u64>,
+    /// How many steps were not at quiet places.
+    points: Cell<u64>,
+    switches: Cell<u32>,
+    order: Order,
 }
 
-fn mix(one: u64, other: u64) -> u64 {
+pub fn mix(one: u64, other: u64) -> u64 {
     let fold = |word: u64| {
         let product = u128::from(word) * 0x9e37_79b9_7f4a_7c15;
         (product >> 64) as u64 ^ product as u64
@@ -36,7 +46,9 @@ impl Chooser {
     pub fn start(&self, turns: &Turns) {
         self.strategy.set(turns.strategy.load(Relaxed) as u8);
         self.seed.set(turns.seed.load(Relaxed));
-        let (count, points) = (self.random() % 5, turns.expected_points.load(Relaxed).max(1));
+        self.digits.set(self.seed.get());
+        let (count, points) =
+            (self.random() % 5, turns.expected_steps.iter().map(u64::from).sum::<u64>().max(1));
         self.changes.iter().take(count as usize).for_each(|change| change.set(1 + self.random() % points));
         self.rarity.set([2, 3, 4, 8, 16][self.random() as usize % 5]);
         self.arrivals.set([1, 1, 2, 4][self.random() as usize % 4]);
@@ -64,12 +76,29 @@ impl Chooser {
         seat.priority.set(if is_last { lowest } else { lowest + self.random() % (DEMOTED - lowest) });
     }
 
+    /// The thread has come to a step, or has been created.
+    pub fn note_step(&self, turns: &Turns, seat: &Seat) {
+        seat.is_quiet.set(turns.quiet_places.find(seat.place.get(), |place| place).is_some());
+        let is_counted = !seat.is_quiet.get() && seat.kind.get() != StepKind::Resume;
+        seat.counted_steps.set(seat.counted_steps.get() + u32::from(is_counted));
+        if self.strategy() == Strategy::Ordered {
+            self.order.note_step(turns, seat);
+        }
+    }
+
     /// The running thread has come to a point.
-    pub fn note_point(&self, own: &Seat, is_tired: bool, point: u64) {
+    pub fn note_point(&self, own: &Seat, is_tired: bool) {
+        self.points.set(self.points.get() + u64::from(!own.is_quiet.get()));
+        let point = self.points.get();
         let of_place = mix(!self.seed.get(), own.place.get().into());
         match self.strategy() {
-            Strategy::Follow | Strategy::Walk => {}
+            Strategy::Follow
+            | Strategy::Walk
+            | Strategy::Unforced
+            | Strategy::Ordered
+            | Strategy::Uniform => {}
             _ if is_tired => self.demote(own, true),
+            _ if own.is_quiet.get() => {}
             Strategy::Priorities if self.changes.iter().any(|change| change.get() == point) => {
                 self.demote(own, false)
             }
@@ -85,29 +114,68 @@ impl Chooser {
         }
     }
 
+    pub fn note_forced_switch(&self) {
+        let is_drawn = !matches!(self.strategy(), Strategy::Follow | Strategy::Ordered);
+        self.switches.set(self.switches.get() + u32::from(is_drawn));
+    }
+
     pub fn note_choice<'a>(&self, chosen: &Seat, all: impl Iterator<Item = &'a Seat>) {
-        if self.strategy() == Strategy::PartialOrder && chosen.address.get() != 0 {
+        if self.strategy() == Strategy::PartialOrder && chosen.address.get() != 0 && !chosen.is_quiet.get() {
             all.filter(|seat| seat.address.get() == chosen.address.get()).for_each(|seat| self.draw(seat));
         }
     }
 
-    /// None for the usual choice.
-    pub fn pick<'a>(
+    /// Every thread goes on until it stands at a step that matters, so that the strategy has them all to choose from.
+    fn next_quiet(&self, table: &'static Table, choice: Choice) -> Option<&'static Seat> {
+        let is_due = |seat: &&Seat| seat.is_quiet.get() && !seat.waits_for(Reason::Exits);
+        let quiet = choice.candidates.of(table).filter(is_due);
+        // One that has had a long turn may be polling.
+        let others = quiet.filter(|seat| {
+            choice.goes_on || !core::ptr::eq(*seat, choice.own) || seat.state() == State::Waiting
+        });
+        others.min_by_key(|seat| (!core::ptr::eq(*seat, choice.own), seat.distance_from(choice.own)))
+    }
+
+    fn weigh(
         &self,
         turns: &Turns,
-        own: &Seat,
-        mut candidates: impl Iterator<Item = &'a Seat> + Clone,
-    ) -> Option<&'a Seat> {
+        candidates: impl Iterator<Item = &'static Seat> + Clone,
+    ) -> Option<&'static Seat> {
+        let weight = |seat: &Seat| {
+            let expected = turns.expected_steps.get(seat.number.get() as usize).unwrap_or(0);
+            u128::from(expected.saturating_sub(seat.counted_steps.get())) + 1
+        };
+        let mut rest = u128::from(self.digits.get()) * candidates.clone().map(weight).sum::<u128>();
+        let chosen = { candidates }
+            .find(|seat| rest.checked_sub(weight(seat) << 64).map(|less| rest = less).is_none())?;
+        // Each choice uses up a few bits.
+        self.digits.set((rest / weight(chosen)) as u64 ^ self.random() >> 48);
+        Some(chosen)
+    }
+
+    /// None for the usual choice.
+    pub fn pick(&self, turns: &Turns, table: &'static Table, choice: Choice) -> Option<&'static Seat> {
+        let (own, mut candidates) = (choice.own, choice.candidates.of(table));
+        if self.switches.get() > MOST_DRAWN_SWITCHES {
+            return None;
+        }
+        if let quiet @ Some(_) = (!choice.is_wake).then(|| self.next_quiet(table, choice)).flatten() {
+            return quiet;
+        }
         match self.strategy() {
             Strategy::Follow => {
-                let switch = turns.planned.find(own.number.get(), own.points.get())?;
+                let switch = turns
+                    .planned
+                    .find((own.number.get(), own.points.get()), |one| (one.thread, one.point))?;
                 candidates.find(|seat| seat.number.get() == switch.to)
             }
-            Strategy::Walk => {
-                let stays = candidates.clone().any(|seat| core::ptr::eq(seat, own))
-                    && !self.random().is_multiple_of(self.rarity.get());
+            Strategy::Ordered => self.order.pick(turns, table, choice),
+            Strategy::Uniform => self.weigh(turns, candidates),
+            Strategy::Unforced if choice.goes_on => None,
+            Strategy::Walk if choice.goes_on && !self.random().is_multiple_of(self.rarity.get()) => None,
+            Strategy::Walk | Strategy::Unforced => {
                 let index = self.random() as usize % candidates.clone().count().max(1);
-                candidates.nth(index).filter(|_| !stays)
+                candidates.nth(index)
             }
             _ => {
                 candidates.clone().filter(|seat| seat.priority.get() == 0).for_each(|seat| self.draw(seat));

@@ -84,7 +84,7 @@ pub fn prepare_creation(child: &Thread) {
                 super::lapse(lapse::OTHER_PROCESS)
             }
         }
-        seat_for(child);
+        seat_for(child).inspect(|seat| table.note_step(seat));
     });
 }
 
@@ -129,3 +129,15 @@ extern "C" fn exiting(round: *mut c_void) {
         }
     }
 }
+
+/// The other threads can still run while the process exits. This comes after the program's own handlers and destructors.
+#[used]
+#[unsafe(link_section = ".fini_array")]
+static LAST_POINT: extern "C" fn() = {
+    extern "C" fn last_point() {
+        if is_on() {
+            super::point(super::Step::Other, 0, 0);
+        }
+    }
+    last_point
+};

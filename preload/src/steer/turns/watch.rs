@@ -1,46 +1,27 @@
 //! What happens when no thread can run, or the one that has the turn is not heard from.
 
-use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use librace_events::turns::{Hang, Reason, lapse};
 
 use super::choice::Table;
+use super::outside::{self, BlockingCall};
 use super::seat::{Seat, State, Until};
 use super::{End, clock, hang, shared};
 use crate::process;
-use crate::sys::{self, File, Text};
+use crate::sys;
 
 /// In microseconds. A thread that sleeps in the kernel for two of these has blocked.
 const LOOK: u64 = 10_000;
+/// Once one has, it is likely to happen again.
+const QUICK_LOOK: u64 = 1_000;
 const LONGEST_SILENCE: u64 = 1_000_000;
 /// What a handler, a thread on its way out or another process gets to end a wait, before that is a hang.
 const GRACE: u64 = 2_000;
 const GRACE_FOR_DESCRIPTORS: u64 = 300_000;
 
-/// The program has armed a timer of the kernel's, which runs in real time.
-pub static HAS_TIMER: AtomicBool = AtomicBool::new(false);
-
 pub fn real_micros() -> u64 {
     sys::now_micros(libc::CLOCK_MONOTONIC)
-}
-
-pub fn has_children() -> bool {
-    let mut info = [0u64; 16];
-    let options = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
-    // SAFETY: the kernel writes one `siginfo_t`, whose third word starts with the child's number if it has ended.
-    let result = unsafe {
-        sys::syscall(libc::SYS_waitid, [libc::P_ALL.into(), 0, info.as_mut_ptr() as u64, options as u64])
-    };
-    result == 0 && info[2] as u32 == 0
-}
-
-/// An alarm that is further off is a watchdog.
-fn has_near_alarm() -> bool {
-    let mut timer = [0u64; 4];
-    // SAFETY: the kernel writes one `itimerval`.
-    unsafe { sys::syscall(libc::SYS_getitimer, [libc::ITIMER_REAL as u64, timer.as_mut_ptr() as u64]) };
-    timer[2] < 2 && timer[2] | timer[3] != 0
 }
 
 /// The thread to run next. None if none is left.
@@ -51,29 +32,42 @@ pub fn await_choice(table: &'static Table, own: &'static Seat, caller: u64) -> O
             hang::check_for_endless_run(table, own, caller);
             return Some(next);
         }
-        let (earliest, is_any_loose, polls) = table.locked(|| {
+        let (earliest, loose, polls, seated) = table.locked(|| {
             table.occupied().next()?;
-            let waiting = table.occupied().filter(|seat| seat.state() == State::Waiting);
+            let mut waiting = table.occupied().filter(|seat| seat.state() == State::Waiting);
+            let polls = waiting.any(|seat| matches!(seat.until.get(), Until::Ready(_)));
+            let sleepers = table.occupied().filter_map(|seat| Some((seat.wake_time()?, Some(seat))));
+            let timer = table.timers.next_expiry().filter(|_| polls).map(|time| (time, None));
+            let loose = table.those(|_, seat| seat.state() == State::Loose);
             Some((
-                table.occupied().filter_map(|seat| Some((seat.wake_time()?, seat))).min_by_key(|&(time, _)| time),
-                table.occupied().any(|seat| seat.state() == State::Loose),
-                { waiting }.any(|seat| matches!(seat.until.get(), Until::Ready(_))),
+                sleepers.chain(timer).min_by_key(|&(time, _)| time),
+                loose,
+                polls,
+                table.occupied().count(),
             ))
         })?;
-        let is_alone = process::live_threads().load(Relaxed) as usize <= table.occupied().count();
-        let is_real =
-            is_any_loose || !is_alone || HAS_TIMER.load(Relaxed) || has_near_alarm() || has_children();
+        let is_stuck =
+            |seat: &Seat| BlockingCall::of(seat.tid.load(Relaxed)).is_some_and(|call| call.awaits_thread());
+        let is_real = process::live_threads().load(Relaxed) as usize > seated
+            || !loose.of(table).all(is_stuck)
+            || outside::may_act(polls);
+        // One loose thread may have woken another between the looks, and have come back.
+        let may_be_moving = loose.of(table).next().is_some() && waited < GRACE;
+        let may_jump = !is_real
+            && !may_be_moving
+            && !(polls && waited < GRACE_FOR_DESCRIPTORS && outside::has_unsent_data());
+        let grace = if polls || loose.of(table).next().is_some() { GRACE_FOR_DESCRIPTORS } else { GRACE };
         match earliest {
             // The program did not ask for this wait, so its watchdogs must not count it.
-            Some((_, seat)) if !is_real && seat.waits_for(Reason::Held) => {
+            Some((_, Some(seat))) if may_jump && seat.waits_for(Reason::Held) => {
                 seat.end_wait(End::TimedOut);
                 continue;
             }
-            Some((deadline, _)) if !is_real => {
+            Some((deadline, _)) if may_jump => {
                 clock::advance(deadline.saturating_sub(clock::now()));
                 continue;
             }
-            None if !is_real && waited >= if polls { GRACE_FOR_DESCRIPTORS } else { GRACE } => hang::end(Hang::Blocked),
+            None if !is_real && waited >= grace => hang::end(Hang::Blocked),
             _ => {}
         }
         if is_real {
@@ -87,29 +81,23 @@ pub fn await_choice(table: &'static Table, own: &'static Seat, caller: u64) -> O
     }
 }
 
-/// The system call that the thread is blocked in, if any.
-fn blocking_call(tid: u32) -> Option<u32> {
-    let mut path = Text::<64>::of(&[b"/proc/self/task/"]);
-    path.push_number(tid.into());
-    path.push(b"/syscall");
-    let mut buffer = [0; 16];
-    let number = File::open(&path)?.read_at(0, &mut buffer).split(|&byte| byte == b' ').next()?;
-    core::str::from_utf8(number).ok()?.parse().ok()
-}
-
 /// Waits for the turn. True if the thread has taken it from one that went silent, and must now choose who gets it.
 pub fn park(table: &'static Table, own: &'static Seat) -> bool {
     let (mut heard, mut silence, mut was_blocked) = (table.heartbeat.load(Relaxed), 0, false);
     while own.has_turn.load(Acquire) == 0 {
-        match -sys::wait_for(&own.has_turn, 0, LOOK) as i32 {
+        let has_lapsed = shared().is_some_and(|turns| turns.lapses.load(Relaxed) & lapse::BLOCKED != 0);
+        let look = if has_lapsed { QUICK_LOOK } else { LOOK };
+        match -sys::wait_for(&own.has_turn, 0, look) as i32 {
             libc::EINTR => own.end_wait(End::Interrupted),
             libc::ETIMEDOUT => {
                 let (now, current) = (table.heartbeat.load(Relaxed), table.current.get());
                 let is_silent =
                     core::mem::replace(&mut heard, now) == now && !sys::is_any_waiting_for_tracer();
-                let call =
-                    current.filter(|_| is_silent).and_then(|seat| blocking_call(seat.tid.load(Relaxed)));
-                silence = if is_silent { silence + LOOK } else { 0 };
+                let call = current
+                    .filter(|_| is_silent)
+                    .and_then(|seat| BlockingCall::of(seat.tid.load(Relaxed)))
+                    .map(|call| call.number);
+                silence = if is_silent { silence + look } else { 0 };
                 let is_lost = core::mem::replace(&mut was_blocked, call.is_some()) && call.is_some()
                     || silence > LONGEST_SILENCE;
                 if is_lost

@@ -1,0 +1,109 @@
+//! What the scheduler does not run, and may yet end a thread's wait. Time must not jump past it.
+
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicU64};
+
+use super::calls::Outcome;
+use super::seat::Seat;
+use crate::interpose::shim::Call;
+use crate::sys::{self, File, Text};
+
+static HAS_TIMER: AtomicBool = AtomicBool::new(false);
+static HAS_CONNECTED: AtomicBool = AtomicBool::new(false);
+static HAS_LISTENED: AtomicBool = AtomicBool::new(false);
+/// A bit for each descriptor that has been written to, and may be a TCP socket.
+static WRITTEN: [AtomicU64; 16] = [const { AtomicU64::new(0) }; 16];
+
+pub fn connect(_: &'static Seat, _: &mut Call) -> Outcome {
+    HAS_CONNECTED.store(true, Relaxed);
+    None
+}
+
+pub fn listen(_: Option<&'static Seat>, _: &mut Call) -> Outcome {
+    HAS_LISTENED.store(true, Relaxed);
+    None
+}
+
+pub fn arm_timer(_: Option<&'static Seat>, _: &mut Call) -> Outcome {
+    HAS_TIMER.store(true, Relaxed);
+    None
+}
+
+pub fn note_write(fd: i32) {
+    WRITTEN.get(fd as usize / 64).inspect(|bits| _ = bits.fetch_or(1 << (fd % 64), Relaxed));
+}
+
+/// Whether a kernel timer or another process may end a wait.
+pub fn may_act(is_any_polling: bool) -> bool {
+    let has_server = HAS_CONNECTED.load(Relaxed) && !HAS_LISTENED.load(Relaxed);
+    HAS_TIMER.load(Relaxed) || is_any_polling && has_server || has_near_alarm() || has_children()
+}
+
+/// TCP holds small messages back for some milliseconds, even on the loopback interface.
+pub fn has_unsent_data() -> bool {
+    const UNSENT_BYTES: u64 = 0x894b;
+    let has_some = |fd: &usize| {
+        let mut bytes = 0u32;
+        // SAFETY: the kernel writes one `int`.
+        if unsafe { sys::syscall(libc::SYS_ioctl, [*fd as u64, UNSENT_BYTES, &raw mut bytes as u64]) } != 0
+            || bytes == 0
+        {
+            WRITTEN[fd / 64].fetch_and(!(1 << (fd % 64)), Relaxed);
+        }
+        bytes != 0
+    };
+    (0..64 * WRITTEN.len())
+        .filter(|fd| WRITTEN[fd / 64].load(Relaxed) >> (fd % 64) & 1 != 0)
+        .any(|fd| has_some(&fd))
+}
+
+pub fn has_children() -> bool {
+    let mut info = [0u64; 16];
+    let options = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
+    // SAFETY: the kernel writes one `siginfo_t`, whose third word starts with the child's number if it has ended.
+    let result = unsafe {
+        sys::syscall(libc::SYS_waitid, [libc::P_ALL.into(), 0, info.as_mut_ptr() as u64, options as u64])
+    };
+    result == 0 && info[2] as u32 == 0
+}
+
+/// An alarm that is further off is a watchdog.
+fn has_near_alarm() -> bool {
+    let mut timer = [0u64; 4];
+    // SAFETY: the kernel writes one `itimerval`.
+    unsafe { sys::syscall(libc::SYS_getitimer, [libc::ITIMER_REAL as u64, timer.as_mut_ptr() as u64]) };
+    timer[2] < 2 && timer[2] | timer[3] != 0
+}
+
+/// A system call that a thread is blocked in.
+pub struct BlockingCall {
+    pub number: u32,
+    arguments: [u64; 4],
+}
+
+impl BlockingCall {
+    pub fn of(tid: u32) -> Option<Self> {
+        let mut path = Text::<64>::of(&[b"/proc/self/task/"]);
+        path.push_number(tid.into());
+        path.push(b"/syscall");
+        let mut buffer = [0; 128];
+        let mut words = File::open(&path)?.read_at(0, &mut buffer).split(|&byte| byte == b' ');
+        let mut next = |radix| {
+            u64::from_str_radix(core::str::from_utf8(words.next()?).ok()?.trim_start_matches("0x"), radix)
+                .ok()
+        };
+        Some(Self { number: next(10)? as u32, arguments: [(); 4].map(|()| next(16).unwrap_or(0)) })
+    }
+
+    /// Whether it has no time-out, and is of a kind that another thread of the process ends.
+    pub fn awaits_thread(&self) -> bool {
+        match i64::from(self.number) {
+            libc::SYS_futex => {
+                self.arguments[1] as i32 & libc::FUTEX_PRIVATE_FLAG != 0 && self.arguments[3] == 0
+            }
+            libc::SYS_rt_sigtimedwait => self.arguments[2] == 0,
+            libc::SYS_pause | libc::SYS_rt_sigsuspend => true,
+            _ => false,
+        }
+    }
+}
