@@ -228,6 +228,48 @@ static void leave_locked(long unused) {
 static void cancel_then_lock(long unused) { a = 1, a = 0, sched_yield(), pthread_mutex_lock(&other_lock), pthread_mutex_unlock(&other_lock); }
 CASE(early_return_keeps_lock) { threads(2, leave_locked, cancel_then_lock); }
 
+// A version that is toggled, not counted, cannot show that a whole update went by. Twelve other threads only log.
+static void log_lines(int lines) {
+    while (lines--) LOCK, count++, UNLOCK;
+}
+static void update_or_log(long number) {
+    log_lines(number == 7 ? 2 : 6);
+    if (number == 7) c = 1, a = 1, b = 1, c = buggy ? 0 : 2;
+}
+static void read_versioned(long unused) {
+    log_lines(2);
+    long version = c, one = a, other = b;
+    assert(version == 1 || version != c || one <= other);
+}
+CASE(toggled_version) { threads(14, read_versioned, update_or_log); }
+
+// The carry comes at step 64 of 100.
+static void count_in_two_words(long unused) {
+    for (int step = 0; step < 100; step++) LOCK, value = (value + 1) % 64, GAP, second += value == 0, UNLOCK;
+}
+static void watch_count(long unused) {
+    for (long step = 0, last = 0; step < 100; step++) LOCK, assert(second * 64 + value >= last), last = second * 64 + value, UNLOCK;
+}
+CASE(late_carry) { threads(2, count_in_two_words, watch_count); }
+
+// Two producers and three consumers share one condition variable.
+static void fill_or_drain(long number) {
+    int is_producer = number < 2;
+    for (int item = 0; item < (is_producer ? 6 : 4); item++) {
+        for (LOCK; count == (is_producer ? 2 : 0);) WAIT;
+        count += is_producer ? 1 : -1, buggy ? pthread_cond_signal(&changed) : pthread_cond_broadcast(&changed), UNLOCK;
+    }
+}
+CASE(wrong_kind_woken) { threads(5, fill_or_drain, fill_or_drain); }
+
+static void close_log(void) { LOCK, value = 1, UNLOCK; }
+static void *write_log(void *unused) { return LOCK, assert(!value), UNLOCK, unused; }
+CASE(outlives_exit) {
+    pthread_t writer;
+    atexit(close_log), pthread_create(&writer, NULL, write_log, NULL);
+    buggy ? pthread_detach(writer) : pthread_join(writer, NULL);
+}
+
 // The race is on a path that few schedules take.
 static void write_if_midway(long unused) {
     if (a == 1 && b == 0 && buggy) value = 1;

@@ -1,4 +1,4 @@
-// Correct programs that wait in every way that the scheduler controls. Alone, most would take seconds.
+// Programs that wait in every way that the scheduler controls. All but the last few are correct. Alone, most would take seconds.
 #include "test.h"
 #include <atomic>
 #include <barrier>
@@ -7,12 +7,14 @@
 #include <future>
 #include <latch>
 #include <mutex>
+#include <netinet/in.h>
 #include <poll.h>
 #include <semaphore>
 #include <shared_mutex>
 #include <signal.h>
 #include <sys/epoll.h>
 #include <sys/socket.h>
+#include <sys/timerfd.h>
 #include <thread>
 #include <threads.h>
 using namespace std::chrono_literals;
@@ -109,6 +111,89 @@ CASE(cancelled) {
     pthread_t sleeper = start([] { sleep(1000); }), waiter = start([] { for (std::unique_lock held(mutex);;) changed.wait_for(held, 1h); });
     pthread_cancel(sleeper), pthread_cancel(waiter), finish(sleeper), finish(waiter), mutex.lock(), mutex.unlock();
 }
+CASE(cancelled_before_reading) {
+    static int ends[2];
+    CHECK(pipe(ends) == 0);
+    pthread_t reader = start([] { char byte; CHECK(read(ends[0], &byte, 1) == 2); });
+    pthread_cancel(reader), finish(reader);
+}
+CASE(slow_static) {
+    auto use = [] {
+        static int value = (sleep(1), 7);
+        CHECK(value == 7);
+    };
+    together(use, use);
+}
+CASE(locked_stream) {
+    auto print = [] { puts("a"), flockfile(stdout), flag++, puts("b"), flag++, funlockfile(stdout); };
+    together(print, print);
+}
+// The readers' sections overlap, so only the lock's preference lets the writer in.
+CASE(writer_is_preferred) {
+    static pthread_rwlock_t lock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP;
+    auto read_on = [] {
+        for (bool stops = false; !stops; pthread_rwlock_unlock(&lock)) pthread_rwlock_rdlock(&lock), stops = is_done, usleep(1000);
+    };
+    pthread_t first = start(read_on), second = (usleep(500), start(read_on));
+    usleep(3000), pthread_rwlock_wrlock(&lock), is_done = true, pthread_rwlock_unlock(&lock);
+    finish(first), finish(second);
+}
+// In the next two, two threads can keep each other busy for as long as the third is passed over.
+CASE(lock_is_shared_fairly) {
+    static std::mutex own;
+    static auto poll_on = [] {
+        for (bool stops = false; !stops; usleep(100)) std::lock_guard{own}, stops = flag, usleep(1000);
+    };
+    with_watchdog([] { together([] { together(poll_on, poll_on); }, [] { usleep(5000), std::lock_guard{own}, flag = 1; }); });
+}
+CASE(turns_are_shared_fairly) {
+    static sem_t ball[2];
+    sem_init(&ball[0], 0, 1), sem_init(&ball[1], 0, 0);
+    static auto play = [](int own) {
+        for (bool stops = false; !stops; sem_post(&ball[!own])) sem_wait(&ball[own]), stops = flag;
+    };
+    together([] { together([] { play(0); }, [] { play(1); }); }, [] { flag = 1; });
+}
+CASE(timer_descriptor) {
+    static int timer = timerfd_create(CLOCK_MONOTONIC, 0);
+    itimerspec every_second = {{1, 0}, {1, 0}}, left;
+    auto start = Clock::now();
+    CHECK(timerfd_settime(timer, 0, &every_second, nullptr) == 0);
+    together([] { sleep(3); }, [] { uint64_t ticks; CHECK(read(timer, &ticks, 8) == 8 && ticks == 1); });
+    uint64_t ticks;
+    CHECK(read(timer, &ticks, 8) == 8 && ticks == 2 && Clock::now() - start < 4s);
+    CHECK(timerfd_gettime(timer, &left) == 0 && left.it_interval.tv_sec == 1 && left.it_value.tv_sec == 0 && left.it_value.tv_nsec > 0);
+}
+CASE(long_transfers) {
+    enum { SIZE = 1 << 19 };
+    static char sent[SIZE], received[SIZE];
+    static int sockets[2], ends[2];
+    timeval patience = {5, 0};
+    CHECK(socketpair(AF_UNIX, SOCK_STREAM, 0, sockets) == 0 && pipe(ends) == 0), sent[SIZE - 1] = 7;
+    together([] { CHECK(send(sockets[0], sent, SIZE, 0) == SIZE && write(ends[1], sent, SIZE) == SIZE); }, [] {
+        CHECK(recv(sockets[1], received, SIZE, MSG_WAITALL) == SIZE && received[SIZE - 1] == 7);
+        for (long left = SIZE; left;) left -= read(ends[0], received, left);
+    });
+    CHECK(setsockopt(sockets[1], SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience) == 0);
+    CHECK(read(sockets[1], received, 1) == -1 && errno == EAGAIN);
+}
+// TCP holds the second byte of each pair back until the first is acknowledged, which takes real time.
+CASE(delayed_by_tcp) {
+    static int listener = socket(AF_INET, SOCK_STREAM, 0), client = socket(AF_INET, SOCK_STREAM, 0);
+    sockaddr_in address = {AF_INET, 0, {htonl(INADDR_LOOPBACK)}, {}};
+    socklen_t size = sizeof address;
+    CHECK(!bind(listener, (sockaddr *)&address, size) && !listen(listener, 1) && !getsockname(listener, (sockaddr *)&address, &size));
+    CHECK(connect(client, (sockaddr *)&address, size) == 0);
+    static auto ask = [] {
+        for (char byte = 0; byte < 3; byte++) CHECK(write(client, "a", 1) + write(client, "b", 1) + read(client, &byte, 1) == 3);
+    };
+    static auto answer = [] {
+        char pair[2];
+        for (int server = accept(listener, nullptr, nullptr), round = 0; round < 3; round++)
+            CHECK(recv(server, pair, 2, MSG_WAITALL) == 2), pair[0] = round, CHECK(write(server, pair, 1) == 1);
+    };
+    with_watchdog([] { together(ask, answer); });
+}
 
 // The scheduler does not control this wait.
 CASE(awaits_signal) {
@@ -116,7 +201,7 @@ CASE(awaits_signal) {
     sigemptyset(&set), sigaddset(&set, SIGUSR1), pthread_sigmask(SIG_BLOCK, &set, nullptr);
     pthread_t waiter = start([] { flag = 1, sigwaitinfo(&set, nullptr); });
     while (!flag) sched_yield();
-    pthread_kill(waiter, SIGUSR1), finish(waiter);
+    sleep(100), pthread_kill(waiter, SIGUSR1), finish(waiter);
 }
 CASE(always_fails) { together([] { flag++; }, [] { flag++; }), exit(3); }
 // This never ends.
@@ -124,4 +209,14 @@ CASE(stuck) {
     static pthread_mutex_t abandoned = PTHREAD_MUTEX_INITIALIZER;
     finish(start([] { pthread_mutex_lock(&abandoned); }));
     together([] { std::unique_lock held(mutex); changed.wait(held); }, [] { pthread_mutex_lock(&abandoned); });
+}
+// This ends only in the clean twin, whose two increments are both counted.
+CASE(polls_for_a_lost_update) {
+    auto add = [] { racy ? flag = flag + 1 : flag++; };
+    for (together(add, add); flag != 2;) usleep(1000);
+}
+CASE(stuck_reading) {
+    static int ends[2];
+    CHECK(pipe(ends) == 0);
+    together([] { char byte; CHECK(read(ends[0], &byte, 1) == 1); }, [] { pollfd end = {ends[0], POLLIN, 0}; poll(&end, 1, -1); });
 }

@@ -34,13 +34,13 @@ pub enum Command {
     /// Run a program and only write its trace
     #[command(after_help = "Example:\n  race record -o prog.trace -- ./prog")]
     Record(RecordArguments),
-    /// Run a program, then rerun it holding threads back, to prove the races that its schedule hid
+    /// Run a program, then rerun it holding threads back, to prove the races and deadlocks that its schedule hid
     #[command(after_help = "Example:\n  race confirm --budget 2m -- ./prog < input.txt")]
     Confirm(confirm::Arguments),
     /// Run a test under one schedule after another, until one fails
     #[command(after_help = "Example:\n  race explore --budget 10 -- ./test")]
     Explore(explore::Arguments),
-    /// Run a schedule that `race explore` saved
+    /// Run a schedule that `race explore` or `race confirm` saved
     #[command(after_help = "Example:\n  race replay --gdb test.schedule")]
     Replay(explore::ReplayArguments),
     /// Check named globals of a program that was not rebuilt, with hardware watchpoints

@@ -179,7 +179,7 @@ impl ScheduleFile {
     }
 
     pub fn ground(&self) -> Ground {
-        Ground { racy_places: self.racy_places.clone(), usual_effort: self.usual_effort }
+        Ground { racy_places: self.racy_places.clone(), usual_effort: self.usual_effort, expects_hang: false }
     }
 
     pub fn switches(&self) -> Vec<Switch> {

@@ -100,12 +100,16 @@ fn a_seed_gives_the_same_exploration_for_any_number_of_jobs() {
 #[test]
 fn waits_take_no_real_time_and_fail_nothing() {
     let built = waiting();
-    let cases = "busy_wait polling_under_a_lock sleeping_watchdog time_passes time_outs cxx20 posix_and_c11 descriptors cancelled";
-    for case in cases.split(' ') {
+    let cases = "busy_wait polling_under_a_lock sleeping_watchdog time_passes time_outs cxx20 posix_and_c11 descriptors cancelled
+        cancelled_before_reading slow_static locked_stream writer_is_preferred lock_is_shared_fairly turns_are_shared_fairly
+        timer_descriptor long_transfers";
+    for case in cases.split_whitespace() {
         // In real time, fewer schedules than these would use up the budget.
         let report = as_json(&built, &["--runs=150"], case, "clean", 0);
         assert_eq!(report["exploration"]["runs"], 150, "{case}");
+        assert_eq!(report["notes"], serde_json::json!([]), "{case}");
     }
+    assert_eq!(as_json(&built, &["--runs=8"], "delayed_by_tcp", "clean", 0)["exploration"]["runs"], 8);
     run(&mut explore(&built, &["--runs=3"], "awaits_signal", "clean"))
         .says("does not control (system call sigtimedwait)")
         .exits(0);
@@ -116,6 +120,82 @@ fn waits_take_no_real_time_and_fail_nothing() {
     run(&mut explore(&built, &[], "stuck", "clean"))
         .says("abandoned`, which T1 held when it ended")
         .exits(66);
+}
+
+#[test]
+fn polling_that_never_ends_is_a_hang() {
+    let built = waiting();
+    as_json(&built, &["--runs=100"], "polls_for_a_lost_update", "clean", 0);
+    run(&mut explore(&built, &[], "polls_for_a_lost_update", "racy"))
+        .says("spin or poll without end")
+        .exits(66);
+    run(&mut race(["replay", &built.file("schedule")])).says("spin or poll without end").exits(66);
+}
+
+#[test]
+fn shrinking_finds_the_fewest_forced_switches() {
+    let built = Built::instrumented(BUGS, FLAGS);
+    for (case, fewest) in
+        [("first_runs_last", 0), ("philosophers", 1), ("three_switches_of_twenty", 3), ("toggled_version", 3)]
+    {
+        assert_eq!(
+            as_json(&built, &[], case, "racy", 66)["exploration"]["forced_switches"],
+            fewest,
+            "{case}"
+        );
+    }
+}
+
+#[test]
+fn the_accesses_of_a_suppressed_race_are_chances_to_switch() {
+    let built = Built::instrumented("programs/held.c", &[]);
+    let suppressions = built.file("suppressions");
+    fs::write(&suppressions, "race:check_both\n").unwrap();
+    let options = ["--runs=300", "--suppressions", &suppressions];
+    as_json(&built, &options, "torn_pair", "clean", 0);
+    run(&mut explore(&built, &options, "torn_pair", "racy"))
+        .says("status 99")
+        .says("1 forced switch\n")
+        .exits(66);
+    run(&mut race(["replay", "--suppressions", &suppressions, &built.file("schedule")]))
+        .says("status 99")
+        .exits(66);
+}
+
+#[test]
+fn a_predicted_deadlock_is_made_to_happen_where_a_schedule_can() {
+    let built = Built::instrumented("programs/held.c", &[]);
+    run(&mut explore(&built, &[], "inversion", "racy"))
+        .says("observed deadlock")
+        .says("1 forced switch\n")
+        .exits(66);
+    as_json(&built, &["--runs=100"], "inversion", "clean", 0);
+    run(&mut explore(&built, &[], "kept_apart", "racy"))
+        .says("1 predicted deadlock, after 1 schedule")
+        .exits(66);
+}
+
+/// Behind a shell, each schedule loads the program afresh.
+#[test]
+fn a_fork_server_changes_no_exploration() {
+    let built = Built::instrumented(BUGS, FLAGS);
+    let report = built.file("report.json");
+    let explored = |command: &[&str]| {
+        let options = [
+            "explore",
+            "--seed=1",
+            "--format=json",
+            "-o",
+            &report,
+            "--schedule",
+            &built.file("schedule"),
+            "--",
+        ];
+        run(race(options).args(command)).exits(66);
+        read_json(&report)["exploration"].clone()
+    };
+    let script = format!("exec {} three_switches racy", built.path);
+    assert_eq!(explored(&[&built.path, "three_switches", "racy"]), explored(&["sh", "-c", &script]));
 }
 
 #[test]
@@ -153,27 +233,34 @@ fn a_schedule_of_version_1_still_replays() {
         .exits(66);
 }
 
-#[test]
-fn a_run_that_is_stopped_while_it_hangs_says_what_each_thread_waits_for() {
+/// Sends SIGTERM to `race run` once all three of the case's threads are in system calls that `is_endless` accepts.
+fn stopped_while_hung(case: &str, is_endless: fn(&[&str]) -> bool) -> Ran {
     let built = waiting();
-    let child = built.under(&["run"], "stuck", "clean").stderr(Stdio::piped()).spawn().unwrap();
+    let child = built.under(&["run"], case, "clean").stderr(Stdio::piped()).spawn().unwrap();
     let read = |path: String| fs::read_to_string(path).unwrap_or_default();
     let is_hung = || {
         let program = read(format!("/proc/{0}/task/{0}/children", child.id()));
         let threads = fs::read_dir(format!("/proc/{}/task", program.trim())).into_iter().flatten().flatten();
-        // A futex with no time-out.
         let calls = threads.map(|thread| read(format!("{}/syscall", thread.path().display())));
-        calls.filter(|call| call.starts_with("202 ") && call.split(' ').nth(4) == Some("0x0")).count() == 3
+        calls.filter(|call| is_endless(&call.split(' ').collect::<Vec<_>>())).count() == 3
     };
     while !is_hung() {
         std::thread::yield_now();
     }
     run(command("kill").arg(child.id().to_string())).exits(0);
-    Ran::from(child.wait_with_output().unwrap())
+    Ran::from(child.wait_with_output().unwrap()).exits(143)
+}
+
+#[test]
+fn a_run_that_is_stopped_while_it_hangs_says_what_each_thread_waits_for() {
+    // A futex with no time-out, and then also `read` and `poll`.
+    stopped_while_hung("stuck", |call| matches!(call, ["202", _, _, _, "0x0", ..]))
         .says("T0 waits to join T2")
         .says("T2 waits on the condition variable `changed` at ")
-        .says("abandoned`, which T1 held when it ended")
-        .exits(143);
+        .says("abandoned`, which T1 held when it ended");
+    stopped_while_hung("stuck_reading", |call| matches!(call, ["202", _, _, _, "0x0", ..] | ["0" | "7", ..]))
+        .says("T1 waits for descriptor ")
+        .says("T2 waits for any of its descriptors at ");
 }
 
 #[test]
@@ -198,6 +285,29 @@ fn a_confirmed_race_comes_with_a_schedule() {
     // The program keeps to one schedule unless its output is thrown away, as in a rerun.
     run(&mut race(["replay", &path])).says("the held threads did not meet").exits(2);
     for _ in 0..3 {
-        run(race(["replay", &path]).stdout(Stdio::null())).says("confirmed data race").exits(66);
+        run(race(["replay", &path]).stdout(Stdio::null()))
+            .says("confirmed data race")
+            .says("found by confirm")
+            .says("runs until it is held at ")
+            .says("runs until it comes to the same bytes at ")
+            .exits(66);
     }
+}
+
+#[test]
+fn a_confirmed_deadlock_comes_with_a_schedule() {
+    let built = Built::instrumented("programs/held.c", &[]);
+    let (path, report) = (built.file("schedule"), built.file("report.json"));
+    let confirm = |case, twin, status| {
+        run(&mut built.under(&["confirm", "--schedule", &path, "--format=json", "-o", &report], case, twin))
+            .exits(status);
+        read_json(&report)["findings"][0].clone()
+    };
+    assert_eq!(confirm("late_inversion", "clean", 0), Value::Null);
+    let resisting = confirm("kept_apart", "racy", 66);
+    assert_eq!((&resisting["evidence"], &resisting["not_confirmed"]), (&"predicted".into(), &true.into()));
+    assert!(!fs::exists(&path).unwrap());
+    let found = confirm("late_inversion", "racy", 66);
+    assert_eq!([&found["kind"], &found["evidence"], &found["replay"]], ["deadlock", "confirmed", &path]);
+    run(&mut race(["replay", &path])).says("observed deadlock").says("runs until it is held at ").exits(66);
 }

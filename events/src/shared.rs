@@ -11,7 +11,6 @@ use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 use crate::image::Rewriting;
 use crate::plan::Plan;
 use crate::record::Record;
-use crate::turns::Turns;
 use crate::vocabulary::numbered;
 
 /// Names the session to the program as `SEGMENT:COOKIE`, in decimal.
@@ -59,7 +58,10 @@ pub struct Session {
     pub noise_seed: AtomicU64,
     pub plan: Plan,
     pub rewriting: Rewriting,
-    pub turns: Turns,
+    /// A futex: a value of [`fork_server`].
+    pub fork_server: AtomicU32,
+    /// How the server's last child ended, as `wait` gives it.
+    pub forked_status: AtomicU32,
 }
 
 /// How a process says something that its rings cannot carry. It waits until the tracer has freed the notice.
@@ -143,6 +145,16 @@ pub mod mode {
     pub const SCHEDULED: u32 = STEER | NOISE | TURNS;
 }
 
+/// A program that is run many times can load once, and fork a copy of itself for each run.
+pub mod fork_server {
+    pub const ABSENT: u32 = 0;
+    /// The next process to join may become the server.
+    pub const WANTED: u32 = 1;
+    /// Set by the tracer for each run but the first.
+    pub const RUNNING: u32 = 2;
+    pub const IDLE: u32 = 3;
+}
+
 pub mod verdict {
     pub const WANTED: u32 = 1;
     pub const KEEP_STATUS: u32 = 2;
@@ -152,6 +164,9 @@ pub mod verdict {
 }
 
 impl Session {
+    /// With [`mode::TURNS`] the segment goes on, and has a [`Turns`](crate::turns::Turns) here.
+    pub const TURNS_OFFSET: usize = size_of::<Self>().next_multiple_of(PAGE);
+
     pub fn tracer_is_alive(&self) -> bool {
         const OWNER: u64 = 0x3fff_ffff;
         self.tracer_mutex[0].load(Relaxed) & OWNER != 0

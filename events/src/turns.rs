@@ -174,6 +174,8 @@ pub struct Turns {
     pub strategy: AtomicU32,
     /// Not zero if threads are to record each turn, for the story.
     pub is_told: AtomicU32,
+    /// Not zero if the run is likely to hang, so that it need not wait long to be sure.
+    pub expects_hang: AtomicU32,
     pub seed: AtomicU64,
     /// The most `effort` that an earlier run took. Zero if there has been none.
     pub usual_effort: AtomicU64,

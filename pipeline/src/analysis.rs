@@ -54,6 +54,13 @@ impl Analysis {
         }
     }
 
+    /// Starts on another run once this one has finished. Symbols stay loaded.
+    pub fn restart(&mut self, settings: Settings) {
+        (self.news, self.gaps, self.notes, self.forgotten, self.sizes) = Default::default();
+        self.ledger = Ledger::new(settings.detectors.names().to_vec());
+        self.intake = Intake::new(settings);
+    }
+
     /// Whether any process so far has `halt_on_error`.
     pub fn may_halt(&self) -> bool {
         self.intake.may_halt

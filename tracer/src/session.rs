@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::{Duration, Instant};
 
 use librace_events::image::Purpose;
-use librace_events::shared::{self, Cause, LAYOUT, PAGE, Slab, mode, notice};
+use librace_events::shared::{self, Cause, LAYOUT, Slab, fork_server, mode, notice};
 use librace_trace::{Batch, Definition, ProcessId, Sink};
 use nix::sched::sched_getcpu;
 use nix::unistd::geteuid;
@@ -20,9 +20,9 @@ use crate::member::Member;
 use crate::merge::{Depth, Process};
 use crate::rewriting::{self, Rewriter};
 use crate::shm::{self, Segment};
-use crate::signals;
 use crate::unchecked::{self, Loss};
 use crate::watch::Hit;
+use crate::{session_memory, signals};
 
 /// How often to look for dead processes, and at runs that a quiet thread has left open.
 const PATROL: Duration = Duration::from_millis(20);
@@ -44,11 +44,12 @@ pub struct Recording {
     pub observed_order: bool,
     /// A long series of one thread's critical sections on a mutex may be taken for one, which needs fewer too.
     pub joins_sections: bool,
+    /// One thread runs at a time, as [`Session::take_turns`] says.
+    pub takes_turns: bool,
 }
 
 pub struct Session {
-    /// Never detached: the kernel must find the robust mutex in it when this process dies.
-    segment: &'static Segment,
+    pub(crate) segment: &'static Segment,
     pub(crate) shared: &'static shared::Session,
     recording: Recording,
     processes: Vec<Process>,
@@ -60,22 +61,36 @@ pub struct Session {
     last_patrol: Instant,
 }
 
+impl Drop for Session {
+    fn drop(&mut self) {
+        session_memory::give_back(self.segment);
+    }
+}
+
 impl Session {
     /// The calling thread must outlive the run: programs take its death for the analyzer's.
     pub fn new(recording: Recording) -> io::Result<Self> {
-        let segment: &'static Segment =
-            Box::leak(Box::new(Segment::create(size_of::<shared::Session>().next_multiple_of(PAGE))?));
+        let segment = session_memory::take(recording.takes_turns)?;
         let shared: &shared::Session = segment.at(0).ok_or(io::ErrorKind::InvalidData)?;
         shm::hold_for_life(&shared.tracer_mutex);
         shared.cookie.store(fastrand::u64(..), Relaxed);
-        let Recording { exact, unfiltered, fast_from_start, noise, watched, observed_order, joins_sections } =
-            recording;
+        let Recording {
+            exact,
+            unfiltered,
+            fast_from_start,
+            noise,
+            watched,
+            observed_order,
+            joins_sections,
+            takes_turns,
+        } = recording;
         let modes = [
             (exact || unfiltered, mode::NO_FILTER),
             (exact, mode::EXACT),
             (fast_from_start, mode::FAST_FROM_START),
             (noise.is_some(), mode::NOISE),
             (watched, mode::WATCH),
+            (takes_turns, mode::TURNS),
             (joins_sections && !exact && !unfiltered, mode::JOIN_SECTIONS),
             (observed_order, mode::OBSERVED_ORDER),
         ];
@@ -97,9 +112,10 @@ impl Session {
     }
 
     /// Without this, no module is rewritten.
-    pub fn rewriting_with(self, rewriter: Rc<dyn Rewriter>) -> Self {
+    pub fn rewriting_with(mut self, rewriter: Rc<dyn Rewriter>) -> Self {
         rewriting::publish(&*rewriter, self.shared);
-        Self { rewriter: Some(rewriter), ..self }
+        self.rewriter = Some(rewriter);
+        self
     }
 
     /// The value of `RACE_SESSION` that lets a program join.
@@ -196,6 +212,7 @@ impl Session {
     pub(crate) fn sleep(&self, limit: Duration) {
         self.shared.tracer_asleep.store(1, SeqCst);
         if !signals::cuts_short(&self.shared.tracer_asleep)
+            && self.shared.fork_server.load(SeqCst) != fork_server::IDLE
             && self.shared.mailbox.iter().all(|slot| slot.load(Relaxed) == 0)
             && (self.loan.is_some() || self.shared.notices.iter().all(|place| !place.is_posted()))
         {

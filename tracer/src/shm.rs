@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 use librace_events::shared::{RingHeader, Session, Slab, Slot};
+use librace_events::turns::Turns;
 
 /// Types made of atomics alone, for which any bytes are a valid value whoever changes them.
 ///
@@ -14,6 +15,8 @@ pub unsafe trait Shared {}
 
 // SAFETY: `librace_events::shared` holds only atomics.
 unsafe impl Shared for Session {}
+// SAFETY: as above.
+unsafe impl Shared for Turns {}
 // SAFETY: as above.
 unsafe impl Shared for Slab {}
 // SAFETY: as above.
@@ -43,7 +46,8 @@ impl Segment {
     /// The segment disappears with its last attachment.
     pub fn create(size: usize) -> io::Result<Self> {
         // SAFETY: takes no pointers.
-        let id = unsafe { libc::shmget(libc::IPC_PRIVATE, size, libc::IPC_CREAT | 0o600) };
+        let id =
+            unsafe { libc::shmget(libc::IPC_PRIVATE, size, libc::IPC_CREAT | libc::SHM_NORESERVE | 0o600) };
         if id < 0 {
             return Err(io::Error::last_os_error());
         }
@@ -91,6 +95,16 @@ impl Segment {
         status(self.id).map_or(0, |status| status.shm_nattch.saturating_sub(1))
     }
 
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// Zeroes it, and says whether it could.
+    pub fn clear(&self) -> bool {
+        // SAFETY: it is read only through atomics, for which zeros are valid.
+        unsafe { libc::madvise(self.base.cast(), self.size, libc::MADV_REMOVE) == 0 }
+    }
+
     #[inline]
     pub fn slice<T: Shared>(&self, offset: usize, count: usize) -> Option<&[T]> {
         let fits = count.checked_mul(size_of::<T>())?.checked_add(offset)? <= self.size
@@ -136,4 +150,10 @@ pub fn hold_for_life(mutex: &[std::sync::atomic::AtomicU64; 5]) {
         libc::pthread_mutex_init(mutex, attributes.as_ptr());
         libc::pthread_mutex_lock(mutex);
     }
+}
+
+/// Undoes [`hold_for_life`], on the same thread.
+pub fn let_go(mutex: &[std::sync::atomic::AtomicU64; 5]) {
+    // SAFETY: the words are a mutex that this thread has locked.
+    unsafe { libc::pthread_mutex_unlock(mutex.as_ptr().cast_mut().cast()) };
 }

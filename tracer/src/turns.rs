@@ -1,18 +1,11 @@
-//! The tracer's end of a run whose threads take turns, and running one program many times over.
+//! The tracer's end of a run whose threads take turns.
 
-use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::process::Stdio;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use librace_events::shared::mode;
+use librace_events::shared::{self, mode};
 use librace_events::turns::{Anchor, Arrival, Hang, Strategy, Switch, Turns};
-use librace_trace::Sink;
-use nix::sys::signal::{Signal, killpg};
-use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
-use nix::unistd::Pid;
 
-use crate::{LaunchError, Program, Session, signals};
+use crate::{Session, signals};
 
 #[derive(Clone, Copy)]
 pub enum Schedule<'a> {
@@ -34,6 +27,8 @@ pub struct Ground {
     pub racy_places: Vec<u64>,
     /// The most that a run has taken. Zero if there has been none.
     pub usual_effort: u64,
+    /// A wait on a descriptor is then taken for a hang sooner.
+    pub expects_hang: bool,
 }
 
 /// What the scheduler did.
@@ -49,7 +44,7 @@ pub struct Taken {
     pub system_call: Option<u32>,
 }
 
-/// Outlives the session.
+/// Lasts until the next session is made.
 #[derive(Clone, Copy)]
 pub struct Scheduler(&'static Turns);
 
@@ -62,7 +57,8 @@ fn sorted<T: Ord>(items: impl Iterator<Item = T>) -> Vec<T> {
 impl Session {
     /// With `is_told`, threads record each turn.
     pub fn take_turns(&self, schedule: Schedule, ground: &Ground, is_told: bool) -> Scheduler {
-        let turns = &self.shared.turns;
+        let turns: &Turns =
+            self.segment.at(shared::Session::TURNS_OFFSET).expect("the recording takes turns");
         turns.quiet_places.set([]);
         let strategy = match schedule {
             Schedule::Drawn { strategy, seed, quiet_places, expected_steps } => {
@@ -93,7 +89,7 @@ impl Session {
         turns.usual_effort.store(ground.usual_effort, Relaxed);
         self.switch_at(&ground.racy_places);
         turns.system_call.store(u32::MAX, Relaxed);
-        self.shared.mode.fetch_or(mode::TURNS, Relaxed);
+        turns.expects_hang.store(ground.expects_hang.into(), Relaxed);
         Scheduler(turns)
     }
 
@@ -105,41 +101,6 @@ impl Session {
         if !places.is_empty() {
             self.shared.mode.fetch_or(mode::RACY_POINTS | mode::NO_FILTER, Relaxed);
         }
-    }
-
-    /// Runs the program with no output, and leaves the session ready for another run. Its other processes end with it.
-    /// Returns the status as a shell would give it, or None if `gives_up` said so first.
-    pub fn run_quietly(
-        &mut self,
-        program: &Program,
-        input: Stdio,
-        sink: &mut dyn Sink,
-        gives_up: &dyn Fn() -> bool,
-    ) -> Result<Option<u8>, LaunchError> {
-        const PAUSE: Duration = Duration::from_micros(100);
-        let mut command = program.command(&self.name());
-        command.stdin(input).stdout(Stdio::null()).stderr(Stdio::null()).process_group(0);
-        let mut child = command.spawn().map_err(|error| program.failure(error))?;
-        let root = Pid::from_raw(child.id() as i32);
-        // Until it is reaped, the group's number cannot come to mean another.
-        let flags = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
-        let has_ended = loop {
-            let is_quiet = self.poll(sink) == 0;
-            if waitid(Id::Pid(root), flags) != Ok(WaitStatus::StillAlive) {
-                break true;
-            }
-            if gives_up() {
-                break false;
-            }
-            if is_quiet {
-                self.sleep(PAUSE);
-            }
-        };
-        _ = killpg(root, Signal::SIGKILL);
-        _ = child.kill();
-        let status = child.wait().map_err(|error| program.failure(error))?;
-        self.finish_all(sink);
-        Ok(has_ended.then(|| status.code().unwrap_or(128 + status.signal().unwrap_or(0)) as u8))
     }
 }
 

@@ -78,7 +78,8 @@ impl<'a> Reruns<'a> {
 
     pub fn run(&mut self, holds: &Holds, deadline: Instant) -> anyhow::Result<Rerun> {
         self.count += 1;
-        let session = Session::new(Recording::default())?.rewriting_with(self.cache.clone());
+        let session = Session::new(Recording { takes_turns: self.takes_turns, ..Recording::default() })?
+            .rewriting_with(self.cache.clone());
         let steering = session.steer(holds);
         let scheduler =
             self.takes_turns.then(|| session.take_turns(Schedule::Given(&[]), &Ground::default(), false));

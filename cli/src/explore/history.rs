@@ -71,7 +71,7 @@ impl History {
 
     fn end_generation(&mut self) {
         let racy_places = self.racy_places.iter().copied().take(MOST_RACY_PLACES).collect();
-        let ground = Ground { racy_places, usual_effort: self.most_effort };
+        let ground = Ground { racy_places, usual_effort: self.most_effort, expects_hang: false };
         self.knowledge = Arc::new(Knowledge { ground, places: self.places.clone() });
     }
 }

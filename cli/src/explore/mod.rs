@@ -78,6 +78,8 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     notes.extend(note);
     file.set_schedule(program.path(), &switches, &search.knowledge.ground)?;
     file.write(&path)?;
+    // Its fork server would be taken for a background process of the next run.
+    drop(search);
     exploration.schedule = Some(path.display().to_string());
     replay::Performance { program: &program, cache, file: &file, is_first: true }.report(
         live,

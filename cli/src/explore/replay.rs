@@ -97,7 +97,7 @@ impl Performance<'_> {
     ) -> anyhow::Result<u8> {
         let (switches, holds) = (self.file.switches(), self.file.holds());
         // A held rerun records no accesses, so it has none to put in order.
-        let recording = Recording { exact: holds.is_none(), ..Recording::default() };
+        let recording = Recording { exact: holds.is_none(), takes_turns: true, ..Recording::default() };
         let session = live::session(recording)?.rewriting_with(self.cache);
         holds.iter().for_each(|holds| _ = session.steer(holds));
         let scheduler = session.take_turns(Schedule::Given(&switches), &self.file.ground(), true);

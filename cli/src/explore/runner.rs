@@ -9,7 +9,7 @@ use librace_pipeline::{Analysis, Settings};
 use librace_report::baseline::{Baseline, fingerprint};
 use librace_report::findings::{Kind, Outcome};
 use librace_report::formats::Policy;
-use librace_tracer::{Ground, Program, Schedule, Session, Taken};
+use librace_tracer::{Ground, Program, Recording, Repeater, Schedule, Taken};
 
 use crate::arguments::{LiveOptions, RecordingOptions};
 use crate::input::Input;
@@ -72,14 +72,19 @@ impl<'a> Subject<'a> {
 /// It must stay on the thread that made it.
 pub struct Runner<'a> {
     subject: &'a Subject<'a>,
-    session: Session,
+    repeater: Repeater,
+    analysis: Analysis,
 }
 
 impl<'a> Runner<'a> {
     pub fn new(subject: &'a Subject<'a>) -> anyhow::Result<Self> {
-        let session =
-            live::session(live::recording(subject.recording))?.rewriting_with(Cache::new(subject.recording)?);
-        Ok(Self { subject, session })
+        let recording = Recording { takes_turns: true, ..live::recording(subject.recording) };
+        let session = live::session(recording)?.rewriting_with(Cache::new(subject.recording)?);
+        Ok(Self {
+            subject,
+            repeater: Repeater::new(session),
+            analysis: Analysis::new(subject.settings.clone()),
+        })
     }
 
     /// None if `gives_up` said so before the program ended.
@@ -90,13 +95,11 @@ impl<'a> Runner<'a> {
         gives_up: &dyn Fn() -> bool,
     ) -> anyhow::Result<Option<Run>> {
         let Subject { program, settings, policy, baseline, .. } = self.subject;
-        let (scheduler, mut analysis) =
-            (self.session.take_turns(schedule, ground, false), Analysis::new(settings.clone()));
-        let input = self.subject.input().context("cannot read standard input again")?;
-        let Some(status) = self.session.run_quietly(program, input, &mut analysis, gives_up)? else {
-            return Ok(None);
-        };
-        let (taken, outcome, mut baseline) = (scheduler.taken(), analysis.finish(), baseline.clone());
+        let scheduler = self.repeater.session.take_turns(schedule, ground, false);
+        let status = self.repeater.run(program, &|| self.subject.input(), &mut self.analysis, gives_up)?;
+        let (taken, outcome, mut baseline) = (scheduler.taken(), self.analysis.finish(), baseline.clone());
+        self.analysis.restart(settings.clone());
+        let Some(status) = status else { return Ok(None) };
         let failing = outcome.findings.iter().filter(|finding| policy.fails(finding));
         let new =
             { failing }.find(|finding| !baseline.as_mut().is_some_and(|baseline| baseline.covers(finding)));

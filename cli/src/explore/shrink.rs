@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use librace_events::turns::{Strategy, Switch};
-use librace_tracer::{Schedule, Taken};
+use librace_tracer::{Ground, Schedule, Taken};
 use rustc_hash::FxHashSet;
 
 use super::anchors::{self, Step};
@@ -14,8 +14,8 @@ use super::search::{Search, is_interrupted};
 
 const BUDGET: Duration = Duration::from_secs(15);
 /// A schedule that nothing can be taken from may still not be the shortest. So this many others are tried, and the
-/// first few that fail are shrunk too.
-const SECOND_OPINIONS: (u64, usize) = (300, 4);
+/// shortest few that fail are shrunk too.
+const SECOND_OPINIONS: (u64, usize) = (400, 6);
 const UNFORCED_TRIES: u64 = 60;
 /// How many schedules must fail alike for the schedule not to be the cause.
 const ALIKE: u64 = 20;
@@ -23,6 +23,7 @@ const ALIKE: u64 = 20;
 struct Shrinker<'a, 'b> {
     search: &'a mut Search<'b>,
     failure: Option<Failure>,
+    ground: Ground,
     deadline: Instant,
     /// The cheapest failing run so far.
     best: Taken,
@@ -35,17 +36,27 @@ fn cost(switches: &[Switch]) -> (usize, usize) {
 /// Also returns what the reader should know of the result.
 pub fn shrink(search: &mut Search, found: Run) -> anyhow::Result<(Vec<Switch>, Option<String>)> {
     let (tried, seed, knowledge) = (search.runs, search.seed, search.knowledge.clone());
-    let mut shrinker =
-        Shrinker { search, failure: found.failure, deadline: Instant::now() + BUDGET, best: found.taken };
+    let ground = Ground { expects_hang: found.failure == Some(Failure::Hang), ..knowledge.ground.clone() };
+    let mut shrinker = Shrinker {
+        search,
+        failure: found.failure,
+        ground,
+        deadline: Instant::now() + BUDGET,
+        best: found.taken,
+    };
     shrinker.reorder(&shrinker.best.clone())?;
-    let mut opinions = 0;
+    shrinker.drop_switches()?;
+    let mut opinions: Vec<Taken> = Vec::new();
     for number in tried..tried + SECOND_OPINIONS.0 {
-        if shrinker.forced() <= 1 || opinions == SECOND_OPINIONS.1 {
-            break;
+        if shrinker.forced() > 1 {
+            opinions.extend(shrinker.failing(Drawn::new(seed, number, &knowledge.places).schedule())?);
+            opinions.sort_by_key(|opinion| cost(&opinion.switches));
+            opinions.truncate(SECOND_OPINIONS.1);
         }
-        if let Some(other) = shrinker.failing(Drawn::new(seed, number, &knowledge.places).schedule())? {
-            opinions += 1;
-            shrinker.reorder(&other)?;
+    }
+    for opinion in &opinions {
+        if shrinker.forced() > 1 {
+            shrinker.reorder(opinion)?;
         }
     }
     for number in 0..UNFORCED_TRIES {
@@ -102,9 +113,8 @@ impl Shrinker<'_, '_> {
         if self.is_over() {
             return Ok(None);
         }
-        let (deadline, Search { runner, knowledge, .. }) = (self.deadline, &mut *self.search);
-        let run =
-            runner.run(schedule, &knowledge.ground, &|| is_interrupted() || Instant::now() >= deadline)?;
+        let (deadline, runner) = (self.deadline, &mut self.search.runner);
+        let run = runner.run(schedule, &self.ground, &|| is_interrupted() || Instant::now() >= deadline)?;
         let taken = run.filter(|run| run.failure == self.failure).map(|run| run.taken);
         if let Some(better) = taken.as_ref().filter(|taken| cost(&taken.switches) < cost(&self.best.switches))
         {
@@ -129,6 +139,9 @@ impl Shrinker<'_, '_> {
         if self.fails_in_order(&steps)? != Some(true) {
             return Ok(());
         }
+        while let Some(joined) = self.join_stretches(&steps, anchors::equivalents)? {
+            steps = joined;
+        }
         let groupings: [fn(&Step) -> u64; 2] = [|step| step.address, |step| step.anchor.thread.into()];
         for group_of in groupings {
             let mut seen = FxHashSet::default();
@@ -141,16 +154,21 @@ impl Shrinker<'_, '_> {
         }
         loop {
             steps = pare(steps, |steps| self.fails_in_order(steps))?;
-            match self.join_stretches(&steps)? {
+            match self.join_stretches(&steps, |steps| {
+                [anchors::equivalents(steps), anchors::joinings(steps)].concat()
+            })? {
                 Some(joined) => steps = joined,
                 None => return Ok(()),
             }
         }
     }
 
-    fn join_stretches(&mut self, steps: &[Step]) -> anyhow::Result<Option<Vec<Step>>> {
-        const MOST_STEPS: usize = 256;
-        for order in anchors::joinings(if steps.len() <= MOST_STEPS { steps } else { &[] }) {
+    fn join_stretches(
+        &mut self,
+        steps: &[Step],
+        orders: fn(&[Step]) -> Vec<Vec<Step>>,
+    ) -> anyhow::Result<Option<Vec<Step>>> {
+        for order in orders(steps) {
             if self.fails_in_order(&order)? == Some(true) {
                 return Ok(Some(order));
             }

@@ -7,6 +7,7 @@ pub mod child;
 mod connection;
 pub mod environment;
 mod failure;
+mod fork_server;
 pub mod forks;
 mod launch;
 pub mod lifetime;

@@ -10,7 +10,7 @@ use librace_events::shared::mode;
 use super::connection::{has_mode, join, session, set_session};
 use super::failure::tell_of_failure;
 use super::unforked::{UNFORKED, live_threads};
-use super::{environment, forks, launch, lifetime, linger, old_runtime, pool, verdict};
+use super::{environment, fork_server, forks, launch, lifetime, linger, old_runtime, pool, verdict};
 use crate::loader::{self, binding, images, modules};
 use crate::record::local::local;
 use crate::record::{Gate, Thread, record};
@@ -50,6 +50,12 @@ fn start() {
     modules::scan();
     UNFORKED.starting.store(true, Relaxed);
     let has_news = images::rewrite_new_modules();
+    if fork_server::serve_if_wanted(session) {
+        // Each run has its own plan, and the fork has wiped these.
+        steer::prepare(&session.plan);
+        set_session(session);
+        [&UNFORKED.is_original, &UNFORKED.starting].into_iter().for_each(|flag| flag.store(true, Relaxed));
+    }
     if adopt_if_instrumented().is_some() {
         // A note on one module starts the recording, before later ones have been rewritten.
         has_news.then(|| record(|thread| modules::announce(thread, false)));

@@ -21,7 +21,8 @@ impl Hot {
     pub fn start_filter(&self, [bytes, words]: &[Home; 2]) {
         self.bytes.start(bytes);
         self.words.start(words);
-        self.restart_tags();
+        // New tables are zeros already, and a short thread touches few of their pages.
+        if self.newest_tag.get() == 0 { self.use_first_tag() } else { self.restart_tags() }
     }
 
     #[inline(always)]
@@ -39,6 +40,10 @@ impl Hot {
         self.bytes.clear();
         self.words.clear();
         self.thread().forget_tags();
+        self.use_first_tag();
+    }
+
+    fn use_first_tag(&self) {
         self.newest_tag.set(NEXT_TAG);
         self.tag.set(NEXT_TAG);
     }

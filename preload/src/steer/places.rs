@@ -1,7 +1,7 @@
 //! Finds what the plan says of a place in the code. It is asked at every access.
 
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU16, AtomicU64};
+use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU64};
 
 use librace_events::plan::{MOST_RACY_PLACES, MOST_SUSPECTS, Plan};
 
@@ -25,11 +25,17 @@ fn code_of(plan: &Plan, index: usize) -> u64 {
     }
 }
 
+/// A fork server's copy does this again, for its own plan.
 pub fn index(plan: &Plan) {
+    static IS_USED: AtomicBool = AtomicBool::new(false);
+    if IS_USED.load(Relaxed) {
+        FIRST.iter().for_each(|first| first.store(0, Relaxed));
+    }
     let sides = 0..2 * (plan.count.load(Relaxed) as usize).min(MOST_SUSPECTS);
     let racy = SIDES..SIDES + (plan.racy_place_count.load(Relaxed) as usize).min(MOST_RACY_PLACES);
     for index in sides.chain(racy).rev() {
         let first = &FIRST[code_of(plan, index) as usize % FIRST.len()];
+        IS_USED.store(true, Relaxed);
         NEXT[index].store(first.swap(index as u16 + 1, Relaxed), Relaxed);
     }
 }

@@ -1,5 +1,7 @@
 //! Finds another thread's access that fell between two of a preempted thread's steps, where no serial order gives the same.
 
+use std::cmp::Reverse;
+
 use librace_trace::{Access, Op, StackId, Step, ThreadId};
 use rustc_hash::FxHashMap;
 
@@ -21,7 +23,8 @@ pub struct Touch {
 #[derive(Clone, Copy, Default)]
 struct Past {
     synchronisations: u64,
-    preemptions: u32,
+    /// The number of its last preemption, among those of all threads.
+    preemption: u32,
     preempted_at: StackId,
 }
 
@@ -32,7 +35,8 @@ pub struct Interleaving {
     /// None if the thread went on to something else, such as a wait or a second variable, or never went on.
     pub after: Option<Touch>,
     pub preempted_at: StackId,
-    distance: u64,
+    /// Lower is better.
+    rank: (u64, Reverse<u32>, u64),
 }
 
 /// A thread's last access to a location, and the first read and write by others since.
@@ -42,13 +46,15 @@ type LastTouch = (Touch, [Option<Touch>; 2]);
 pub struct Interleavings {
     locations: FxHashMap<u64, Vec<LastTouch>>,
     pasts: FxHashMap<ThreadId, Past>,
+    preemptions: u32,
     best: Option<Interleaving>,
 }
 
 impl Interleavings {
     pub fn preempt(&mut self, thread: ThreadId, stack: StackId) {
         let past = self.pasts.entry(thread).or_default();
-        (past.preemptions, past.preempted_at) = (past.preemptions + 1, stack);
+        self.preemptions += 1;
+        (past.preemption, past.preempted_at) = (self.preemptions, stack);
     }
 
     pub fn best(&self) -> Option<&Interleaving> {
@@ -97,25 +103,16 @@ impl Interleavings {
         self.locations.insert(address, threads);
     }
 
-    /// The closest pair wins, and one with both accesses before one without. Of equals the first does, since the later
-    /// only follow from it.
+    /// The closest pair wins. With no pair, the access nearest to the last preemption does. Of equals the first wins, since
+    /// the later only follow from it.
     fn consider(&mut self, address: u64, before: Touch, between: Touch, after: Option<Touch>) {
         let then = after.map_or(self.pasts[&before.thread], |after| after.own);
         let distance = then.synchronisations - before.own.synchronisations;
-        let is_better =
-            |best: &Interleaving| (after.is_none(), distance) < (best.after.is_none(), best.distance);
-        if then.preemptions != before.own.preemptions
-            && distance <= FARTHEST
-            && self.best.as_ref().is_none_or(is_better)
-        {
-            self.best = Some(Interleaving {
-                address,
-                before,
-                between,
-                after,
-                preempted_at: then.preempted_at,
-                distance,
-            });
+        let rank = (after.map_or(u64::MAX, |_| distance), Reverse(then.preemption), distance);
+        let is_best = self.best.as_ref().is_none_or(|best| rank < best.rank);
+        if then.preemption != before.own.preemption && distance <= FARTHEST && is_best {
+            self.best =
+                Some(Interleaving { address, before, between, after, preempted_at: then.preempted_at, rank });
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The symbols and debug information of one file. Nothing is parsed until it is needed.
 
 use std::cell::OnceCell;
+use std::collections::VecDeque;
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
@@ -46,8 +47,12 @@ pub struct Binaries {
     /// Those of the modules that are about to be defined, if they were opened in advance.
     pub opened: Vec<ModuleFile>,
     parsed: FxHashMap<[u64; 4], Weak<Binary>>,
+    /// The latest to be parsed, since the next process is often of the same program.
+    recent: VecDeque<Rc<Binary>>,
     sources: Rc<Sources>,
 }
+
+const MOST_RECENT: usize = 32;
 
 impl Binaries {
     pub(super) fn open(&mut self, module: &Module) -> Option<Rc<Binary>> {
@@ -68,6 +73,8 @@ impl Binaries {
                 imports: OnceCell::new(),
             });
             *known = Rc::downgrade(&binary);
+            self.recent.truncate(MOST_RECENT - 1);
+            self.recent.push_front(Rc::clone(&binary));
             Some(binary)
         })
     }

@@ -15,12 +15,15 @@ pub const LINES_IN_REGION: u32 = (REGION / LINE) as u32;
 /// The addresses that one table serves.
 const TABLE: u64 = 1 << 32;
 const REGIONS_IN_TABLE: usize = (TABLE / REGION) as usize;
+const REGIONS_IN_PAGE: usize = 1024;
 
 pub struct Regions {
     /// For each stretch of addresses that could have a table, one more than the index of its table, or zero.
     directory: Box<Table<u16, { 1 << 16 }>>,
     /// For each region, one more than the index of its first line, or zero if it has none.
     tables: Vec<Box<Table<u32, REGIONS_IN_TABLE>>>,
+    /// For each table, which of its pages have been written. Even reading one of the others would cost a fault.
+    written: Vec<[bool; REGIONS_IN_TABLE / REGIONS_IN_PAGE]>,
     /// The first lines of regions that were forgotten.
     unused: Vec<u32>,
     lines: u32,
@@ -35,6 +38,7 @@ impl Default for Regions {
         Self {
             directory: zeroed_box(),
             tables: Vec::new(),
+            written: Vec::new(),
             unused: Vec::new(),
             lines: 0,
             recycled: 0,
@@ -69,10 +73,12 @@ impl Regions {
             .expect("a shard is limited to 256 GiB of the program's memory");
         if self.table_of(address) >= self.tables.len() {
             self.tables.push(zeroed_box());
+            self.written.push([false; REGIONS_IN_TABLE / REGIONS_IN_PAGE]);
             self.directory[place(address).0] =
                 u16::try_from(self.tables.len()).expect("addresses have 47 bits");
         }
         let table = self.table_of(address);
+        self.written[table][place(address).1 / REGIONS_IN_PAGE] = true;
         (self.tables[table][place(address).1], self.lines) = (first + 1, self.lines.max(end));
         first
     }
@@ -110,7 +116,10 @@ impl Regions {
             const AT_ONCE: usize = 64;
             let chunks = table[place(start).1..][..((end - start) / REGION) as usize].chunks(AT_ONCE);
             for (start, chunk) in (start..).step_by(AT_ONCE * REGION as usize).zip(chunks) {
-                if chunk.iter().fold(0, |any, first| any | first) != 0 {
+                let ends = [place(start).1, place(start).1 + chunk.len() - 1];
+                let is_written =
+                    ends.iter().any(|end| self.written[self.table_of(base)][end / REGIONS_IN_PAGE]);
+                if is_written && chunk.iter().fold(0, |any, first| any | first) != 0 {
                     let regions = (start..).step_by(REGION as usize).zip(chunk);
                     touched.extend(regions.filter(|&(_, &first)| first != 0).map(|(address, _)| address));
                 }

@@ -5,7 +5,7 @@ use librace_events::turns::{Reason, lapse};
 use super::clock::{self, SECOND};
 use super::locks::take;
 use super::seat::{Seat, State, Until};
-use super::{End, Step, point, tell, wait};
+use super::{End, Step, outside, point, tell, wait};
 use crate::interpose::shim::Call;
 use crate::record::local::local;
 use crate::{interpose, process, real};
@@ -161,6 +161,9 @@ pub fn system_call(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
     let [number, address, operation, value, time, second] = call.arguments;
     if number as i64 == libc::SYS_sched_yield {
         point(Step::Yield, 0, call.caller());
+    }
+    if matches!(number as i64, libc::SYS_io_uring_enter | libc::SYS_io_submit) {
+        return outside::start_kernel_work(seat, call);
     }
     (number as i64 == libc::SYS_futex).then_some(())?;
     point(Step::Other, address, call.caller());

@@ -21,7 +21,7 @@ mod watch;
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use librace_events::shared::mode;
+use librace_events::shared::{Session, mode};
 use librace_events::turns::{Reason, Turns};
 use librace_events::{Object, Op};
 
@@ -41,7 +41,9 @@ pub fn is_on() -> bool {
 }
 
 fn shared() -> Option<&'static Turns> {
-    process::session().map(|session| &session.turns)
+    let session = core::ptr::from_ref(process::session().filter(|_| is_on())?);
+    // SAFETY: in this mode the segment has one there, and any bytes are valid for it.
+    Some(unsafe { &*session.byte_add(Session::TURNS_OFFSET).cast() })
 }
 
 fn lapse(bit: u32) {

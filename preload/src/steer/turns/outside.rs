@@ -8,7 +8,8 @@ use super::seat::Seat;
 use crate::interpose::shim::Call;
 use crate::sys::{self, File, Text};
 
-static HAS_TIMER: AtomicBool = AtomicBool::new(false);
+/// A timer or asynchronous I/O.
+static HAS_KERNEL_WORK: AtomicBool = AtomicBool::new(false);
 static HAS_CONNECTED: AtomicBool = AtomicBool::new(false);
 static HAS_LISTENED: AtomicBool = AtomicBool::new(false);
 /// A bit for each descriptor that has been written to, and may be a TCP socket.
@@ -24,8 +25,8 @@ pub fn listen(_: Option<&'static Seat>, _: &mut Call) -> Outcome {
     None
 }
 
-pub fn arm_timer(_: Option<&'static Seat>, _: &mut Call) -> Outcome {
-    HAS_TIMER.store(true, Relaxed);
+pub fn start_kernel_work(_: Option<&'static Seat>, _: &mut Call) -> Outcome {
+    HAS_KERNEL_WORK.store(true, Relaxed);
     None
 }
 
@@ -33,10 +34,10 @@ pub fn note_write(fd: i32) {
     WRITTEN.get(fd as usize / 64).inspect(|bits| _ = bits.fetch_or(1 << (fd % 64), Relaxed));
 }
 
-/// Whether a kernel timer or another process may end a wait.
+/// Whether the kernel or another process may end a wait.
 pub fn may_act(is_any_polling: bool) -> bool {
     let has_server = HAS_CONNECTED.load(Relaxed) && !HAS_LISTENED.load(Relaxed);
-    HAS_TIMER.load(Relaxed) || is_any_polling && has_server || has_near_alarm() || has_children()
+    HAS_KERNEL_WORK.load(Relaxed) || is_any_polling && has_server || has_near_alarm() || has_children()
 }
 
 /// TCP holds small messages back for some milliseconds, even on the loopback interface.

@@ -170,6 +170,12 @@ impl Chooser {
                 candidates.find(|seat| seat.number.get() == switch.to)
             }
             Strategy::Ordered => self.order.pick(turns, table, choice),
+            // A signal that keeps reaching the wrong kind of waiter is rare by chance.
+            _ if choice.is_wake && mix(self.seed.get(), 0) & 1 == 0 => {
+                let affinity =
+                    |seat: &Seat| mix(self.seed.get() ^ u64::from(own.place.get()), seat.place.get().into());
+                candidates.max_by_key(|seat| (affinity(seat), self.random()))
+            }
             Strategy::Uniform => self.weigh(turns, candidates),
             Strategy::Unforced if choice.goes_on => None,
             Strategy::Walk if choice.goes_on && !self.random().is_multiple_of(self.rarity.get()) => None,

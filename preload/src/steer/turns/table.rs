@@ -91,7 +91,7 @@ pub const RULES: &[(&[&str], Rule)] = &[
     (&["gettimeofday"], Answers(calls::gettimeofday)),
     (&["timespec_get"], Answers(calls::timespec_get)),
     (&["time"], Answers(calls::time)),
-    (&["timer_settime"], Answers(outside::arm_timer)),
+    (&["timer_settime"], Answers(outside::start_kernel_work)),
     (&["timerfd_settime"], Answers(timers::set)),
     (&["timerfd_gettime"], Answers(timers::get)),
     (&["close"], Waits(timers::close)),

@@ -56,7 +56,12 @@ pub fn await_choice(table: &'static Table, own: &'static Seat, caller: u64) -> O
         let may_jump = !is_real
             && !may_be_moving
             && !(polls && waited < GRACE_FOR_DESCRIPTORS && outside::has_unsent_data());
-        let grace = if polls || loose.of(table).next().is_some() { GRACE_FOR_DESCRIPTORS } else { GRACE };
+        let expects_hang = shared().is_some_and(|turns| turns.expects_hang.load(Relaxed) != 0);
+        let grace = if (polls || loose.of(table).next().is_some()) && !expects_hang {
+            GRACE_FOR_DESCRIPTORS
+        } else {
+            GRACE
+        };
         match earliest {
             // The program did not ask for this wait, so its watchdogs must not count it.
             Some((_, Some(seat))) if may_jump && seat.waits_for(Reason::Held) => {

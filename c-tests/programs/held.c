@@ -1,0 +1,36 @@
+// Bugs that only steering shows: a deadlock that a sleep hides, and the harm that a tolerated race does.
+#include "test.h"
+
+struct account { pthread_mutex_t lock; long balance; };
+static struct account *accounts;
+
+APART void transfer(int from, int to) {
+    pthread_mutex_lock(&accounts[from].lock);
+    pthread_mutex_lock(&accounts[to].lock);
+    pthread_mutex_unlock(&accounts[to].lock), pthread_mutex_unlock(&accounts[from].lock);
+}
+// The same lines take other locks first, and the second thread needs the first one's lock on its way.
+static void forwards(void) {
+    for (int round = 0; round < 50; round++) transfer(2, 3);
+    transfer(0, 1);
+}
+static void backwards(void) {
+    usleep(100000), pthread_mutex_lock(&accounts[0].lock), pthread_mutex_unlock(&accounts[0].lock);
+    racy ? transfer(1, 0) : transfer(0, 1);
+}
+CASE(late_inversion) { accounts = calloc(4, sizeof *accounts), together(forwards, backwards); }
+
+// The order of the threads is fixed, so no rerun can close this cycle.
+static void one_way(void) { transfer(0, 1); }
+static void other_way(void) { transfer(1, 0); }
+CASE(kept_apart) { accounts = calloc(2, sizeof *accounts), in_turn(one_way, other_way); }
+
+CASE(inversion) { accounts = calloc(2, sizeof *accounts), together(one_way, racy ? other_way : one_way); }
+
+static volatile int low, high;
+static void set_both(void) { low = 1, high = 1; }
+static void check_both(void) {
+    int was_low_set = low, was_high_set = high;
+    CHECK(racy ? was_low_set <= was_high_set : was_low_set + was_high_set <= 2);
+}
+CASE(torn_pair) { together(set_both, check_both); }
