@@ -24,6 +24,7 @@ const ROTA: &[(Strategy, Focus)] = &[
     (Strategy::Walk, Focus::Conflicts),
     (Strategy::Uniform, Focus::SomeObjects),
     (Strategy::PartialOrder, Focus::Everywhere),
+    (Strategy::Unforced, Focus::Everywhere),
 ];
 
 pub struct Drawn {

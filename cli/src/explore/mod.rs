@@ -118,7 +118,7 @@ fn describe_lapses(taken: &Taken) -> Vec<String> {
         (lapse::SIGNALS, "signal handlers run out of turn"),
         (
             lapse::REAL_TIME,
-            "a wait ran in real time, for a child process, a kernel timer or an uncontrolled thread",
+            "a wait ran in real time, for another process, the kernel or an uncontrolled thread",
         ),
     ];
     let had = lapses.into_iter().filter(|(bit, _)| taken.lapses & bit != 0);

@@ -1,7 +1,7 @@
 //! What earlier schedules have shown of each place in the code, and so which places a schedule need make no choice at.
 //!
 //! Most of a program's synchronisation has nothing to do with any one bug. A schedule that spends its choices on a few
-//! objects is far likelier to put those in a rare order (Zhao and others, selectively uniform random walks, 2025).
+//! objects is far likelier to put those in a rare order.
 
 use std::collections::BTreeMap;
 

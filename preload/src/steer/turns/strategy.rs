@@ -170,15 +170,16 @@ impl Chooser {
                 candidates.find(|seat| seat.number.get() == switch.to)
             }
             Strategy::Ordered => self.order.pick(turns, table, choice),
-            // A signal that keeps reaching the wrong kind of waiter is rare by chance.
-            _ if choice.is_wake && mix(self.seed.get(), 0) & 1 == 0 => {
-                let affinity =
-                    |seat: &Seat| mix(self.seed.get() ^ u64::from(own.place.get()), seat.place.get().into());
-                candidates.max_by_key(|seat| (affinity(seat), self.random()))
-            }
+            // Waking in order of arrival makes long patterns, which random choices would break.
+            _ if choice.is_wake && mix(self.seed.get(), 0) & 1 == 0 => None,
             Strategy::Uniform => self.weigh(turns, candidates),
             Strategy::Unforced if choice.goes_on => None,
             Strategy::Walk if choice.goes_on && !self.random().is_multiple_of(self.rarity.get()) => None,
+            // So does taking turns in a fixed order.
+            Strategy::Unforced if mix(self.seed.get(), 1) & 1 == 0 => {
+                let rank = |seat: &Seat| mix(self.seed.get(), seat.number.get().into());
+                candidates.min_by_key(|seat| rank(seat).wrapping_sub(rank(own)).wrapping_sub(1))
+            }
             Strategy::Walk | Strategy::Unforced => {
                 let index = self.random() as usize % candidates.clone().count().max(1);
                 candidates.nth(index)
