@@ -72,6 +72,12 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
                 .was_cut_short
                 .then(|| "a schedule ran for so long that it was stopped before it ended".to_owned()),
         );
+        let is_sequential =
+            !search.has_others && search.first.as_ref().is_some_and(|first| first.instrumented);
+        notes.extend(
+            is_sequential
+                .then(|| "no instrumented process created a thread, so there is only one schedule".into()),
+        );
         return Ok(conclude_without_failure(live, search.first, exploration, notes));
     };
     let (switches, note) = shrink::shrink(&mut search, found)?;

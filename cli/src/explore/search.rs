@@ -30,6 +30,7 @@ pub struct Search<'a> {
     /// The lapses of all runs.
     pub uncontrolled: Taken,
     pub was_cut_short: bool,
+    pub has_others: bool,
 }
 
 static IS_INTERRUPTED: AtomicBool = AtomicBool::new(false);
@@ -46,7 +47,7 @@ impl<'a> Search<'a> {
         most_runs: u64,
         budget: Duration,
     ) -> anyhow::Result<Self> {
-        let (knowledge, runs, first, uncontrolled, was_cut_short) = Default::default();
+        let (knowledge, runs, first, uncontrolled, was_cut_short, has_others) = Default::default();
         let (runner, deadline) = (Runner::new(subject)?, deadline_after(budget));
         is_interrupted();
         Ok(Self {
@@ -60,6 +61,7 @@ impl<'a> Search<'a> {
             first,
             uncontrolled,
             was_cut_short,
+            has_others,
         })
     }
 
@@ -70,11 +72,11 @@ impl<'a> Search<'a> {
             self.was_cut_short = true;
             return Ok(None);
         };
-        let has_others = first.taken.points != 0;
+        self.has_others = first.taken.points != 0;
         self.first = Some(first.outcome.clone());
         history.add(0, first);
         // With one thread, or nothing instrumented, there is no other schedule.
-        if history.end() != 0 && has_others {
+        if history.end() != 0 && self.has_others {
             let crew = Crew::new(self, history, start.elapsed(), &is_over);
             (history, self.was_cut_short) = crew.run(jobs)?;
         }

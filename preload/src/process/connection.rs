@@ -4,7 +4,7 @@ use core::ptr::null_mut;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicU32};
 
-use librace_events::shared::{LAYOUT, Session, mode};
+use librace_events::shared::{LAYOUT, Session, fork_server, mode};
 
 use super::environment;
 use super::unforked::first_slab;
@@ -34,6 +34,13 @@ pub(super) fn join((segment, cookie): (u64, u64)) -> Option<&'static Session> {
 /// Who made the session's segment, and who owns it now.
 pub(super) fn session_status() -> Option<libc::shmid_ds> {
     sys::segment_status(environment::joined_session()?.0)
+}
+
+/// Whether the run has another process, besides the tracer and a fork server.
+pub fn has_company() -> bool {
+    let has_server =
+        session().is_some_and(|session| session.fork_server.load(Relaxed) == fork_server::RUNNING);
+    session_status().is_some_and(|status| status.shm_nattch > 2 + u64::from(has_server))
 }
 
 /// A segment's number means nothing, or something else, in another IPC namespace.

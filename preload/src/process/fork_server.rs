@@ -27,6 +27,9 @@ pub fn serve_if_wanted(session: &Session) -> bool {
         let child = unsafe { real!(_Fork).call([]) } as i32;
         if child <= 0 {
             // With no copy to be had, the process is the run.
+            if child < 0 {
+                state.store(fork_server::ABSENT, Relaxed);
+            }
             sys::mask_signals(libc::SIG_SETMASK, mask);
             return true;
         }

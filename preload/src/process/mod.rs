@@ -19,7 +19,7 @@ mod startup;
 mod unforked;
 pub mod verdict;
 
-pub use connection::{give_way_to_tracer, has_mode, is_being_read, session, wake_tracer};
+pub use connection::{give_way_to_tracer, has_company, has_mode, is_being_read, session, wake_tracer};
 pub use failure::{note_failure, note_lost_event};
 pub use notices::ask_for_image;
 pub use startup::{adopt, adopt_if_instrumented, caveat, notice_modules, notice_modules_unless_forked};

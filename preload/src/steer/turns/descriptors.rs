@@ -73,6 +73,7 @@ fn await_one(seat: &'static Seat, call: &Call, fd: i32, events: i16, flags: u64)
     if polled.is_ready() || !blocks(fd, flags) {
         return End::Happened;
     }
+    outside::note_wait(fd);
     let option = if events == libc::POLLIN { libc::SO_RCVTIMEO } else { libc::SO_SNDTIMEO };
     let time_out = socket_option(fd, option)
         .map(|[seconds, micros]| seconds.saturating_mul(SECOND).saturating_add(micros * 1000));
@@ -126,6 +127,14 @@ fn flags_of(call: &Call, index: usize) -> u64 {
 
 pub fn read<const FLAGS: usize>(seat: &'static Seat, call: &mut Call) -> Outcome {
     transfer(seat, call, call.arguments[0] as i32, libc::POLLIN, flags_of(call, FLAGS))
+}
+
+pub fn accept(seat: &'static Seat, call: &mut Call) -> Outcome {
+    let outcome = read::<0>(seat, call);
+    if Polled::One(call.arguments[0] as i32, libc::POLLIN).is_ready() {
+        outside::note_client();
+    }
+    outcome
 }
 
 pub fn write<const FLAGS: usize>(seat: &'static Seat, call: &mut Call) -> Outcome {

@@ -6,12 +6,15 @@ use core::sync::atomic::{AtomicBool, AtomicU64};
 use super::calls::Outcome;
 use super::seat::Seat;
 use crate::interpose::shim::Call;
+use crate::process;
 use crate::sys::{self, File, Text};
 
 /// A timer or asynchronous I/O.
 static HAS_KERNEL_WORK: AtomicBool = AtomicBool::new(false);
 static HAS_CONNECTED: AtomicBool = AtomicBool::new(false);
 static HAS_LISTENED: AtomicBool = AtomicBool::new(false);
+static HAS_ACCEPTED: AtomicBool = AtomicBool::new(false);
+static HAS_AWAITED_INPUT: AtomicBool = AtomicBool::new(false);
 /// A bit for each descriptor that has been written to, and may be a TCP socket.
 static WRITTEN: [AtomicU64; 16] = [const { AtomicU64::new(0) }; 16];
 
@@ -30,14 +33,30 @@ pub fn start_kernel_work(_: Option<&'static Seat>, _: &mut Call) -> Outcome {
     None
 }
 
+pub fn note_client() {
+    HAS_ACCEPTED.store(true, Relaxed);
+}
+
+pub fn note_wait(fd: i32) {
+    HAS_AWAITED_INPUT.fetch_or(fd == libc::STDIN_FILENO, Relaxed);
+}
+
 pub fn note_write(fd: i32) {
     WRITTEN.get(fd as usize / 64).inspect(|bits| _ = bits.fetch_or(1 << (fd % 64), Relaxed));
 }
 
 /// Whether the kernel or another process may end a wait.
 pub fn may_act(is_any_polling: bool) -> bool {
-    let has_server = HAS_CONNECTED.load(Relaxed) && !HAS_LISTENED.load(Relaxed);
-    HAS_KERNEL_WORK.load(Relaxed) || is_any_polling && has_server || has_near_alarm() || has_children()
+    HAS_KERNEL_WORK.load(Relaxed) || is_any_polling && has_peer() || has_near_alarm() || has_children()
+}
+
+/// A process that both listens and connects is taken to talk to itself.
+fn has_peer() -> bool {
+    match (HAS_LISTENED.load(Relaxed), HAS_CONNECTED.load(Relaxed)) {
+        (false, true) => true,
+        (true, false) => HAS_ACCEPTED.load(Relaxed) || process::has_company(),
+        _ => HAS_AWAITED_INPUT.load(Relaxed),
+    }
 }
 
 /// TCP holds small messages back for some milliseconds, even on the loopback interface.

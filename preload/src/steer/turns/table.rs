@@ -66,7 +66,8 @@ pub const RULES: &[(&[&str], Rule)] = &[
     // The unwinder calls it with libc's locks held, and only a call that waits matters.
     (&["pthread_once", "call_once"], Answers(|seat, call| locks::once(seat?, call))),
     (&["syscall"], Answers(calls::system_call)),
-    (&["read", "__read", "__read_chk", "readv", "accept", "accept4", "eventfd_read"], Waits(descriptors::read::<0>)),
+    (&["read", "__read", "__read_chk", "readv", "eventfd_read"], Waits(descriptors::read::<0>)),
+    (&["accept", "accept4"], Waits(descriptors::accept)),
     (&["recv"], Waits(descriptors::receive)),
     (&["recvfrom"], Waits(descriptors::read::<3>)),
     (&["__recv_chk", "__recvfrom_chk"], Waits(descriptors::read::<4>)),
