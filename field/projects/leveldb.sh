@@ -13,7 +13,8 @@ run() {
         MinorCompactionsHappen RecoverWithLargeLog DeletionMarkers1 OverlapInLevel0 ManualCompaction
         Locking WriteSyncError ManifestWriteError FilesDeletedAfterCompaction
     )
-    TEST_TMPDIR=$PWD "$BUILD/db_test" --gtest_filter="$(printf 'DBTest.%s:' "${tests[@]}")"
+    # Otherwise db_test first runs benchmarks, each for a fixed time.
+    BENCHMARK_FILTER=NONE TEST_TMPDIR=$PWD "$BUILD/db_test" --gtest_filter="$(printf 'DBTest.%s:' "${tests[@]}")"
     "$BUILD/db_bench" --db="$PWD/db" --threads=4 --num=3000 --write_buffer_size=131072 --bloom_bits=10 \
         --benchmarks=fillrandom,readrandom,readseq,seekrandom,overwrite,readwhilewriting,deleterandom,compact
 }

@@ -80,6 +80,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
         );
         return Ok(conclude_without_failure(live, search.first, exploration, notes));
     };
+    let how = found.describe_failure();
     let (switches, note) = shrink::shrink(&mut search, found)?;
     notes.extend(note);
     file.set_schedule(program.path(), &switches, &search.knowledge.ground)?;
@@ -87,7 +88,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     // Its fork server would be taken for a background process of the next run.
     drop(search);
     exploration.schedule = Some(path.display().to_string());
-    replay::Performance { program: &program, cache, file: &file, is_first: true }.report(
+    replay::Performance { program: &program, cache, file: &file, found: Some(how) }.report(
         live,
         exploration,
         notes,

@@ -32,8 +32,8 @@ pub struct Performance<'a> {
     pub program: &'a Program,
     pub cache: Rc<Cache>,
     pub file: &'a ScheduleFile,
-    /// The schedule has just been found, and failed.
-    pub is_first: bool,
+    /// How the schedule failed, if it has just been found.
+    pub found: Option<String>,
 }
 
 pub fn replay(mut arguments: ReplayArguments) -> anyhow::Result<u8> {
@@ -58,7 +58,7 @@ pub fn replay(mut arguments: ReplayArguments) -> anyhow::Result<u8> {
         schedule: Some(arguments.file.display().to_string()),
         ..Exploration::default()
     };
-    Performance { program: &program, cache, file: &file, is_first: false }.report(live, exploration, notes)
+    Performance { program: &program, cache, file: &file, found: None }.report(live, exploration, notes)
 }
 
 /// Where the switches that were made first differ from those that were to be.
@@ -95,6 +95,7 @@ impl Performance<'_> {
         mut exploration: Exploration,
         mut notes: Vec<String>,
     ) -> anyhow::Result<u8> {
+        let is_first = self.found.is_some();
         let (switches, holds) = (self.file.switches(), self.file.holds());
         // A held rerun records no accesses, so it has none to put in order.
         let recording = Recording { exact: holds.is_none(), takes_turns: true, ..Recording::default() };
@@ -103,7 +104,7 @@ impl Performance<'_> {
         let scheduler = session.take_turns(Schedule::Given(&switches), &self.file.ground(), true);
         live.narrator = Some(Narrator::of_turns());
         // The schedules that were tried had no input unless it was a file.
-        let has_no_input = self.is_first && Input::remember().position().is_none();
+        let has_no_input = is_first && Input::remember().position().is_none();
         let streams = has_no_input.then(|| [Stdio::null(), Stdio::inherit(), Stdio::inherit()]);
         let exit = librace_tracer::launch(self.program, session, &mut live, Launch { streams, watch: None })?;
         let (taken, narrator) = (scheduler.taken(), live.narrator.take().unwrap_or_default());
@@ -115,21 +116,23 @@ impl Performance<'_> {
             .map(|hang| narrator.hang(hang))
             .or_else(|| has_failed.then(|| narrator.failure(exit.status)));
         failure.into_iter().for_each(|finding| reporter.add(&mut outcome, finding));
-        notes.extend(describe_lapses(&taken).into_iter().filter(|_| !self.is_first));
+        notes.extend(describe_lapses(&taken).into_iter().filter(|_| !is_first));
         let departure = departure(&switches, &taken.switches).or_else(|| missed_aim(&holds?, &outcome));
         let fails = live::exit_status(reporter.ending(), 0) != 0;
-        if self.is_first && !fails {
-            let gap = "a schedule failed, but not when it was run again; the program depends on more than its schedule";
-            reporter.tell(gap);
-            outcome.gaps.push(gap.into());
+        if let Some(how) = self.found.filter(|_| !fails) {
+            let gap = format!(
+                "a schedule {how}, but not when it was run again; the program depends on more than its schedule"
+            );
+            reporter.tell(&gap);
+            outcome.gaps.push(gap);
             outcome.complete = false;
         }
-        let is_in_trouble = !fails && (self.is_first || departure.is_some());
+        let is_in_trouble = !fails && (is_first || departure.is_some());
         outcome.notes.extend(notes.into_iter().chain(departure));
         let forced = taken.switches.iter().filter(|switch| switch.is_forced).count() as u64;
         exploration.forced_switches = Some(forced + narrator.holds());
         (exploration.story, exploration.interleaving) = (narrator.story(), narrator.interleaving());
-        exploration.is_replay = !self.is_first;
+        exploration.is_replay = !is_first;
         outcome.exploration = Some(exploration);
         reporter.publish(outcome);
         Ok(if is_in_trouble { crate::TROUBLE } else { live::exit_status(reporter.ending(), 0) })

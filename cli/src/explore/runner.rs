@@ -47,6 +47,17 @@ pub struct Run {
     pub outcome: Outcome,
 }
 
+impl Run {
+    /// What follows "a schedule".
+    pub fn describe_failure(&self) -> String {
+        match self.failure {
+            Some(Failure::Hang) => "hung".into(),
+            Some(Failure::Status(status)) => format!("ended with status {status}"),
+            _ => "had a finding".into(),
+        }
+    }
+}
+
 impl<'a> Subject<'a> {
     pub fn new(program: &'a Program, options: &'a LiveOptions, live: &Live) -> anyhow::Result<Self> {
         let reporter = live.reporter.as_ref().context("there is no report to make")?;

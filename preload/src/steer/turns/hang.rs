@@ -7,7 +7,7 @@ use librace_events::turns::{Hang, Reason};
 
 use super::choice::Table;
 use super::clock::{self, SECOND};
-use super::outside::has_children;
+use super::outside::{has_children, has_peer};
 use super::seat::{Seat, State};
 use super::watch::real_micros;
 use super::{shared, tell};
@@ -28,7 +28,7 @@ pub fn check_for_endless_run(table: &'static Table, own: &Seat, caller: u64) {
             any(|seat| seat.state() == State::Loose),
         )
     });
-    let awaits_outsider = is_any_loose || has_children();
+    let awaits_outsider = is_any_loose || has_children() || has_peer();
     if has_spun_for_seconds(table, awaits_time || awaits_outsider)
         || !awaits_outsider && has_overrun(table, awaits_time)
     {

@@ -3,6 +3,8 @@
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU64};
 
+use librace_events::turns::lapse;
+
 use super::calls::Outcome;
 use super::seat::Seat;
 use crate::interpose::shim::Call;
@@ -35,6 +37,9 @@ pub fn start_kernel_work(_: Option<&'static Seat>, _: &mut Call) -> Outcome {
 
 pub fn note_client() {
     HAS_ACCEPTED.store(true, Relaxed);
+    if has_peer() {
+        super::lapse(lapse::REAL_TIME);
+    }
 }
 
 pub fn note_wait(fd: i32) {
@@ -51,7 +56,7 @@ pub fn may_act(is_any_polling: bool) -> bool {
 }
 
 /// A process that both listens and connects is taken to talk to itself.
-fn has_peer() -> bool {
+pub fn has_peer() -> bool {
     match (HAS_LISTENED.load(Relaxed), HAS_CONNECTED.load(Relaxed)) {
         (false, true) => true,
         (true, false) => HAS_ACCEPTED.load(Relaxed) || process::has_company(),
