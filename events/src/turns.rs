@@ -12,7 +12,9 @@ use crate::vocabulary::numbered;
 pub const MOST_SWITCHES: usize = 1 << 16;
 /// Later steps are not logged.
 pub const MOST_STEPS: usize = 1 << 18;
+/// At once, and in all.
 pub const MOST_THREADS: usize = 256;
+pub const MOST_WEIGHED_THREADS: usize = 1 << 12;
 
 numbered! {
     Strategy {
@@ -183,7 +185,7 @@ pub struct Turns {
     /// Sorted. A thread takes its step at one of these places at once, with no choice made.
     pub quiet_places: List<u32, 1, { 1 << 14 }>,
     /// For each thread, about how many steps it takes at the other places.
-    pub expected_steps: List<u32, 1, { 1 << 12 }>,
+    pub expected_steps: List<u32, 1, MOST_WEIGHED_THREADS>,
     /// Sorted, and then the thread of each in the order of their positions.
     pub anchors: List<Anchor, 4, MOST_STEPS>,
     pub anchored_threads: List<u32, 1, MOST_STEPS>,

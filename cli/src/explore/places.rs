@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use librace_events::turns::{Arrival, StepKind};
+use librace_events::turns::{Arrival, MOST_WEIGHED_THREADS, StepKind};
 use rustc_hash::FxHashMap;
 
 /// A smaller "address" is a descriptor, a duration or the like. What that conflicts with is not known.
@@ -69,7 +69,9 @@ impl Places {
             uses.is_tried |= step.kind == StepKind::Store;
             counts.entry((step.place, object(step))).or_insert((step.kind, 0)).1 += 1;
         }
-        for (key, count) in visits {
+        for (key, count) in
+            visits.into_iter().filter(|&((_, thread), _)| (thread as usize) < MOST_WEIGHED_THREADS)
+        {
             self.steps.entry(key).and_modify(|most| *most = count.max(*most)).or_insert(count);
         }
         let mut totals: FxHashMap<u32, u64> = FxHashMap::default();

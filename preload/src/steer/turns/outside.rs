@@ -92,12 +92,17 @@ pub fn has_children() -> bool {
     result == 0 && info[2] as u32 == 0
 }
 
-/// An alarm that is further off is a watchdog.
-fn has_near_alarm() -> bool {
+/// In whole seconds.
+fn time_to_alarm() -> Option<u64> {
     let mut timer = [0u64; 4];
     // SAFETY: the kernel writes one `itimerval`.
     unsafe { sys::syscall(libc::SYS_getitimer, [libc::ITIMER_REAL as u64, timer.as_mut_ptr() as u64]) };
-    timer[2] < 2 && timer[2] | timer[3] != 0
+    (timer[2] | timer[3] != 0).then_some(timer[2])
+}
+
+/// An alarm that is further off is a watchdog.
+fn has_near_alarm() -> bool {
+    time_to_alarm().is_some_and(|seconds| seconds < 2)
 }
 
 /// A system call that a thread is blocked in.
@@ -126,8 +131,10 @@ impl BlockingCall {
             libc::SYS_futex => {
                 self.arguments[1] as i32 & libc::FUTEX_PRIVATE_FLAG != 0 && self.arguments[3] == 0
             }
-            libc::SYS_rt_sigtimedwait => self.arguments[2] == 0,
-            libc::SYS_pause | libc::SYS_rt_sigsuspend => true,
+            libc::SYS_rt_sigtimedwait if self.arguments[2] != 0 => false,
+            libc::SYS_rt_sigtimedwait | libc::SYS_pause | libc::SYS_rt_sigsuspend => {
+                !process::has_company() && time_to_alarm().is_none()
+            }
             _ => false,
         }
     }

@@ -24,15 +24,20 @@ pub fn real_micros() -> u64 {
     sys::now_micros(libc::CLOCK_MONOTONIC)
 }
 
-/// The thread to run next. None if none is left.
-pub fn await_choice(table: &'static Table, own: &'static Seat, caller: u64) -> Option<&'static Seat> {
-    let mut waited = 0;
-    loop {
-        if let Some(next) = table.locked(|| table.choose(own)) {
-            hang::check_for_endless_run(table, own, caller);
-            return Some(next);
-        }
-        let (earliest, loose, polls, seated) = table.locked(|| {
+/// The state of a process in which no thread can run.
+struct Lull {
+    /// The next time-out, and its thread unless it is a timer's.
+    earliest: Option<(u64, Option<&'static Seat>)>,
+    is_any_polling: bool,
+    is_any_loose: bool,
+    /// Something that runs in real time may end it.
+    is_real: bool,
+}
+
+impl Lull {
+    /// None if no thread is left.
+    fn of(table: &'static Table) -> Option<Self> {
+        let (earliest, loose, is_any_polling, seated) = table.locked(|| {
             table.occupied().next()?;
             let mut waiting = table.occupied().filter(|seat| seat.state() == State::Waiting);
             let polls = waiting.any(|seat| matches!(seat.until.get(), Until::Ready(_)));
@@ -50,38 +55,52 @@ pub fn await_choice(table: &'static Table, own: &'static Seat, caller: u64) -> O
             |seat: &Seat| BlockingCall::of(seat.tid.load(Relaxed)).is_some_and(|call| call.awaits_thread());
         let is_real = process::live_threads().load(Relaxed) as usize > seated
             || !loose.of(table).all(is_stuck)
-            || outside::may_act(polls);
-        // One loose thread may have woken another between the looks, and have come back.
-        let may_be_moving = loose.of(table).next().is_some() && waited < GRACE;
-        let may_jump = !is_real
-            && !may_be_moving
-            && !(polls && waited < GRACE_FOR_DESCRIPTORS && outside::has_unsent_data());
-        let expects_hang = shared().is_some_and(|turns| turns.expects_hang.load(Relaxed) != 0);
-        let grace = if (polls || loose.of(table).next().is_some()) && !expects_hang {
-            GRACE_FOR_DESCRIPTORS
-        } else {
-            GRACE
-        };
-        match earliest {
-            // The program did not ask for this wait, so its watchdogs must not count it.
-            Some((_, Some(seat))) if may_jump && seat.waits_for(Reason::Held) => {
-                seat.end_wait(End::TimedOut);
-                continue;
-            }
-            Some((deadline, _)) if may_jump => {
-                clock::advance(deadline.saturating_sub(clock::now()));
-                continue;
-            }
-            None if !is_real && waited >= grace => hang::end(Hang::Blocked),
-            _ => {}
+            || outside::may_act(is_any_polling);
+        Some(Self { earliest, is_any_polling, is_any_loose: loose.of(table).next().is_some(), is_real })
+    }
+
+    /// How long it must have lasted before time jumps, or with no time-out before it is a hang.
+    fn grace(&self) -> u64 {
+        let expects_hang = || shared().is_some_and(|turns| turns.expects_hang.load(Relaxed) != 0);
+        match self.earliest {
+            _ if self.is_any_polling && outside::has_unsent_data() => GRACE_FOR_DESCRIPTORS,
+            // One loose thread may have woken another between the looks at them.
+            Some(_) if self.is_any_loose => GRACE,
+            Some(_) => 0,
+            None if (self.is_any_polling || self.is_any_loose) && !expects_hang() => GRACE_FOR_DESCRIPTORS,
+            None => GRACE,
         }
-        if is_real {
+    }
+
+    fn end(self) {
+        match self.earliest {
+            // The program did not ask for this wait, so its watchdogs must not count it.
+            Some((_, Some(seat))) if seat.waits_for(Reason::Held) => seat.end_wait(End::TimedOut),
+            Some((deadline, _)) => clock::advance(deadline.saturating_sub(clock::now())),
+            None => hang::end(Hang::Blocked),
+        }
+    }
+}
+
+/// The thread to run next. None if none is left.
+pub fn await_choice(table: &'static Table, own: &'static Seat, caller: u64) -> Option<&'static Seat> {
+    let mut waited = 0;
+    loop {
+        if let Some(next) = table.locked(|| table.choose(own)) {
+            hang::check_for_endless_run(table, own, caller);
+            return Some(next);
+        }
+        let lull = Lull::of(table)?;
+        if lull.is_real {
             super::lapse(lapse::REAL_TIME);
+        } else if waited >= lull.grace() {
+            lull.end();
+            continue;
         }
         let start = real_micros();
         sys::sleep_micros(200);
         let elapsed = real_micros() - start;
-        waited = if is_real { 0 } else { waited + elapsed };
+        waited = if lull.is_real { 0 } else { waited + elapsed };
         clock::advance(elapsed * 1000);
     }
 }
