@@ -1,11 +1,19 @@
 //! Atomics and fences, by the C11 rules. Sequential consistency adds no happens-before edge beyond
 //! acquire and release, so it is not told apart from them.
 
-use librace_trace::{AccessKind, Flags, Op, Step};
+use librace_trace::{AccessKind, Flags, Op, Step, ThreadId};
 
 use super::{Action, Model, Relay};
 
+/// As the head of a release sequence, it lets any thread's relaxed store go on with that.
+const ANNOTATION: Option<ThreadId> = Some(ThreadId(u32::MAX));
+
 impl Model {
+    /// An annotation often stands in for the order that a relaxed store to the same address lacks.
+    pub(super) fn outlast_relaxed_stores(&mut self, relay: Relay) {
+        self.relays[relay.0 as usize][0] = ANNOTATION;
+    }
+
     #[inline]
     pub(super) fn atomic(&mut self, step: &Step) {
         let known = self.known_relay(step);
@@ -43,6 +51,7 @@ impl Model {
             return;
         };
         let heads = &mut self.relays[relay.0 as usize];
+        let is_store = is_store && (releases || heads[0] != ANNOTATION);
         let ends_sequence = is_store && !heads.contains(&thread);
         if is_store {
             *heads = [thread.filter(|_| releases || fenced.is_some() || !ends_sequence), None];

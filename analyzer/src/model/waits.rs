@@ -51,6 +51,9 @@ impl Model {
             (Family::Channel, _) => self.use_channel(step),
             (_, Op::Release) => {
                 let relay = self.relay_at(step);
+                if family == Family::Token && !step.flags.has(Flags::SOFT) {
+                    self.outlast_relaxed_stores(relay);
+                }
                 self.act(
                     step,
                     if family == Family::Condition { Action::Signal(relay) } else { Action::Publish(relay) },
