@@ -44,8 +44,9 @@ pub struct Live {
 
 impl Live {
     pub fn new(options: &LiveOptions, inputs: &[&Path]) -> anyhow::Result<Self> {
-        let reporter =
+        let mut reporter =
             Reporter::new(&options.report, true, &[inputs, options.trace.as_deref().as_slice()].concat())?;
+        reporter.layout.note_rewriting(&options.recording);
         let others =
             options.report.output.iter().chain(&options.report.suppressions).map(|path| path.as_path());
         let inputs: Vec<&Path> = inputs.iter().copied().chain(others).collect();

@@ -34,6 +34,9 @@ pub struct ScheduleFile {
     racy_places: Vec<u64>,
     #[serde(default)]
     usual_effort: u64,
+    /// The file and line of the finding that was the failure.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub breakpoint: Option<(String, u32)>,
 }
 
 /// Where a rerun of `race confirm` held threads, and for how long.

@@ -11,6 +11,7 @@ use crate::arguments::{CommandLine, LiveOptions};
 use crate::live::{self, Live};
 
 #[derive(Args)]
+#[command(mut_arg("binary", |binary| binary.hide(true)))]
 pub struct Arguments {
     #[command(flatten)]
     live: LiveOptions,

@@ -207,6 +207,15 @@ fn a_changed_program_or_a_damaged_schedule_is_named() {
     if let Some(gdb) = optional_tool(&["gdb"]) {
         let ran = run(&mut race(["replay", &format!("--{gdb}"), &path]));
         assert!(ran.stdout.contains("received signal SIGABRT"), "{ran:?}");
+        ran.says("killed by SIGABRT").exits(66);
+        let under_gdb = |case| {
+            run(&mut explore(&built, &[], case, "racy")).exits(66);
+            run(&mut race(["replay", "--gdb", &path]))
+        };
+        let ran = under_gdb("race_on_a_rare_path");
+        assert!(ran.stdout.contains("Breakpoint 1, ") || ran.stdout.contains("Breakpoint 1."), "{ran:?}");
+        under_gdb("null_after_check").says("stopped before it ended").exits(2);
+        fs::write(&path, &text).unwrap();
     }
     fs::copy(Built::instrumented("programs/plain.c", &[]).path, &built.path).unwrap();
     run(&mut race(["replay", &path])).says("has changed since").says("left the schedule at switch 1 of");
@@ -291,6 +300,18 @@ fn a_confirmed_race_comes_with_a_schedule() {
             .says("runs until it is held at ")
             .says("runs until it comes to the same bytes at ")
             .exits(66);
+    }
+}
+
+#[test]
+fn the_manuals_hidden_race_is_confirmed_and_replayed() {
+    for (flags, status) in [(&["-DCLEAN"][..], 0), (&[], 66)] {
+        let built = Built::instrumented("reports/hidden_increment.c", flags);
+        let path = built.file("schedule");
+        run(&mut race(["confirm", "--schedule", &path, &built.path])).exits(status);
+        if status != 0 {
+            run(&mut race(["replay", &path])).says("confirmed data race on global `hits`").exits(66);
+        }
     }
 }
 

@@ -198,6 +198,8 @@ pub struct Turns {
     pub arrivals: List<Arrival, 6, MOST_STEPS>,
     /// A [`Hang`], set by a process just before it kills itself.
     pub hang: AtomicU32,
+    /// The status that the steered process is about to end with, plus one. A debugger keeps the real one to itself.
+    pub ending: AtomicU32,
     /// Bits of [`lapse`].
     pub lapses: AtomicU32,
     /// With [`lapse::BLOCKED`], the first such system call's number, if it is known.

@@ -48,8 +48,8 @@ pub struct Program {
     path: PathBuf,
     command_line: Vec<OsString>,
     library: PathBuf,
-    /// The debugger to start it from.
-    debugger: Option<PathBuf>,
+    /// The debugger to start it from, and a file and line for that to stop at.
+    debugger: Option<(PathBuf, Option<(String, u32)>)>,
 }
 
 impl Program {
@@ -67,9 +67,13 @@ impl Program {
         Ok(Self { path, command_line, library, debugger: None })
     }
 
-    pub fn under_debugger(self) -> Result<Self, LaunchError> {
+    pub fn under_debugger(self, breakpoint: Option<(String, u32)>) -> Result<Self, LaunchError> {
         let missing = LaunchError { program: "gdb".into(), problem: Problem::Missing };
-        Ok(Self { debugger: Some(find("gdb".as_ref()).ok_or(missing)?), ..self })
+        Ok(Self { debugger: Some((find("gdb".as_ref()).ok_or(missing)?, breakpoint)), ..self })
+    }
+
+    pub fn is_under_debugger(&self) -> bool {
+        self.debugger.is_some()
     }
 
     pub fn path(&self) -> &Path {
@@ -84,11 +88,14 @@ impl Program {
             preload.push(":");
             preload.push(others);
         }
-        if let Some(debugger) = &self.debugger {
+        if let Some((debugger, breakpoint)) = &self.debugger {
             let variables =
                 [format!("LD_PRELOAD={}", preload.display()), format!("{SESSION_VARIABLE}={session}")];
             // A signal stops the program by itself, and so does a hang.
             let orders = variables.map(|variable| format!("set environment {variable}")).into_iter();
+            let breakpoint = breakpoint.iter().filter(|(file, _)| !file.contains(['\'', '\n']));
+            let breakpoint = breakpoint.map(|(file, line)| format!("break -source '{file}' -line {line}"));
+            let orders = orders.chain(["set breakpoint pending on".into()]).chain(breakpoint);
             let orders = orders.chain(["catch syscall exit_group", "run"].map(String::from));
             let mut command = Command::new(debugger);
             command.arg("-q").args(orders.flat_map(|order| ["-ex".into(), order]));

@@ -39,6 +39,8 @@ pub struct Taken {
     pub points: u64,
     pub effort: u64,
     pub hang: Option<Hang>,
+    /// What the program was about to end with, as a shell would give it.
+    pub status: Option<u8>,
     /// Bits of `librace_events::turns::lapse`.
     pub lapses: u32,
     pub system_call: Option<u32>,
@@ -83,7 +85,9 @@ impl Session {
         turns.is_told.store(is_told.into(), Relaxed);
         turns.made.set([]);
         turns.arrivals.set([]);
-        [&turns.is_claimed, &turns.hang, &turns.lapses].into_iter().for_each(|word| word.store(0, Relaxed));
+        [&turns.is_claimed, &turns.hang, &turns.ending, &turns.lapses]
+            .into_iter()
+            .for_each(|word| word.store(0, Relaxed));
         turns.points.store(0, Relaxed);
         turns.effort.store(0, Relaxed);
         turns.usual_effort.store(ground.usual_effort, Relaxed);
@@ -113,6 +117,7 @@ impl Scheduler {
             points: turns.points.load(Relaxed),
             effort: turns.effort.load(Relaxed),
             hang: Hang::from_number(turns.hang.load(Relaxed) as u8),
+            status: turns.ending.load(Relaxed).checked_sub(1).map(|status| status as u8),
             lapses: turns.lapses.load(Relaxed),
             system_call: Some(turns.system_call.load(Relaxed)).filter(|&number| number != u32::MAX),
         }

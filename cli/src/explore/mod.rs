@@ -27,7 +27,10 @@ use crate::budget::parse_time;
 use crate::live::{self, Live};
 use crate::schedule_file::{self, ScheduleFile};
 
+const JOBS: &str = "Schedules to run at once; use 1 if runs would collide on a file or a port [default: one for each processor]";
+
 #[derive(Args)]
+#[command(mut_arg("noise", |noise| noise.hide(true)), mut_arg("jobs", |jobs| jobs.help(JOBS)))]
 pub struct Arguments {
     #[command(flatten)]
     live: LiveOptions,
@@ -35,7 +38,7 @@ pub struct Arguments {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     runs: Option<u64>,
     /// How long to try for: seconds, or a number with ms, s, m or h
-    #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = parse_time)]
+    #[arg(long, value_name = "TIME", default_value = "60", value_parser = parse_time)]
     budget: Duration,
     /// Makes the whole exploration repeat [default: random]
     #[arg(long, value_name = "N")]
@@ -80,6 +83,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
         );
         return Ok(conclude_without_failure(live, search.first, exploration, notes));
     };
+    file.breakpoint.clone_from(&found.place);
     let how = found.describe_failure();
     let (switches, note) = shrink::shrink(&mut search, found)?;
     notes.extend(note);

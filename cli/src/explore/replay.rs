@@ -18,10 +18,11 @@ use crate::rewriting::Cache;
 use crate::schedule_file::ScheduleFile;
 
 #[derive(Args)]
+#[command(mut_arg("noise", |noise| noise.hide(true)))]
 pub struct ReplayArguments {
     #[command(flatten)]
     live: LiveOptions,
-    /// Run it under gdb, which stops at the failure
+    /// Run it under gdb, which stops at the signal, the hang, the finding's line or the exit
     #[arg(long)]
     gdb: bool,
     /// A schedule that `race explore` or `race confirm` saved
@@ -52,7 +53,7 @@ pub fn replay(mut arguments: ReplayArguments) -> anyhow::Result<u8> {
     let change = format!("{} has changed since the schedule was saved", program.path().display());
     let notes = (!file.is_of(program.path())).then_some(change).into_iter().collect();
     librace_tracer::fix_addresses();
-    let program = if arguments.gdb { program.under_debugger()? } else { program };
+    let program = if arguments.gdb { program.under_debugger(file.breakpoint.clone())? } else { program };
     let exploration = Exploration {
         runs: 1,
         schedule: Some(arguments.file.display().to_string()),
@@ -110,24 +111,26 @@ impl Performance<'_> {
         let (taken, narrator) = (scheduler.taken(), live.narrator.take().unwrap_or_default());
         let Some(mut reporter) = live.into_reporter() else { return Ok(exit.status) };
         let mut outcome = reporter.end_analysis();
-        let has_failed = exit.status != 0 && !exit.interrupted;
-        let failure = taken
-            .hang
-            .map(|hang| narrator.hang(hang))
-            .or_else(|| has_failed.then(|| narrator.failure(exit.status)));
+        let is_debugged = self.program.is_under_debugger();
+        let status = if is_debugged { taken.status } else { Some(exit.status).filter(|_| !exit.interrupted) };
+        let failure = status.filter(|&status| status != 0).map(|status| narrator.failure(status));
+        let failure = taken.hang.map(|hang| narrator.hang(hang)).or(failure);
+        let was_stopped = failure.is_none() && status.is_none();
         failure.into_iter().for_each(|finding| reporter.add(&mut outcome, finding));
         notes.extend(describe_lapses(&taken).into_iter().filter(|_| !is_first));
         let departure = departure(&switches, &taken.switches).or_else(|| missed_aim(&holds?, &outcome));
+        let departure = departure.filter(|_| !was_stopped);
         let fails = live::exit_status(reporter.ending(), 0) != 0;
-        if let Some(how) = self.found.filter(|_| !fails) {
-            let gap = format!(
-                "a schedule {how}, but not when it was run again; the program depends on more than its schedule"
-            );
+        let unrepeated = self.found.filter(|_| !fails).map(|how| {
+            format!("a schedule {how}, but not when it was run again; the program depends on more than its schedule")
+        });
+        let gap = was_stopped.then(|| "the program was stopped before it ended".to_owned()).or(unrepeated);
+        let is_in_trouble = !fails && (gap.is_some() || departure.is_some());
+        if let Some(gap) = gap {
             reporter.tell(&gap);
             outcome.gaps.push(gap);
             outcome.complete = false;
         }
-        let is_in_trouble = !fails && (is_first || departure.is_some());
         outcome.notes.extend(notes.into_iter().chain(departure));
         let forced = taken.switches.iter().filter(|switch| switch.is_forced).count() as u64;
         exploration.forced_switches = Some(forced + narrator.holds());

@@ -43,6 +43,8 @@ pub enum Failure {
 
 pub struct Run {
     pub failure: Option<Failure>,
+    /// The file and line, if the failure is a finding.
+    pub place: Option<(String, u32)>,
     pub taken: Taken,
     pub outcome: Outcome,
 }
@@ -122,6 +124,8 @@ impl<'a> Runner<'a> {
             }),
             _ => Some(Failure::Status(status)),
         };
-        Ok(Some(Run { failure, taken, outcome }))
+        let frame = new.filter(|_| status == 0).and_then(|finding| finding.accesses.last()?.own_frame());
+        let place = frame.and_then(|frame| frame.file.clone().zip(frame.line));
+        Ok(Some(Run { failure, place, taken, outcome }))
     }
 }

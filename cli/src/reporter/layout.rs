@@ -2,9 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
+use clap::CommandFactory;
 use librace_analyzer::warning::Evidence;
 use librace_report::formats::{Format, Invocation, Policy, Style};
 
+use crate::arguments::{Cli, RecordingOptions};
 use crate::report_options::ReportOptions;
 
 pub struct Layout {
@@ -35,6 +37,17 @@ impl Layout {
         })
     }
 
+    /// The next command needs the same options to see the same code.
+    pub fn note_rewriting(&mut self, recording: &RecordingOptions) {
+        let binary = recording.binary.as_ref().map(|libraries| match &libraries[..] {
+            [] => "--binary".to_owned(),
+            _ => format!("--binary={}", libraries.join(",")),
+        });
+        let options: Vec<String> =
+            binary.into_iter().chain(recording.no_rewrite.then(|| "--no-rewrite".into())).collect();
+        self.invocation.options = quoted(&options).map(|options| format!(" {options}")).unwrap_or_default();
+    }
+
     /// Whether findings are printed as they come, and not as one document at the end.
     pub fn streams(&self) -> bool {
         self.format.finding.is_some()
@@ -51,28 +64,28 @@ impl Layout {
     }
 }
 
+/// A longer command would bury the summary.
+fn quoted(words: &[String]) -> Option<String> {
+    const LONGEST: usize = 100;
+    let joined = shlex::try_join(words.iter().map(String::as_str)).ok();
+    joined.filter(|joined| (1..=LONGEST).contains(&joined.len()))
+}
+
 /// What the user typed, for the summary to suggest the next command.
 fn invocation(format: &Format, live: bool, inputs: &[&Path]) -> Invocation {
-    /// A longer command would bury the summary.
-    const LONGEST: usize = 100;
-    let quoted = |words: &[String]| {
-        let joined = shlex::try_join(words.iter().map(String::as_str)).ok();
-        joined.filter(|joined| (1..=LONGEST).contains(&joined.len()))
+    let matches = Cli::command().try_get_matches().ok();
+    let typed = |argument| -> Option<Vec<String>> {
+        let words = matches.as_ref()?.subcommand()?.1.try_get_raw(argument).ok()??;
+        Some(words.map(|word| word.to_string_lossy().into_owned()).collect())
     };
-    let words = std::env::args_os().map(|word| word.to_string_lossy().into_owned());
-    let program: Vec<String> = words.skip_while(|word| word != "--").skip(1).collect();
-    let own =
-        std::env::args_os().map(|word| word.to_string_lossy().into_owned()).take_while(|word| word != "--");
-    let rewriting: Vec<String> =
-        own.filter(|word| word.starts_with("--binary") || word == "--no-rewrite").collect();
     let trace = inputs.first().and_then(|path| quoted(&[path.display().to_string()]));
     Invocation {
-        program: quoted(&program).filter(|_| live),
-        options: quoted(&rewriting).map(|options| format!(" {options}")).unwrap_or_default(),
+        program: typed("words").and_then(|words| quoted(&words)),
+        options: String::new(),
         trace: (!live).then(|| trace.unwrap_or_else(|| "FILE".into())),
         input: inputs.first().map(|path| path.display().to_string()),
         confirms: false,
-        watches: std::env::args_os().nth(1).is_some_and(|command| command == "watch"),
+        watched: typed("names").map(|names| quoted(&names).unwrap_or_else(|| "NAME".into())),
         draws: format.draws,
     }
 }

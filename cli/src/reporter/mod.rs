@@ -44,7 +44,7 @@ struct Owners {
 pub struct Reporter {
     pub analysis: Analysis,
     settings: Settings,
-    layout: Layout,
+    pub layout: Layout,
     outlets: Outlets,
     baseline: Option<Baseline>,
     generated: Generated,

@@ -137,6 +137,7 @@ pub fn arrive(thread: &Thread, plan: &Plan, suspect: usize, access: Pending, hol
         thread.sync(event.value(meeting << 32 | access.size.min(u32::MAX.into())), access.code);
     }
     if let (Arrival::Seated { seat, .. }, Some(_)) = (arrival, meeting) {
+        super::turns::stop_in_debugger();
         room.locked(|room| room.set(seat, Seat::Free));
     } else if meeting.is_some() {
         // The process may be about to exit, and the partner has yet to give its half of the proof.

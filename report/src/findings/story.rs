@@ -124,7 +124,10 @@ impl Told {
     /// If no other thread has had a turn meanwhile, this one's has not ended.
     fn resume(&mut self, thread: ThreadId) {
         self.stopped.remove(&thread);
-        if let Some(stop) = self.last.back().copied().filter(|stop| stop.thread == thread) {
+        let has_ended_program = self.last.iter().any(|stop| stop.reason == Some(Reason::Ends));
+        let is_ending = |stop: &Stop| stop.reason == Some(Reason::Exits) && !has_ended_program;
+        if let Some(stop) = self.last.back().copied().filter(|stop| stop.thread == thread && !is_ending(stop))
+        {
             self.last.pop_back();
             self.forced.pop_if(|forced| forced.number == stop.number);
             self.holds -= u64::from(stop.reason == Some(Reason::Held));

@@ -16,8 +16,8 @@ pub struct Invocation {
     pub input: Option<String>,
     /// Suspects have been tried already.
     pub confirms: bool,
-    /// The program was not rebuilt, so only `race watch` can check it.
-    pub watches: bool,
+    /// The variables given to `race watch`.
+    pub watched: Option<String>,
     /// The report is the HTML page.
     pub draws: bool,
 }
@@ -40,16 +40,16 @@ impl Invocation {
         let is_likely = |finding: &Finding| {
             finding.is_suspect() && (finding.evidence == Evidence::Predicted || !has_predicted)
         };
-        if !self.confirms && !self.watches && news().any(is_likely) {
+        if !self.confirms && self.watched.is_none() && news().any(is_likely) {
             return Some(format!("race confirm{} -- {program}", self.options));
         }
         if self.draws || !news().any(|finding| policy.lists(finding)) {
             return None;
         }
-        Some(match &self.trace {
-            Some(trace) => format!("race analyze --format html -o races.html {trace}"),
-            None if self.watches => format!("race watch --format html -o races.html NAME -- {program}"),
-            None => {
+        Some(match (&self.trace, &self.watched) {
+            (Some(trace), _) => format!("race analyze --format html -o races.html {trace}"),
+            (_, Some(names)) => format!("race watch --format html -o races.html {names} -- {program}"),
+            _ => {
                 let command = if self.confirms { "confirm" } else { "run" };
                 format!("race {command}{} --format html -o races.html -- {program}", self.options)
             }

@@ -292,7 +292,8 @@ pub fn send_signal<const SIGNAL: usize>(_: &'static Seat, call: &mut Call) -> Ou
     None
 }
 
-pub fn end(_: Option<&'static Seat>, call: &mut Call) -> Outcome {
+pub fn end<const ABORTS: bool>(_: Option<&'static Seat>, call: &mut Call) -> Outcome {
+    super::note_ending(if ABORTS { 128 + libc::SIGABRT as u8 } else { call.arguments[0] as u8 });
     tell(Reason::Ends, 0, call.caller());
     None
 }

@@ -66,12 +66,16 @@ fn has_overrun(table: &Table, awaits_time: bool) -> bool {
 
 pub fn end(hang: Hang) -> ! {
     shared().inspect(|turns| turns.hang.store(hang as u32, Relaxed));
-    // A debugger is to see the threads as they are.
-    if is_debugged() {
-        sys::call(libc::SYS_tgkill, [sys::pid().into(), sys::tid().into(), libc::SIGTRAP as u64]);
-    }
+    stop_in_debugger();
     sys::call(libc::SYS_kill, [sys::pid().into(), libc::SIGKILL as u64]);
     sys::exit(137)
+}
+
+/// A debugger is to see the threads as they are.
+pub fn stop_in_debugger() {
+    if super::is_on() && is_debugged() {
+        sys::call(libc::SYS_tgkill, [sys::pid().into(), sys::tid().into(), libc::SIGTRAP as u64]);
+    }
 }
 
 pub fn is_debugged() -> bool {

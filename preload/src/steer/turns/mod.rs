@@ -26,6 +26,7 @@ use librace_events::turns::{Reason, Turns};
 use librace_events::{Object, Op};
 
 pub use choice::Table;
+pub use hang::stop_in_debugger;
 use seat::{Seat, State, Until};
 pub use table::{RULES, control};
 pub use threads::{begin, finish_creation, prepare_creation, start};
@@ -48,6 +49,11 @@ fn shared() -> Option<&'static Turns> {
 
 fn lapse(bit: u32) {
     shared().inspect(|turns| _ = turns.lapses.fetch_or(bit, Relaxed));
+}
+
+fn note_ending(status: u8) {
+    let turns = shared().filter(|_| process::turns().is_steered.get());
+    turns.inspect(|turns| turns.ending.store(u32::from(status) + 1, Relaxed));
 }
 
 /// None where the thread must not be held: it may have one of libc's own locks, or be in a signal handler.

@@ -98,7 +98,8 @@ pub const RULES: &[(&[&str], Rule)] = &[
     (&["close"], Waits(timers::close)),
     (&["kill", "pthread_kill", "sigqueue", "pthread_sigqueue"], Waits(calls::send_signal::<1>)),
     (&["tgkill"], Waits(calls::send_signal::<2>)),
-    (&["abort", "__assert_fail", "exit", "_exit", "_Exit"], Answers(calls::end)),
+    (&["abort", "__assert_fail"], Answers(calls::end::<true>)),
+    (&["exit", "_exit", "_Exit"], Answers(calls::end::<false>)),
 ];
 
 // These order nothing, so only the scheduler needs them.

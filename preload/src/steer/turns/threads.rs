@@ -11,7 +11,7 @@ use super::{clock, is_on, own_seat, shared, take_turns, tell};
 use crate::loader::modules;
 use crate::record::Thread;
 use crate::record::local::{local, thread_pointer};
-use crate::{interpose, process, sys};
+use crate::{interpose, process, real, sys};
 
 static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
 
@@ -40,6 +40,11 @@ pub fn start() {
     own_seat().inspect(|seat| settle(seat));
     if shared().is_some_and(|turns| turns.is_told.load(Relaxed) != 0) {
         [libc::SIGSEGV, libc::SIGBUS, libc::SIGFPE, libc::SIGILL].into_iter().for_each(tell_of_fault);
+        extern "C" fn on_exit(status: c_int) {
+            super::note_ending(status as u8);
+        }
+        // SAFETY: the handler lasts as long as the process.
+        unsafe { real!(on_exit).call([on_exit as *const () as u64, 0]) };
     }
 }
 
@@ -55,6 +60,7 @@ fn tell_of_fault(signal: c_int) {
     extern "C" fn on_fault(signal: c_int, _: *mut libc::siginfo_t, context: *mut libc::ucontext_t) {
         // SAFETY: the kernel's context.
         let code = unsafe { (*context).uc_mcontext.gregs[libc::REG_RIP as usize] } as u64;
+        super::note_ending(128 + signal as u8);
         tell(Reason::Ends, 0, code + 1);
         sys::call(libc::SYS_tgkill, [sys::pid().into(), sys::tid().into(), signal as u64]);
     }
