@@ -13,6 +13,7 @@ mod locks;
 mod ordered;
 mod outside;
 mod seat;
+mod sleeps;
 mod strategy;
 mod table;
 mod threads;

@@ -4,7 +4,7 @@ use super::calls::{self, Outcome};
 use super::clock::SECOND;
 use super::locks::{self, MUTEX, READER, SPIN, WRITER};
 use super::seat::Seat;
-use super::{Step, descriptors, outside, own_seat, point, timers};
+use super::{Step, descriptors, outside, own_seat, point, sleeps, timers};
 use crate::interpose::shim::{Call, Hooks, Then, before, interpose};
 
 #[derive(Clone, Copy)]
@@ -84,14 +84,14 @@ pub const RULES: &[(&[&str], Rule)] = &[
     (&["epoll_wait", "epoll_pwait"], Waits(descriptors::epoll)),
     (&["select", "__select"], Waits(descriptors::select::<1000>)),
     (&["pselect"], Waits(descriptors::select::<1>)),
-    (&["sleep"], Waits(calls::sleep::<SECOND>)),
-    (&["usleep"], Waits(calls::sleep::<1000>)),
-    (&["nanosleep", "thrd_sleep"], Waits(calls::nanosleep)),
-    (&["clock_nanosleep"], Waits(calls::clock_nanosleep)),
-    (&["clock_gettime"], Answers(calls::clock_gettime)),
-    (&["gettimeofday"], Answers(calls::gettimeofday)),
-    (&["timespec_get"], Answers(calls::timespec_get)),
-    (&["time"], Answers(calls::time)),
+    (&["sleep"], Waits(sleeps::sleep::<SECOND>)),
+    (&["usleep"], Waits(sleeps::sleep::<1000>)),
+    (&["nanosleep", "thrd_sleep"], Waits(sleeps::nanosleep)),
+    (&["clock_nanosleep"], Waits(sleeps::clock_nanosleep)),
+    (&["clock_gettime"], Answers(sleeps::clock_gettime)),
+    (&["gettimeofday"], Answers(sleeps::gettimeofday)),
+    (&["timespec_get"], Answers(sleeps::timespec_get)),
+    (&["time"], Answers(sleeps::time)),
     (&["timer_settime"], Answers(outside::start_kernel_work)),
     (&["timerfd_settime"], Answers(timers::set)),
     (&["timerfd_gettime"], Answers(timers::get)),

@@ -2,9 +2,10 @@
 
 use core::cell::Cell;
 
-use super::calls::{Outcome, write_time};
+use super::calls::Outcome;
 use super::descriptors::Polled;
 use super::seat::Seat;
+use super::sleeps::write_time;
 use super::{clock, outside};
 use crate::interpose::shim::Call;
 use crate::{process, sys};
