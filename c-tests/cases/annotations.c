@@ -15,8 +15,10 @@ static int token;
 #define HERE __FILE__, __LINE__
 
 HANDOFF(release_and_acquire, , __tsan_release(&token), await_step(1); __tsan_acquire(&token))
-HANDOFF(annotated_relaxed_flag, , __tsan_release(&token); __atomic_store_n(&token, 1, __ATOMIC_RELAXED),
-        while (!__atomic_load_n(&token, __ATOMIC_RELAXED)) sched_yield(); __tsan_acquire(&token))
+// Outside any macro, where the line table of a binary shows them to be atomic.
+static void raise_token(void) { __atomic_store_n(&token, 1, __ATOMIC_RELAXED); }
+static void await_token(void) { while (!__atomic_load_n(&token, __ATOMIC_RELAXED)) sched_yield(); }
+HANDOFF(annotated_relaxed_flag, , __tsan_release(&token); raise_token(), await_token(); __tsan_acquire(&token))
 HANDOFF(happens_before, , AnnotateHappensBefore(HERE, &token), await_step(1); AnnotateHappensAfter(HERE, &token))
 
 // The plain accesses inside are the lock's own business.
