@@ -83,13 +83,8 @@ def librace_access(variant: Variant, access: dict[str, Any]) -> Access:
     return Access(f"{access['operation']} by {access['thread']}, holding {locks}", own_frames(variant, frames))
 
 
-def read_librace(variant: Variant) -> tuple[list[Finding], list[str]]:
-    """Returns the findings, and the reasons why the report is not complete."""
-    try:
-        report = json.loads((variant.directory("runs") / "librace.json").read_text())
-    except (OSError, ValueError):
-        return [], ["there is no report"]
-    findings = [
+def read_report(variant: Variant, report: dict[str, Any]) -> list[Finding]:
+    return [
         Finding(
             finding["kind"],
             finding["evidence"],
@@ -98,7 +93,15 @@ def read_librace(variant: Variant) -> tuple[list[Finding], list[str]]:
         )
         for finding in report["findings"]
     ]
-    return findings, [] if report["complete"] else report["gaps"] or ["no reason is given"]
+
+
+def read_librace(variant: Variant) -> tuple[list[Finding], list[str]]:
+    """Returns the findings, and the reasons why the report is not complete."""
+    try:
+        report = json.loads((variant.directory("runs") / "librace.json").read_text())
+    except (OSError, ValueError):
+        return [], ["there is no report"]
+    return read_report(variant, report), [] if report["complete"] else report["gaps"] or ["no reason is given"]
 
 
 TSAN_WARNING = re.compile(r"^WARNING: ThreadSanitizer: (.+?) \((?s:(.*?))^SUMMARY", re.MULTILINE)

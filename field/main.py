@@ -7,10 +7,11 @@ import signal
 import subprocess
 import sys
 
+import explore
 import measure
 from findings import verdicts
 from projects import COMPILERS, NAMES, RACE, Project, Variant, fetch, progress, require
-from report import Comparison, print_table
+from report import Comparison, compare
 
 TOOLS = ["tsan", "librace"]
 
@@ -33,6 +34,7 @@ def main() -> int:
     steps = parser.add_mutually_exclusive_group()
     steps.add_argument("--build", action="store_true", help="only fetch and build")
     steps.add_argument("--report", action="store_true", help="only judge and print the latest runs")
+    parser.add_argument("--explore", action="store_true", help="run the projects' tests under `race explore`")
     parser.add_argument("--read-all", action="store_true", help="ask for a verdict on shared findings too")
     options = parser.parse_args()
     if unknown := [word for word in options.words if word not in words]:
@@ -44,6 +46,7 @@ def main() -> int:
     projects = [Project(name) for name in chosen(NAMES)]
     compilers = [COMPILERS[name] for name in chosen(list(COMPILERS))]
     pairs = [(project, compiler) for project in projects for compiler in compilers]
+    variants = [Variant(*pair, tool) for pair in pairs for tool in (["librace"] if options.explore else chosen(TOOLS))]
     # A mistake in the verdicts should show before the runs, not after them.
     verdicts()
 
@@ -54,21 +57,20 @@ def main() -> int:
         require(set(" ".join(needs).split()))
         fetch(projects)
         leave_the_network()
-        variants = [Variant(*pair, tool) for pair in pairs for tool in chosen(TOOLS)]
         built = [variant for variant in variants if variant.build()]
         if options.build:
             return int(built != variants)
+        kind, run = ("explored", explore.run) if options.explore else ("runs", measure.run)
         for variant in variants:
-            shutil.rmtree(variant.directory("runs"), ignore_errors=True)
+            shutil.rmtree(variant.directory(kind), ignore_errors=True)
         for variant in built:
             progress(f"running {variant}")
-            measure.run(variant)
+            run(variant)
 
-    comparisons = [Comparison(*pair, options.read_all) for pair in pairs]
-    for comparison in comparisons:
-        comparison.print_details()
-    print_table(comparisons)
-    failures = [failure for comparison in comparisons for failure in comparison.failures()]
+    if options.explore:
+        failures = explore.report(variants)
+    else:
+        failures = compare([Comparison(*pair, options.read_all) for pair in pairs])
     for failure in failures:
         print(f"FAILED {failure}")
     return int(bool(failures))

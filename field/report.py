@@ -98,9 +98,16 @@ class Comparison:
             print(f"{' with '.join(self.names)}, in {self.directory}", *lines, "", sep="\n")
 
 
-def print_table(comparisons: list[Comparison]) -> None:
+def compare(comparisons: list[Comparison]) -> list[str]:
+    """Prints the latest runs, and returns what is wrong with them."""
+    for comparison in comparisons:
+        comparison.print_details()
     rows = [["Project", "Compiler", "Tool", "Checks", "Wall s", "Processor s", "Peak MiB", "Complete", "Findings"]]
-    rows += [row for comparison in comparisons for row in comparison.rows()]
+    print_rows(rows + [row for comparison in comparisons for row in comparison.rows()])
+    return [failure for comparison in comparisons for failure in comparison.failures()]
+
+
+def print_rows(rows: list[list[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

@@ -33,3 +33,13 @@ run() {
     done
     [ $status -eq 0 ]
 }
+
+# With its name given twice, a test runs in the runner's own process. The others need a server that the runner starts.
+explore() {
+    local name
+    mkdir test
+    cp -r "$SOURCE/test/fixtures" test
+    for name in "${tests[@]}"; do
+        [[ $name == *_ping_pong ]] || UV_RUN_AS_ROOT=1 schedules "$name" "$BUILD/uv_run_tests_a" "$name" "$name"
+    done
+}

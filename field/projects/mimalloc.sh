@@ -13,3 +13,7 @@ build() {
 run() {
     "$BUILD/test-stress" 4 5 3
 }
+
+explore() {
+    schedules stress "$BUILD/test-stress" 3 1 2
+}

@@ -16,3 +16,7 @@ run() {
 load() {
     python3 "$FIELD_DIR/load.py" redis "$PORT"
 }
+
+explore() {
+    schedules_with_load
+}

@@ -24,3 +24,12 @@ run() {
         cmp output.0 output.1
     done
 }
+
+explore() {
+    local program
+    seq 5000 >input
+    for program in $programs; do
+        OMP_NUM_THREADS=4 OMP_WAIT_POLICY=passive \
+            schedules "${program#*/}" "$BUILD/$program" 44100 48000 4 3 0 4 0 0 0 -1 1 <input
+    done
+}

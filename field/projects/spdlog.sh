@@ -21,3 +21,11 @@ run() {
     "$BUILD/unit_tests" '~dequeue-empty-*' '~enqueue_nowait'
     "$BUILD/async_bench" 50000 4 1024 2
 }
+
+# The tags are spelt as in the project.
+explore() {
+    local group
+    for group in async bactrace mpmc_blocking_q registry; do
+        schedules $group "$BUILD/unit_tests" "[$group]"
+    done
+}

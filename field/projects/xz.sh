@@ -13,3 +13,10 @@ run() {
     "$BUILD/xz" --threads=4 --decompress <input.xz >output
     cmp input output
 }
+
+explore() {
+    cat "$SOURCE"/src/liblzma/common/*.c >input
+    "$BUILD/xz" --threads=4 --block-size=32KiB -0 <input >input.xz
+    schedules compress "$BUILD/xz" --threads=4 --block-size=32KiB -0 --stdout input
+    schedules decompress "$BUILD/xz" --threads=4 --decompress --stdout input.xz
+}
