@@ -32,6 +32,13 @@ fn runs_to_failure(most: u64, command: impl Fn(u64) -> CommandLine) -> anyhow::R
     Ok(format!(">{most}"))
 }
 
+/// The first of the cores that this process may use.
+fn first_core() -> anyhow::Result<String> {
+    let status = std::fs::read_to_string("/proc/self/status")?;
+    let (_, cores) = status.split_once("Cpus_allowed_list:").context("/proc/self/status lists no cores")?;
+    Ok(cores.trim_start().chars().take_while(char::is_ascii_digit).collect())
+}
+
 pub fn measure() -> anyhow::Result<()> {
     let (source, race) = (build::root().join("bench/schedules/bugs.c"), build::race());
     let [plain, sanitized, ours, report, schedule] = ["plain", "tsan", "librace", "report", "schedule"]
@@ -47,11 +54,13 @@ pub fn measure() -> anyhow::Result<()> {
         )?;
         ensure!(built.status == Some(0), "{}", built.stderr);
     }
+    let on_one_core = command_line!["taskset", "--cpu-list", first_core()?];
     let explore = |case: &str, twin: &str, seed: u64, runs: u64| -> anyhow::Result<(Option<u64>, f64)> {
         let options =
             command_line![race, "explore", "--jobs=1", "--format=json", "-o", report, "--schedule", schedule];
         let run = measure::once(
             &[
+                on_one_core.clone(),
                 options,
                 command_line![format!("--seed={seed}"), format!("--runs={runs}"), "--", ours, case, twin],
             ]

@@ -15,6 +15,7 @@
 #include <sys/epoll.h>
 #include <sys/socket.h>
 #include <sys/timerfd.h>
+#include <sys/uio.h>
 #include <thread>
 #include <threads.h>
 using namespace std::chrono_literals;
@@ -173,6 +174,18 @@ CASE(long_transfers) {
     together([] { CHECK(send(sockets[0], sent, SIZE, 0) == SIZE && write(ends[1], sent, SIZE) == SIZE); }, [] {
         CHECK(recv(sockets[1], received, SIZE, MSG_WAITALL) == SIZE && received[SIZE - 1] == 7);
         for (long left = SIZE; left;) left -= read(ends[0], received, left);
+    });
+    static iovec parts[] = {{sent, 5}, {sent + 5, 0}, {sent + 5, SIZE - 5}};
+    static msghdr message = {.msg_iov = parts, .msg_iovlen = 3};
+    together([] {
+        CHECK(writev(ends[1], parts, 3) == SIZE && sendmsg(sockets[0], &message, 0) == SIZE);
+        CHECK(sendto(sockets[0], sent, SIZE, 0, nullptr, 0) == SIZE);
+    }, [] {
+        for (int fd : {ends[0], sockets[1], sockets[1]}) {
+            received[SIZE - 1] = 0;
+            for (long got = 0; got < SIZE;) got += read(fd, received + got, SIZE - got);
+            CHECK(received[SIZE - 1] == 7);
+        }
     });
     CHECK(setsockopt(sockets[1], SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience) == 0);
     CHECK(read(sockets[1], received, 1) == -1 && errno == EAGAIN);

@@ -109,14 +109,14 @@ fn if_checked(call: &mut Call) -> Then {
 /// The function is about to read or has just written the same memory, so this can fail only where the
 /// program would have.
 #[inline(always)]
-fn peek<T: Copy>(address: u64) -> T {
+pub fn peek<T: Copy>(address: u64) -> T {
     // SAFETY: see above.
     unsafe { (address as *const T).read_unaligned() }
 }
 
 /// Whether a pointer may be followed before the kernel has looked at it. The kernel refuses a bad one where
 /// [`peek`] would crash, so the usual ones are left alone.
-fn is_plausible(address: u64) -> bool {
+pub fn is_plausible(address: u64) -> bool {
     (4096..1 << 47).contains(&address)
 }
 

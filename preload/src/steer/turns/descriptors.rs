@@ -63,12 +63,12 @@ fn await_ready(
     End::Cancelled
 }
 
-fn blocks(fd: i32, flags: u64) -> bool {
+pub fn blocks(fd: i32, flags: u64) -> bool {
     let status = sys::call(libc::SYS_fcntl, [fd as u64, libc::F_GETFL as u64]) as i32;
     status & libc::O_NONBLOCK == 0 && flags as i32 & libc::MSG_DONTWAIT == 0
 }
 
-fn await_one(seat: &'static Seat, call: &Call, fd: i32, events: i16, flags: u64) -> End {
+pub fn await_one(seat: &'static Seat, call: &Call, fd: i32, events: i16, flags: u64) -> End {
     let polled = Polled::One(fd, events);
     if polled.is_ready() || !blocks(fd, flags) {
         return End::Happened;
@@ -86,7 +86,7 @@ fn transfer(seat: &'static Seat, call: &Call, fd: i32, events: i16, flags: u64) 
     if await_one(seat, call, fd, events, flags) == End::TimedOut { failing(libc::EAGAIN) } else { None }
 }
 
-fn socket_option(fd: i32, option: i32) -> Option<[u64; 2]> {
+pub fn socket_option(fd: i32, option: i32) -> Option<[u64; 2]> {
     let (mut value, mut size) = ([0u64; 2], 16u32);
     let arguments =
         [fd as u64, libc::SOL_SOCKET as u64, option as u64, &raw mut value as u64, &raw mut size as u64];
@@ -94,34 +94,8 @@ fn socket_option(fd: i32, option: i32) -> Option<[u64; 2]> {
     (unsafe { sys::syscall(libc::SYS_getsockopt, arguments) } == 0).then_some(value)
 }
 
-fn is_stream_socket(fd: i32) -> bool {
-    socket_option(fd, libc::SO_TYPE) == Some([libc::SOCK_STREAM as u64, 0])
-}
-
-/// A call that blocks until its whole buffer has been moved would do so in the kernel, even on a descriptor that is ready.
-/// `piece` moves some of a buffer without blocking.
-fn in_pieces(seat: &'static Seat, call: &Call, events: i16, piece: impl Fn(u64, u64) -> i64) -> Outcome {
-    let ([fd, buffer, size, ..], mut moved) = (call.arguments, 0);
-    while moved < size {
-        let result = match await_one(seat, call, fd as i32, events, 0) {
-            End::Happened => piece(buffer + moved, size - moved),
-            End::TimedOut if moved == 0 => return failing(libc::EAGAIN),
-            _ if moved == 0 => return None,
-            _ => break,
-        };
-        match result {
-            0 => break,
-            1.. => moved += result as u64,
-            _ if result == -i64::from(libc::EAGAIN) => {}
-            _ if moved == 0 => return failing(-result as i32),
-            _ => break,
-        }
-    }
-    Some(moved)
-}
-
 /// `index` is that of the argument that has `MSG_DONTWAIT`, or zero.
-fn flags_of(call: &Call, index: usize) -> u64 {
+pub fn flags_of(call: &Call, index: usize) -> u64 {
     if index == 0 { 0 } else { call.arguments[index] }
 }
 
@@ -140,49 +114,6 @@ pub fn accept(seat: &'static Seat, call: &mut Call) -> Outcome {
 pub fn write<const FLAGS: usize>(seat: &'static Seat, call: &mut Call) -> Outcome {
     outside::note_write(call.arguments[0] as i32);
     transfer(seat, call, call.arguments[0] as i32, libc::POLLOUT, flags_of(call, FLAGS))
-}
-
-/// `write` and `send`.
-pub fn write_all<const FLAGS: usize>(seat: &'static Seat, call: &mut Call) -> Outcome {
-    /// What a pipe that is ready has room for.
-    const PIPE_BUF: u64 = 4096;
-    let (fd, flags) = (call.arguments[0], flags_of(call, FLAGS));
-    let may_block_midway = call.arguments[2] > PIPE_BUF && blocks(fd as i32, flags) && !is_cancelled();
-    if may_block_midway && is_stream_socket(fd as i32) {
-        outside::note_write(fd as i32);
-        let flags = flags | libc::MSG_DONTWAIT as u64;
-        // SAFETY: the kernel only reads the rest of the buffer.
-        in_pieces(seat, call, libc::POLLOUT, |from, size| unsafe {
-            sys::syscall(libc::SYS_sendto, [fd, from, size, flags, 0, 0])
-        })
-    } else if may_block_midway
-        && FLAGS == 0
-        && sys::call(libc::SYS_fcntl, [fd, libc::F_GETPIPE_SZ as u64]) > 0
-    {
-        // SAFETY: the kernel only reads the rest of the buffer.
-        in_pieces(seat, call, libc::POLLOUT, |from, size| unsafe {
-            sys::syscall(libc::SYS_write, [fd, from, size.min(PIPE_BUF)])
-        })
-    } else {
-        write::<FLAGS>(seat, call)
-    }
-}
-
-/// `recv`.
-pub fn receive(seat: &'static Seat, call: &mut Call) -> Outcome {
-    let [fd, _, _, flags, ..] = call.arguments;
-    if flags as i32 != libc::MSG_WAITALL
-        || !blocks(fd as i32, flags)
-        || !is_stream_socket(fd as i32)
-        || is_cancelled()
-    {
-        return read::<3>(seat, call);
-    }
-    // SAFETY: the rest of the buffer that the function was to fill.
-    let piece = |to, size| unsafe {
-        sys::syscall(libc::SYS_recvfrom, [fd, to, size, libc::MSG_DONTWAIT as u64, 0, 0])
-    };
-    in_pieces(seat, call, libc::POLLIN, piece)
 }
 
 pub fn read_stream(seat: &'static Seat, call: &mut Call) -> Outcome {

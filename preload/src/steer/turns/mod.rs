@@ -10,6 +10,7 @@ mod descriptors;
 mod fairness;
 mod hang;
 mod locks;
+mod long_transfers;
 mod ordered;
 mod outside;
 mod seat;

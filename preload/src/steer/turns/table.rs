@@ -4,7 +4,7 @@ use super::calls::{self, Outcome};
 use super::clock::SECOND;
 use super::locks::{self, MUTEX, READER, SPIN, WRITER};
 use super::seat::Seat;
-use super::{Step, descriptors, outside, own_seat, point, sleeps, timers};
+use super::{Step, descriptors, long_transfers, outside, own_seat, point, sleeps, timers};
 use crate::interpose::shim::{Call, Hooks, Then, before, interpose};
 
 #[derive(Clone, Copy)]
@@ -68,15 +68,16 @@ pub const RULES: &[(&[&str], Rule)] = &[
     (&["syscall"], Answers(calls::system_call)),
     (&["read", "__read", "__read_chk", "readv", "eventfd_read"], Waits(descriptors::read::<0>)),
     (&["accept", "accept4"], Waits(descriptors::accept)),
-    (&["recv"], Waits(descriptors::receive)),
+    (&["recv"], Waits(long_transfers::recv)),
     (&["recvfrom"], Waits(descriptors::read::<3>)),
     (&["__recv_chk", "__recvfrom_chk"], Waits(descriptors::read::<4>)),
     (&["recvmsg"], Waits(descriptors::read::<2>)),
-    (&["write", "__write"], Waits(descriptors::write_all::<0>)),
-    (&["writev", "eventfd_write"], Waits(descriptors::write::<0>)),
-    (&["send", "__send"], Waits(descriptors::write_all::<3>)),
-    (&["sendto"], Waits(descriptors::write::<3>)),
-    (&["sendmsg"], Waits(descriptors::write::<2>)),
+    (&["write", "__write"], Waits(long_transfers::write::<0>)),
+    (&["writev"], Waits(long_transfers::writev)),
+    (&["eventfd_write"], Waits(descriptors::write::<0>)),
+    (&["send", "__send"], Waits(long_transfers::write::<3>)),
+    (&["sendto"], Waits(long_transfers::sendto)),
+    (&["sendmsg"], Waits(long_transfers::sendmsg)),
     // stdio's own read, which holds the stream's lock.
     (&["reading"], Answers(|seat, call| descriptors::read_stream(seat?, call))),
     (&["poll", "__poll", "__poll_chk"], Waits(descriptors::poll)),
