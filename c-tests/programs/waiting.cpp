@@ -16,6 +16,7 @@
 #include <sys/socket.h>
 #include <sys/timerfd.h>
 #include <sys/uio.h>
+#include <sys/wait.h>
 #include <thread>
 #include <threads.h>
 using namespace std::chrono_literals;
@@ -208,6 +209,28 @@ CASE(delayed_by_tcp) {
     with_watchdog([] { together(ask, answer); });
 }
 
+// Only a handler without SA_RESTART ends a read or a wait on a semaphore. The first signal may come before its thread runs.
+CASE(interrupted) {
+    static int ends[2];
+    static sem_t semaphore;
+    struct sigaction action = {};
+    action.sa_handler = [](int) {};
+    CHECK(!sigaction(SIGUSR1, &action, nullptr) && !pipe(ends) && !sem_init(&semaphore, 0, 0));
+    signal(SIGUSR2, action.sa_handler);
+    with_watchdog([] {
+        pthread_t waiter = start([] {
+            char byte;
+            CHECK(read(ends[0], &byte, 1) == 1);
+            CHECK(read(ends[0], &byte, 1) == -1 && errno == EINTR);
+            CHECK(sem_wait(&semaphore) == -1 && errno == EINTR);
+            CHECK(sleep(100) > 0);
+        });
+        pthread_kill(waiter, SIGUSR2), usleep(100000), pthread_kill(waiter, SIGUSR2), CHECK(write(ends[1], "a", 1) == 1);
+        for (int signal : {SIGUSR1, SIGUSR1, SIGUSR2}) usleep(100000), pthread_kill(waiter, signal);
+        finish(waiter);
+    });
+}
+
 // The scheduler does not control this wait.
 CASE(awaits_signal) {
     static sigset_t set;
@@ -227,6 +250,20 @@ CASE(stuck) {
 CASE(polls_for_a_lost_update) {
     auto add = [] { racy ? flag = flag + 1 : flag++; };
     for (together(add, add); flag != 2;) usleep(1000);
+}
+// A child gets the mutex as it was at the fork, with no thread to unlock it.
+CASE(forks_past_a_lock) {
+    pthread_t locker = start([] { std::lock_guard{mutex}, flag++; });
+    if (!racy) mutex.lock();
+    pid_t child = fork();
+    if (!racy) mutex.unlock();
+    if (child == 0) mutex.lock(), _exit(0);
+    waitpid(child, nullptr, 0), finish(locker);
+}
+// A test framework catches the signal, to say which test it came in.
+CASE(stuck_with_a_handler) {
+    signal(SIGTERM, [](int) { _exit(143); });
+    together([] { std::unique_lock held(mutex); changed.wait(held); }, [] { pause(); });
 }
 CASE(stuck_reading) {
     static int ends[2];

@@ -110,6 +110,7 @@ fn waits_take_no_real_time_and_fail_nothing() {
         assert_eq!(report["notes"], serde_json::json!([]), "{case}");
     }
     assert_eq!(as_json(&built, &["--runs=8"], "delayed_by_tcp", "clean", 0)["exploration"]["runs"], 8);
+    as_json(&built, &["--runs=60"], "interrupted", "clean", 0);
     run(&mut explore(&built, &["--runs=3"], "awaits_signal", "clean"))
         .says("does not control (system call sigtimedwait)")
         .exits(0);
@@ -130,6 +131,26 @@ fn polling_that_never_ends_is_a_hang() {
         .says("spin or poll without end")
         .exits(66);
     run(&mut race(["replay", &built.file("schedule")])).says("spin or poll without end").exits(66);
+}
+
+#[test]
+fn a_child_that_is_forked_past_a_held_lock_hangs() {
+    let built = waiting();
+    as_json(&built, &["--runs=50"], "forks_past_a_lock", "clean", 0);
+    let hang = as_json(&built, &["--runs=2000"], "forks_past_a_lock", "racy", 66);
+    assert_eq!(hang["findings"][0]["accesses"][0]["doing"], "waits for the lock `mutex`");
+}
+
+#[test]
+fn the_story_names_the_stale_read_and_groups_the_bystanders() {
+    let built = Built::instrumented(BUGS, FLAGS);
+    let found = as_json(&built, &[], "aba", "racy", 66);
+    let between = &found["exploration"]["interleaving"];
+    assert_eq!(
+        (&between[0]["frame"]["function"], &between[2]["text"]),
+        (&"pop".into(), &"then writes it".into())
+    );
+    run(&mut explore(&built, &[], "one_checker_of_twenty", "racy")).says(", and then so do T").exits(66);
 }
 
 #[test]
@@ -262,14 +283,20 @@ fn stopped_while_hung(case: &str, is_endless: fn(&[&str]) -> bool) -> Ran {
 
 #[test]
 fn a_run_that_is_stopped_while_it_hangs_says_what_each_thread_waits_for() {
-    // A futex with no time-out, and then also `read` and `poll`.
+    // A futex with no time-out, and then also `read`, `poll` and `pause`.
     stopped_while_hung("stuck", |call| matches!(call, ["202", _, _, _, "0x0", ..]))
-        .says("T0 waits to join T2")
-        .says("T2 waits on the condition variable `changed` at ")
+        .says("was blocked: T0 at ")
+        .says(" waits to join T2\n")
+        .says(" waits on the condition variable `changed`\n")
         .says("abandoned`, which T1 held when it ended");
     stopped_while_hung("stuck_reading", |call| matches!(call, ["202", _, _, _, "0x0", ..] | ["0" | "7", ..]))
-        .says("T1 waits for descriptor ")
-        .says("T2 waits for any of its descriptors at ");
+        .says(" waits for descriptor ")
+        .says(" waits for any of its descriptors\n");
+    stopped_while_hung("stuck_with_a_handler", |call| {
+        matches!(call, ["202", _, _, _, "0x0", ..] | ["34", ..])
+    })
+    .says(" waits on the condition variable `changed`\n")
+    .says(" waits for a signal\n");
 }
 
 #[test]

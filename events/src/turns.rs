@@ -81,6 +81,8 @@ numbered! {
         Held = 15,
         /// It has come to the bytes at which another is held.
         Meets = 16,
+        Signal = 17,
+        Child = 18,
     }
 }
 
@@ -198,6 +200,7 @@ pub struct Turns {
     pub arrivals: List<Arrival, 6, MOST_STEPS>,
     /// A [`Hang`], set by a process just before it kills itself.
     pub hang: AtomicU32,
+    pub hung_process: AtomicU32,
     /// The status that the steered process is about to end with, plus one. A debugger keeps the real one to itself.
     pub ending: AtomicU32,
     /// Bits of [`lapse`].

@@ -38,7 +38,8 @@ pub struct Taken {
     pub arrivals: Vec<Arrival>,
     pub points: u64,
     pub effort: u64,
-    pub hang: Option<Hang>,
+    /// With the process that had it.
+    pub hang: Option<(Hang, u32)>,
     /// What the program was about to end with, as a shell would give it.
     pub status: Option<u8>,
     /// Bits of `librace_events::turns::lapse`.
@@ -116,7 +117,8 @@ impl Scheduler {
             arrivals: turns.arrivals.iter().collect(),
             points: turns.points.load(Relaxed),
             effort: turns.effort.load(Relaxed),
-            hang: Hang::from_number(turns.hang.load(Relaxed) as u8),
+            hang: Hang::from_number(turns.hang.load(Relaxed) as u8)
+                .map(|hang| (hang, turns.hung_process.load(Relaxed))),
             status: turns.ending.load(Relaxed).checked_sub(1).map(|status| status as u8),
             lapses: turns.lapses.load(Relaxed),
             system_call: Some(turns.system_call.load(Relaxed)).filter(|&number| number != u32::MAX),

@@ -37,7 +37,11 @@ pub struct Drawn {
 impl Drawn {
     pub fn new(seed: u64, number: u64, places: &Places) -> Self {
         let (round, turn) = (number / ROTA.len() as u64, number as usize % ROTA.len());
-        Self::by(ROTA[turn], seed ^ (turn as u64) << 56, round, places)
+        // A strategy's turns share one series of seeds, so those that come to the same focus do not repeat each other.
+        let turns_among =
+            |turns: &[(Strategy, Focus)]| turns.iter().filter(|other| other.0 == ROTA[turn].0).count() as u64;
+        let round = round * turns_among(ROTA) + turns_among(&ROTA[..turn]);
+        Self::by(ROTA[turn], seed ^ (ROTA[turn].0 as u64) << 56, round, places)
     }
 
     /// Multiples of the golden ratio spread the rounds' seeds as evenly as can be.

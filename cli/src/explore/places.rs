@@ -137,6 +137,11 @@ impl Places {
             expected_steps.resize(expected_steps.len().max(thread as usize + 1), 0);
             expected_steps[thread as usize] += count;
         }
+        // One thread's steps have only one order.
+        let is_narrow = !matches!(focus, Focus::Everywhere | Focus::Conflicts);
+        if is_narrow && expected_steps.iter().filter(|&&steps| steps != 0).count() < 2 {
+            return self.quiet(Focus::Conflicts, random);
+        }
         let thread_start = (!is_everywhere).then_some(0);
         (self.places.keys().copied().filter(is_quiet).chain(thread_start).collect(), expected_steps)
     }

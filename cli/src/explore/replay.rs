@@ -114,7 +114,7 @@ impl Performance<'_> {
         let is_debugged = self.program.is_under_debugger();
         let status = if is_debugged { taken.status } else { Some(exit.status).filter(|_| !exit.interrupted) };
         let failure = status.filter(|&status| status != 0).map(|status| narrator.failure(status));
-        let failure = taken.hang.map(|hang| narrator.hang(hang)).or(failure);
+        let failure = taken.hang.map(|(hang, pid)| narrator.hang(hang, pid)).or(failure);
         let was_stopped = failure.is_none() && status.is_none();
         failure.into_iter().for_each(|finding| reporter.add(&mut outcome, finding));
         notes.extend(describe_lapses(&taken).into_iter().filter(|_| !is_first));

@@ -11,6 +11,7 @@ use super::{peek, poke};
 use crate::loader::{images, modules};
 use crate::record::local::local;
 use crate::record::{Event, Gate, Stripe};
+use crate::steer::turns;
 use crate::sys;
 
 callback! {
@@ -68,6 +69,7 @@ fn start_handler(call: &mut Call) -> Then {
     call.target = installed.handler.load(Acquire);
     local().handler.set(&raw const *call as u64);
     arrived(signal, 0);
+    turns::signals::start_handler(signal);
     Then::Wrap
 }
 
@@ -85,6 +87,7 @@ fn end_handler(call: &mut Call) {
     if state.was_recording && local().hot.thread().gate.get() != Gate::Shut {
         local().hot.thread().resume(state.stripe);
     }
+    turns::signals::end_handler();
 }
 
 fn instruction_pointer(context: u64) -> u64 {

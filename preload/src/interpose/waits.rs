@@ -96,6 +96,7 @@ fn start_once(call: &mut Call) -> Then {
     call.scratch[1] = call.arguments[1];
     if peek::<u32>(call.arguments[0]) & DONE == 0 {
         call.arguments[1] = once_routine as *const () as u64;
+        super::note_wait(Reason::Once, call.arguments[0], call.caller());
     }
     Then::Wrap
 }

@@ -7,6 +7,7 @@ use rustc_hash::FxHashMap;
 
 /// Past this many locations it starts again.
 const MOST_LOCATIONS: usize = 1 << 18;
+const KEPT_CANDIDATES: usize = 32;
 const MOST_IN_A_RUN: usize = 64;
 /// Accesses belong together only if their thread synchronised no more often than this between them.
 const FARTHEST: u64 = 12;
@@ -16,6 +17,8 @@ pub struct Touch {
     pub thread: ThreadId,
     pub writes: bool,
     pub stack: StackId,
+    /// It is a write that its thread read first, with no synchronisation between, as in `x++`.
+    completes_update: bool,
     own: Past,
 }
 
@@ -35,8 +38,26 @@ pub struct Interleaving {
     /// None if the thread went on to something else, such as a wait or a second variable, or never went on.
     pub after: Option<Touch>,
     pub preempted_at: StackId,
-    /// Lower is better.
-    rank: (u64, Reverse<u32>, u64),
+    preemption: u32,
+    /// In the thread's synchronisations.
+    distance: u64,
+}
+
+impl Interleaving {
+    /// A loop that reads again is looking for a change, and two whole updates do not depend on each other.
+    fn is_telling(&self) -> bool {
+        let is_second_look =
+            |after: Touch| !self.before.writes && !after.writes && self.before.stack == after.stack;
+        let are_updates = self.before.completes_update && self.after.unwrap_or(self.between).completes_update;
+        !are_updates && !self.after.is_some_and(is_second_look)
+    }
+
+    /// Lower is better. The closest pair wins, but a second read counts for less, since it may be a check that nothing
+    /// has changed. With no pair, the access nearest to the last preemption does.
+    fn rank(&self) -> (u64, Reverse<u32>, u64) {
+        let of_pair = |after: Touch| if after.writes { self.distance } else { 2 * self.distance };
+        (self.after.map_or(u64::MAX, of_pair), Reverse(self.preemption), self.distance)
+    }
 }
 
 /// A thread's last access to a location, and the first read and write by others since.
@@ -47,7 +68,8 @@ pub struct Interleavings {
     locations: FxHashMap<u64, Vec<LastTouch>>,
     pasts: FxHashMap<ThreadId, Past>,
     preemptions: u32,
-    best: Option<Interleaving>,
+    /// More than the best is kept, since a read may yet turn out to start an update.
+    candidates: Vec<Interleaving>,
 }
 
 impl Interleavings {
@@ -58,7 +80,8 @@ impl Interleavings {
     }
 
     pub fn best(&self) -> Option<&Interleaving> {
-        self.best.as_ref()
+        // Of equals the first wins, since the later only follow from it.
+        self.candidates.iter().filter(|found| found.is_telling()).min_by_key(|found| found.rank())
     }
 
     pub fn add(&mut self, step: &Step, accesses: &[Access]) {
@@ -67,7 +90,8 @@ impl Interleavings {
         let is_atomic = matches!(step.op, Op::AtomicLoad | Op::AtomicStore | Op::AtomicUpdate);
         past.synchronisations +=
             u64::from(is_atomic || matches!(step.op, Op::Lock | Op::Unlock | Op::Fork | Op::Join));
-        let touch = |writes, stack| Touch { thread: step.thread, writes, stack, own };
+        let touch =
+            |writes, stack| Touch { thread: step.thread, writes, stack, completes_update: false, own };
         for access in accesses {
             access
                 .addresses()
@@ -83,13 +107,18 @@ impl Interleavings {
         }
     }
 
-    fn touch(&mut self, address: u64, now: Touch) {
+    fn touch(&mut self, address: u64, mut now: Touch) {
         if self.locations.len() > MOST_LOCATIONS {
             self.locations.clear();
         }
         let mut threads = self.locations.remove(&address).unwrap_or_default();
         if let Some(index) = threads.iter().position(|(own, _)| own.thread == now.thread) {
             let (before, [read, write]) = threads.swap_remove(index);
+            now.completes_update =
+                now.writes && !before.writes && before.own.synchronisations == now.own.synchronisations;
+            if now.completes_update {
+                self.complete_update(address, now);
+            }
             let between = if before.writes && now.writes { read } else { write };
             between.inspect(|&between| self.consider(address, before, between, Some(now)));
         }
@@ -103,16 +132,36 @@ impl Interleavings {
         self.locations.insert(address, threads);
     }
 
-    /// The closest pair wins. With no pair, the access nearest to the last preemption does. Of equals the first wins, since
-    /// the later only follow from it.
-    fn consider(&mut self, address: u64, before: Touch, between: Touch, after: Option<Touch>) {
-        let then = after.map_or(self.pasts[&before.thread], |after| after.own);
-        let distance = then.synchronisations - before.own.synchronisations;
-        let rank = (after.map_or(u64::MAX, |_| distance), Reverse(then.preemption), distance);
-        let is_best = self.best.as_ref().is_none_or(|best| rank < best.rank);
-        if then.preemption != before.own.preemption && distance <= FARTHEST && is_best {
-            self.best =
-                Some(Interleaving { address, before, between, after, preempted_at: then.preempted_at, rank });
+    /// The write takes the place of the read that started the update.
+    fn complete_update(&mut self, address: u64, write: Touch) {
+        for found in self.candidates.iter_mut().filter(|found| found.address == address) {
+            let last = found.after.as_mut().unwrap_or(&mut found.between);
+            if (last.thread, last.own.synchronisations) == (write.thread, write.own.synchronisations) {
+                *last = write;
+            }
         }
+    }
+
+    fn consider(&mut self, address: u64, before: Touch, between: Touch, after: Option<Touch>) {
+        let Past { synchronisations, preemption, preempted_at } =
+            after.map_or(self.pasts[&before.thread], |after| after.own);
+        let distance = synchronisations - before.own.synchronisations;
+        if preemption == before.own.preemption || distance > FARTHEST {
+            return;
+        }
+        if self.candidates.len() == 2 * KEPT_CANDIDATES {
+            self.candidates.retain(Interleaving::is_telling);
+            self.candidates.sort_by_key(Interleaving::rank);
+            self.candidates.truncate(KEPT_CANDIDATES);
+        }
+        self.candidates.push(Interleaving {
+            address,
+            before,
+            between,
+            after,
+            preempted_at,
+            preemption,
+            distance,
+        });
     }
 }

@@ -8,6 +8,10 @@ use librace_trace::{Object, Op, StackId, Step, ThreadId};
 const LOCKS: usize = 1 << 10;
 /// A process that has recorded nothing for this long has stopped, even if a thread is in no wait that was recorded.
 const SILENCE: Duration = Duration::from_millis(300);
+/// What happened longer ago than this is not what the run was stopped for.
+pub const LATELY: Duration = Duration::from_secs(10);
+/// SIGINT and SIGTERM. A signal's arrival acquires the kernel's object with its number.
+const STOPPING_SIGNALS: [u64; 2] = [2, 15];
 
 #[derive(Clone, Copy, Default)]
 enum Last {
@@ -17,6 +21,7 @@ enum Last {
     Waiting(Reason, Step),
 }
 
+#[derive(Clone, Copy)]
 pub struct Halt {
     pub thread: ThreadId,
     pub stack: StackId,
@@ -29,6 +34,8 @@ pub struct Halt {
 pub struct Standstill {
     threads: Vec<Last>,
     last_heard: Option<Instant>,
+    /// As things stood when a handler of the program's got a signal to stop.
+    before_signal: Option<(Instant, Vec<Halt>)>,
     /// Who last took the locks that were taken most recently, by a hash of the address.
     takers: Vec<(u64, ThreadId)>,
 }
@@ -40,10 +47,13 @@ fn place(lock: u64) -> usize {
 impl Standstill {
     pub fn add(&mut self, steps: &[Step]) {
         self.takers.resize(LOCKS, Default::default());
-        if steps.iter().any(|step| step.op != Op::None) {
-            self.last_heard = Some(Instant::now());
-        }
         for step in steps {
+            if (step.op, step.object) == (Op::Acquire, Object::Kernel)
+                && STOPPING_SIGNALS.contains(&step.address)
+            {
+                self.before_signal =
+                    Some((Instant::now(), self.waits())).filter(|(_, halts)| !halts.is_empty());
+            }
             let running = Last::Running(step.stack);
             if step.thread.index() >= self.threads.len() {
                 self.threads.resize(step.thread.index() + 1, Last::Ended);
@@ -70,10 +80,16 @@ impl Standstill {
                 _ => *last = running,
             }
         }
+        if steps.iter().any(|step| step.op != Op::None) {
+            self.last_heard = Some(Instant::now());
+        }
     }
 
     /// Each thread that has not ended. Empty unless all are waiting, or some are and the rest have fallen silent.
     pub fn waits(&self) -> Vec<Halt> {
+        if let Some((_, halts)) = self.before_signal.as_ref().filter(|(time, _)| time.elapsed() < LATELY) {
+            return halts.clone();
+        }
         let halts = (0..).map(ThreadId).zip(&self.threads).filter_map(|(thread, last)| match *last {
             Last::Ended => None,
             Last::Running(stack) => Some(Halt { thread, stack, wait: None }),
@@ -84,8 +100,8 @@ impl Standstill {
         let halts: Vec<Halt> = halts.collect();
         let waiting = halts.iter().filter(|halt| halt.wait.is_some()).count();
         let is_silent = self.last_heard.is_some_and(|time| time.elapsed() >= SILENCE);
-        let only_sleeps = halts.iter().all(|halt| matches!(halt.wait, None | Some((Reason::Sleep, _))));
-        if !only_sleeps && (waiting == halts.len() || is_silent) { halts } else { Vec::new() }
+        let is_idle = |halt: &Halt| matches!(halt.wait, None | Some((Reason::Sleep | Reason::Child, _)));
+        if !halts.iter().all(is_idle) && (waiting == halts.len() || is_silent) { halts } else { Vec::new() }
     }
 
     /// The thread, and whether it has ended.

@@ -323,6 +323,9 @@ pub struct Sentence {
     /// What follows the thread's name.
     pub text: String,
     pub frame: Option<Frame>,
+    /// What called the function of `frame`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub caller: Option<Frame>,
 }
 
 impl Access {

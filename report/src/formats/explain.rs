@@ -127,7 +127,9 @@ pub fn story(exploration: &Exploration, style: Style) -> Vec<(String, Vec<String
             .as_ref()
             .and_then(|frame| frame.source.as_ref())
             .map(|line| format!(": {}", line.trim()));
-        format!("{} {}{}{}", one.thread, one.text, at(one.frame.as_ref(), style), source.unwrap_or_default())
+        let caller = one.caller.as_ref().map(|frame| format!(", called from {}", style.line_of(frame)));
+        let place = at(one.frame.as_ref(), style) + &caller.unwrap_or_default();
+        format!("{} {}{place}{}", one.thread, one.text, source.unwrap_or_default())
     };
     let forced = counted(exploration.forced_switches.unwrap_or(0), "forced switch", "forced switches");
     let parts = [

@@ -4,14 +4,17 @@
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::super::peek;
+use librace_events::turns::Reason;
+
 use super::super::shim::{Call, Then, around, before, shim};
+use super::super::{note_wait, peek};
 use super::Descriptor;
 use crate::{loader, process, real};
 
 shim!(fn reading, real!(_IO_file_read).address(), around(
     |call| {
         call.scratch[0] = descriptor_of(call).source();
+        note_wait(Reason::Descriptor, number_of_stream(call.arguments[0]), call.caller());
         Then::Wrap
     },
     |call| {

@@ -1,14 +1,14 @@
 //! The waits of pthreads, C11 and futexes, as the scheduler makes them.
 
-use librace_events::turns::{Reason, lapse};
+use librace_events::turns::Reason;
 
 use super::clock;
-use super::locks::take;
+use super::locks::{is_shared, take};
 use super::seat::{Seat, State, Until};
 use super::{End, Step, outside, point, tell, wait};
 use crate::interpose::shim::Call;
 use crate::record::local::local;
-use crate::{interpose, process, real};
+use crate::{process, real};
 
 /// The call's result. None if the real function is to be called after all, which will not block.
 pub type Outcome = Option<u64>;
@@ -57,9 +57,8 @@ pub fn is_cancelled() -> bool {
 }
 
 pub fn await_condition<const TIME: usize, const C11: bool>(seat: &'static Seat, call: &mut Call) -> Outcome {
-    const SHARED_MUTEX: u32 = 128;
     let ([condition, mutex, ..], deadline) = (call.arguments, deadline::<TIME>(call)?);
-    (!is_cancelled() && word_at(mutex + 16) & SHARED_MUTEX == 0).then_some(())?;
+    (!is_cancelled() && !is_shared(mutex)).then_some(())?;
     // SAFETY: the mutex that the wait is to release.
     let error = unsafe { real!(pthread_mutex_unlock).call([mutex]) } as i32;
     if error != 0 {
@@ -117,15 +116,14 @@ pub fn await_semaphore<const TIME: usize>(seat: &'static Seat, call: &mut Call) 
             call.caller(),
         ) {
             End::TimedOut => return failing(libc::ETIMEDOUT),
-            // A handler that was installed with `signal` restarts an untimed wait.
-            End::Interrupted if deadline.is_some() && word_at(semaphore) == 0 => return failing(libc::EINTR),
+            End::Interrupted if !seat.restarts() => return failing(libc::EINTR),
             _ => {}
         }
     }
     None
 }
 
-fn seat_of(handle: u64) -> Option<(&'static Seat, u32)> {
+pub fn seat_of(handle: u64) -> Option<(&'static Seat, u32)> {
     let table = process::turns();
     table.locked(|| {
         table.occupied().find(|seat| seat.handle.get() == handle).map(|seat| (seat, seat.number.get()))
@@ -188,16 +186,6 @@ pub fn system_call(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
         }
         _ => None,
     }
-}
-
-/// A handler runs at once, out of turn.
-pub fn send_signal<const SIGNAL: usize>(_: &'static Seat, call: &mut Call) -> Outcome {
-    if interpose::real_action(call.arguments[SIGNAL], None)
-        .is_some_and(|action| action.sa_sigaction > libc::SIG_IGN)
-    {
-        super::lapse(lapse::SIGNALS);
-    }
-    None
 }
 
 pub fn end<const ABORTS: bool>(_: Option<&'static Seat>, call: &mut Call) -> Outcome {

@@ -78,12 +78,25 @@ pub fn await_one(seat: &'static Seat, call: &Call, fd: i32, events: i16, flags: 
     let time_out = socket_option(fd, option)
         .map(|[seconds, micros]| seconds.saturating_mul(SECOND).saturating_add(micros * 1000));
     let deadline = time_out.filter(|&time| time != 0).and_then(clock::after);
-    await_ready(seat, call, polled, (Reason::Descriptor, fd as u64), deadline)
+    loop {
+        match await_ready(seat, call, polled, (Reason::Descriptor, fd as u64), deadline) {
+            End::Interrupted if seat.restarts() => {}
+            end => return end,
+        }
+    }
 }
 
-/// Only the kernel knows whether a handler restarts the call, so after one it is left to block there.
 fn transfer(seat: &'static Seat, call: &Call, fd: i32, events: i16, flags: u64) -> Outcome {
-    if await_one(seat, call, fd, events, flags) == End::TimedOut { failing(libc::EAGAIN) } else { None }
+    outcome_of(await_one(seat, call, fd, events, flags))
+}
+
+/// Of a transfer that has moved nothing yet.
+pub fn outcome_of(end: End) -> Outcome {
+    match end {
+        End::TimedOut => failing(libc::EAGAIN),
+        End::Interrupted => failing(libc::EINTR),
+        End::Happened | End::Cancelled => None,
+    }
 }
 
 pub fn socket_option(fd: i32, option: i32) -> Option<[u64; 2]> {

@@ -33,7 +33,7 @@ pub fn check_for_endless_run(table: &'static Table, own: &Seat, caller: u64) {
         || !awaits_outsider && has_overrun(table, awaits_time)
     {
         if own.state() == State::Ready {
-            tell(Reason::Spins, own.address.get(), caller);
+            tell(Reason::Spins, own.spins_on(), caller);
         }
         end(Hang::Endless);
     }
@@ -53,19 +53,28 @@ fn has_overrun(table: &Table, awaits_time: bool) -> bool {
     const BEYOND: u64 = 4_000_000;
     /// A sleeper may yet put an end to it, but not one that has been dozing for this long.
     const PATIENCE: u64 = 120 * SECOND;
-    /// With no other run to go by, it must have been busy for longer than any test takes.
-    const UNCOMPARED: (u64, u64) = (1_000_000, 3600 * SECOND);
-    match shared().filter(|_| table.is_steered.get()).map_or(0, |turns| turns.usual_effort.load(Relaxed)) {
-        0 => table.effort.get() > UNCOMPARED.0 && clock::now() > UNCOMPARED.1,
+    /// No test takes this long.
+    const AGE: u64 = 3600 * SECOND;
+    const BEYOND_IF_LIKELY: u64 = 200_000;
+    const UNCOMPARED: u64 = 1_000_000;
+    let turns = shared().filter(|_| table.is_steered.get());
+    let is_old = clock::now() > AGE;
+    match turns.map_or(0, |turns| turns.usual_effort.load(Relaxed)) {
+        0 => table.effort.get() > UNCOMPARED && is_old,
         usual => {
-            table.effort.get() > usual.saturating_mul(TIMES_USUAL).saturating_add(BEYOND)
+            let is_likely = is_old || turns.is_some_and(|turns| turns.expects_hang.load(Relaxed) != 0);
+            let beyond = if is_likely { BEYOND_IF_LIKELY } else { BEYOND };
+            table.effort.get() > usual.saturating_mul(TIMES_USUAL).saturating_add(beyond)
                 && (!awaits_time || clock::now() > PATIENCE)
         }
     }
 }
 
 pub fn end(hang: Hang) -> ! {
-    shared().inspect(|turns| turns.hang.store(hang as u32, Relaxed));
+    shared().inspect(|turns| {
+        turns.hung_process.store(sys::pid(), Relaxed);
+        turns.hang.store(hang as u32, Relaxed);
+    });
     stop_in_debugger();
     sys::call(libc::SYS_kill, [sys::pid().into(), libc::SIGKILL as u64]);
     sys::exit(137)

@@ -1,12 +1,14 @@
 //! Locks, as the scheduler takes them: it tries, and waits for the lock to change.
 
+use core::sync::atomic::Ordering::Relaxed;
+
 use librace_events::turns::Reason;
 
 use super::calls::{Outcome, deadline, status, word_at};
 use super::seat::{Seat, Until};
-use super::{End, wait};
+use super::{End, own_seat, threads, wait};
 use crate::interpose::shim::Call;
-use crate::loader::Symbol;
+use crate::loader::{Symbol, modules};
 use crate::{process, real, sys};
 
 pub const MUTEX: u8 = 0;
@@ -57,6 +59,24 @@ pub fn lock<const KIND: u8, const TIME: usize, const C11: bool>(
     let error = take(seat, attempt, lock, deadline, caller);
     seat.awaited_write.set(0);
     status::<C11>(error)
+}
+
+/// A forked child has no scheduler until it creates a thread. But if it wants a mutex that a thread left behind in the
+/// parent had, it needs one to call that a hang.
+pub fn lock_mutex<const C11: bool>(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
+    let is_abandoned = || {
+        let mutex = call.arguments[0];
+        let is_alone = process::live_threads().load(Relaxed) == 1 && modules::any_instrumented();
+        is_alone && word_at(mutex) != 0 && !is_shared(mutex) && word_at(mutex + 8) != sys::tid()
+    };
+    let seat = seat.or_else(|| is_abandoned().then(threads::start).and_then(|()| own_seat()))?;
+    lock::<MUTEX, 0, C11>(seat, call)
+}
+
+/// Between processes.
+pub fn is_shared(mutex: u64) -> bool {
+    const SHARED: u32 = 128;
+    word_at(mutex + 16) & SHARED != 0
 }
 
 /// A reader of a lock that prefers writers lets those that are waiting go first.

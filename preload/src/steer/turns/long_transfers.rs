@@ -43,8 +43,8 @@ fn in_pieces(
         while left > 0 {
             let result = match await_one(seat, call, call.arguments[0] as i32, events, 0) {
                 End::Happened => piece(address, left),
-                End::TimedOut if moved == 0 => return failing(libc::EAGAIN),
-                _ => return (moved > 0).then_some(moved),
+                end if moved == 0 => return descriptors::outcome_of(end),
+                _ => return Some(moved),
             };
             match result {
                 1.. => {

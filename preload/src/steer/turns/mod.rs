@@ -14,6 +14,7 @@ mod long_transfers;
 mod ordered;
 mod outside;
 mod seat;
+pub mod signals;
 mod sleeps;
 mod strategy;
 mod table;
@@ -143,11 +144,11 @@ fn take_turns(seat: &'static Seat, waits: Option<(Reason, u64)>, caller: u64) {
                 break;
             }
             if !core::mem::replace(&mut has_left, true) && seat.state() != State::Free {
-                tell(
-                    if seat.is_spinning(table) { Reason::Spins } else { Reason::Preempted },
-                    seat.address.get(),
-                    caller,
-                );
+                if seat.is_spinning(table) {
+                    tell(Reason::Spins, seat.spins_on(), caller);
+                } else {
+                    tell(Reason::Preempted, seat.address.get(), caller);
+                }
             }
             // Once the other runs, a free seat may be given away.
             let is_gone = seat.state() == State::Free;

@@ -105,6 +105,15 @@ fn has_near_alarm() -> bool {
     time_to_alarm().is_some_and(|seconds| seconds < 2)
 }
 
+/// Under `/proc`.
+pub fn file_of_thread(tid: u32, name: &[u8]) -> Option<File> {
+    let mut path = Text::<64>::of(&[b"/proc/self/task/"]);
+    path.push_number(tid.into());
+    path.push(b"/");
+    path.push(name);
+    File::open(&path)
+}
+
 /// A system call that a thread is blocked in.
 pub struct BlockingCall {
     pub number: u32,
@@ -113,11 +122,8 @@ pub struct BlockingCall {
 
 impl BlockingCall {
     pub fn of(tid: u32) -> Option<Self> {
-        let mut path = Text::<64>::of(&[b"/proc/self/task/"]);
-        path.push_number(tid.into());
-        path.push(b"/syscall");
         let mut buffer = [0; 128];
-        let mut words = File::open(&path)?.read_at(0, &mut buffer).split(|&byte| byte == b' ');
+        let mut words = file_of_thread(tid, b"syscall")?.read_at(0, &mut buffer).split(|&byte| byte == b' ');
         let mut next = |radix| {
             u64::from_str_radix(core::str::from_utf8(words.next()?).ok()?.trim_start_matches("0x"), radix)
                 .ok()

@@ -2,7 +2,7 @@
 
 use core::cell::Cell;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU8, AtomicU32};
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
 
 use librace_events::turns::{Reason, StepKind};
 
@@ -54,6 +54,8 @@ pub struct Seat {
     pub has_turn: AtomicU32,
     /// An [`End`] plus one, from whoever ended the wait. A signal handler may set it, and takes no lock.
     pub ended: AtomicU8,
+    /// A handler without `SA_RESTART` has run during the wait.
+    pub is_broken_off: AtomicBool,
     pub number: Cell<u32>,
     pub tid: AtomicU32,
     /// Its `pthread_t`, which its creator is given only later.
@@ -161,6 +163,11 @@ impl Seat {
         self.spun_at.get() == table.progress.get() + 1
     }
 
+    /// Zero unless its step is an atomic one.
+    pub fn spins_on(&self) -> u64 {
+        if matches!(self.kind.get(), StepKind::Load | StepKind::Store) { self.address.get() } else { 0 }
+    }
+
     pub fn start_waiting(
         &self,
         table: &Table,
@@ -170,6 +177,7 @@ impl Seat {
         caller: u64,
     ) {
         self.come_to_point(table, StepKind::Resume, self.address.get(), caller);
+        self.is_broken_off.store(false, Relaxed);
         self.ended.store(0, Release);
         self.until.set(until);
         self.reason.set(reason as u8);
@@ -182,6 +190,11 @@ impl Seat {
 
     pub fn end_wait(&self, end: End) {
         _ = self.ended.compare_exchange(0, end as u8 + 1, Release, Relaxed);
+    }
+
+    /// Whether the kernel would take up a read, a write or a wait on a semaphore again, now that it has been interrupted.
+    pub fn restarts(&self) -> bool {
+        self.deadline.get().is_none() && !self.is_broken_off.load(Relaxed)
     }
 
     fn end(&self) -> Option<End> {

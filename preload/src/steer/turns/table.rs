@@ -4,31 +4,33 @@ use super::calls::{self, Outcome};
 use super::clock::SECOND;
 use super::locks::{self, MUTEX, READER, SPIN, WRITER};
 use super::seat::Seat;
-use super::{Step, descriptors, long_transfers, outside, own_seat, point, sleeps, timers};
+use super::{Step, descriptors, long_transfers, outside, own_seat, point, signals, sleeps, timers};
 use crate::interpose::shim::{Call, Hooks, Then, before, interpose};
 
 #[derive(Clone, Copy)]
 pub enum Rule {
     /// Other threads may go first.
     Point(Step),
+    /// The same, for a function that takes no object.
+    BarePoint(Step),
     /// The same, and then the function stands in for the real one, or waits until that will not block.
     Waits(fn(&'static Seat, &mut Call) -> Outcome),
     /// The same, after a wait that must come before the hooks, which may take the lock.
     Queues(fn(&'static Seat, &mut Call) -> Outcome, fn(&'static Seat, &mut Call) -> Outcome),
     /// Like `Waits`, also for a thread that cannot be held.
-    Wakes(fn(Option<&'static Seat>, &mut Call) -> Outcome),
+    Acts(fn(Option<&'static Seat>, &mut Call) -> Outcome),
     /// There is no point, unless the function makes one.
     Answers(fn(Option<&'static Seat>, &mut Call) -> Outcome),
 }
 
-use Rule::{Answers, Point, Queues, Waits, Wakes};
+use Rule::{Acts, Answers, BarePoint, Point, Queues, Waits};
 
 #[rustfmt::skip]
 pub const RULES: &[(&[&str], Rule)] = &[
-    (&["pthread_mutex_lock"], Waits(locks::lock::<MUTEX, 0, false>)),
+    (&["pthread_mutex_lock"], Acts(locks::lock_mutex::<false>)),
     (&["pthread_mutex_timedlock"], Waits(locks::lock::<MUTEX, 1, false>)),
     (&["pthread_mutex_clocklock"], Waits(locks::lock::<MUTEX, 2, false>)),
-    (&["mtx_lock"], Waits(locks::lock::<MUTEX, 0, true>)),
+    (&["mtx_lock"], Acts(locks::lock_mutex::<true>)),
     (&["mtx_timedlock"], Waits(locks::lock::<MUTEX, 1, true>)),
     (&["pthread_rwlock_rdlock"], Queues(locks::defer_to_writers::<0>, locks::lock::<READER, 0, false>)),
     (&["pthread_rwlock_timedrdlock"], Queues(locks::defer_to_writers::<1>, locks::lock::<READER, 1, false>)),
@@ -47,14 +49,15 @@ pub const RULES: &[(&[&str], Rule)] = &[
     (&["pthread_create", "thrd_create", "sem_post", "shutdown", "epoll_ctl"], Point(Step::Other)),
     (&["connect"], Waits(outside::connect)),
     (&["listen"], Answers(outside::listen)),
-    (&["sched_yield", "thrd_yield"], Point(Step::Yield)),
+    (&["sched_yield", "thrd_yield"], BarePoint(Step::Yield)),
+    (&["fork"], BarePoint(Step::Other)),
     (&["pthread_cond_wait"], Waits(calls::await_condition::<0, false>)),
     (&["pthread_cond_timedwait"], Waits(calls::await_condition::<2, false>)),
     (&["pthread_cond_clockwait"], Waits(calls::await_condition::<3, false>)),
     (&["cnd_wait"], Waits(calls::await_condition::<0, true>)),
     (&["cnd_timedwait"], Waits(calls::await_condition::<2, true>)),
-    (&["pthread_cond_signal", "cnd_signal"], Wakes(calls::signal::<1>)),
-    (&["pthread_cond_broadcast", "cnd_broadcast"], Wakes(calls::signal::<{ u32::MAX }>)),
+    (&["pthread_cond_signal", "cnd_signal"], Acts(calls::signal::<1>)),
+    (&["pthread_cond_broadcast", "cnd_broadcast"], Acts(calls::signal::<{ u32::MAX }>)),
     (&["pthread_barrier_wait"], Waits(calls::pass_barrier)),
     (&["sem_wait"], Waits(calls::await_semaphore::<0>)),
     (&["sem_timedwait"], Waits(calls::await_semaphore::<1>)),
@@ -97,8 +100,8 @@ pub const RULES: &[(&[&str], Rule)] = &[
     (&["timerfd_settime"], Answers(timers::set)),
     (&["timerfd_gettime"], Answers(timers::get)),
     (&["close"], Waits(timers::close)),
-    (&["kill", "pthread_kill", "sigqueue", "pthread_sigqueue"], Waits(calls::send_signal::<1>)),
-    (&["tgkill"], Waits(calls::send_signal::<2>)),
+    (&["kill", "pthread_kill", "sigqueue", "pthread_sigqueue"], Waits(signals::send::<1>)),
+    (&["tgkill"], Waits(signals::send::<2>)),
     (&["abort", "__assert_fail"], Answers(calls::end::<true>)),
     (&["exit", "_exit", "_Exit"], Answers(calls::end::<false>)),
 ];
@@ -116,7 +119,8 @@ interpose! {
 pub fn control(rule: Rule, hooks: Hooks, call: &mut Call, target: u64) -> Then {
     match rule {
         Point(step) => point(step, call.arguments[0], call.caller()),
-        Waits(_) | Queues(..) | Wakes(_) => point(Step::Other, call.arguments[0], call.caller()),
+        BarePoint(step) => point(step, 0, call.caller()),
+        Waits(_) | Queues(..) | Acts(_) => point(Step::Other, call.arguments[0], call.caller()),
         Answers(_) => {}
     }
     if let Queues(queue, _) = rule
@@ -127,10 +131,10 @@ pub fn control(rule: Rule, hooks: Hooks, call: &mut Call, target: u64) -> Then {
     }
     let then = hooks.enter(call, target);
     let outcome = match rule {
-        Point(_) => None,
+        Point(_) | BarePoint(_) => None,
         _ if then == Then::Return => None,
         Waits(wait) | Queues(_, wait) => own_seat().and_then(|seat| wait(seat, call)),
-        Wakes(act) | Answers(act) => act(own_seat(), call),
+        Acts(act) | Answers(act) => act(own_seat(), call),
     };
     let Some(result) = outcome else { return then };
     call.result = result;

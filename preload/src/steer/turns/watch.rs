@@ -7,7 +7,7 @@ use librace_events::turns::{Hang, Reason, lapse};
 use super::choice::Table;
 use super::outside::{self, BlockingCall};
 use super::seat::{Seat, State, Until};
-use super::{End, clock, hang, shared};
+use super::{End, clock, hang, shared, signals};
 use crate::process;
 use crate::sys;
 
@@ -84,6 +84,7 @@ impl Lull {
 
 /// The thread to run next. None if none is left.
 pub fn await_choice(table: &'static Table, own: &'static Seat, caller: u64) -> Option<&'static Seat> {
+    signals::await_handler(table);
     let mut waited = 0;
     loop {
         if let Some(next) = table.locked(|| table.choose(own)) {

@@ -3,14 +3,14 @@
 mod words;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use librace_events::turns::{Hang, Reason};
 use librace_trace::{Batch, Definition, Op, ProcessId, Sink, StackId, Step, ThreadId};
 use rustc_hash::FxHashSet;
 
 use super::interleaving::Interleavings;
-use super::standstill::Standstill;
+use super::standstill::{LATELY, Standstill};
 use super::types::{Access, Finding, Location, Operation, Process, Sentence};
 use super::{Evidence, Kind};
 use crate::symbols::{Binaries, Symbols};
@@ -86,7 +86,6 @@ impl Sink for Narrator {
 impl Told {
     /// A process that was killed well before the run was stopped did not hold it up.
     fn is_current(&self) -> bool {
-        const LATELY: Duration = Duration::from_secs(10);
         !self.has_ended || self.standstill_ended.is_some_and(|time| time.elapsed() < LATELY)
     }
 
@@ -157,22 +156,16 @@ impl Narrator {
         self.processes.values().max_by_key(|told| told.count)
     }
 
-    /// A sentence for each turn.
+    /// A sentence for each turn, or for several in a row that run to their threads' ends.
     pub fn story(&self) -> Vec<Sentence> {
         let Some(told) = self.main() else { return Vec::new() };
         let first_kept = told.last.front().map_or(0, |stop| stop.number);
+        let stops: Vec<&Stop> =
+            told.forced.iter().filter(|stop| stop.number < first_kept).chain(&told.last).collect();
         let (mut sentences, mut next) = (Vec::new(), 0);
-        for stop in told.forced.iter().filter(|stop| stop.number < first_kept).chain(&told.last) {
-            let later = match stop.number - std::mem::replace(&mut next, stop.number + 1) {
-                0 => String::new(),
-                1 => " (a turn later)".into(),
-                skipped => format!(" ({skipped} turns later)"),
-            };
-            sentences.push(told.sentence(
-                stop.thread,
-                format!("runs{later} until it {}", told.doing(stop)),
-                stop.stack,
-            ));
+        for turns in stops.chunk_by(|one, other| one.reason.or(other.reason).is_none()) {
+            sentences.push(told.turns(turns, turns[0].number - next));
+            next = turns[0].number + turns.len() as u64;
         }
         sentences
     }
@@ -182,24 +175,23 @@ impl Narrator {
         self.main().and_then(|told| Some(told.interleaving(told.interleavings.best()?))).unwrap_or_default()
     }
 
-    /// Each thread that is waiting.
-    fn waits(&self) -> Vec<Access> {
-        let Some(told) = self.main() else { return Vec::new() };
-        let waiting = told.stopped.values().filter(|stop| !told.ended.contains(&stop.thread));
-        waiting.map(|stop| told.access(stop, Operation::Wait)).collect()
-    }
-
     /// How often a thread was held.
     pub fn holds(&self) -> u64 {
         self.main().map_or(0, |told| told.holds)
     }
 
-    pub fn hang(&self, hang: Hang) -> Finding {
+    /// Lists each thread of the process that is waiting.
+    pub fn hang(&self, hang: Hang, pid: u32) -> Finding {
         let what = match hang {
             Hang::Blocked => "no thread can make progress",
             Hang::Endless => "the threads that can run spin or poll without end",
         };
-        self.finding(Kind::Hang, what.into(), self.waits())
+        let told = self.processes.values().rfind(|told| told.pid == pid).or(self.main());
+        let waits = told.into_iter().flat_map(|told| {
+            let waiting = told.stopped.values().filter(|stop| !told.ended.contains(&stop.thread));
+            waiting.map(|stop| told.access(stop, Operation::Wait))
+        });
+        finding(told, Kind::Hang, what.into(), waits.collect())
     }
 
     /// `status` is as a shell would give it.
@@ -215,18 +207,17 @@ impl Narrator {
                 told.access(told.last.iter().find(|stop| stop.reason == Some(Reason::Ends))?, Operation::End),
             )
         });
-        self.finding(Kind::Failure, what, ending.into_iter().collect())
+        finding(self.main(), Kind::Failure, what, ending.into_iter().collect())
     }
+}
 
-    fn finding(&self, kind: Kind, name: String, accesses: Vec<Access>) -> Finding {
-        let process = |told: &Told| {
-            Some(Process { pid: told.pid, program: told.symbols.modules().next()?.path.clone() })
-        };
-        Finding {
-            detectors: vec!["explore".into()],
-            count: 1,
-            process: self.main().and_then(process),
-            ..Finding::new(kind, Evidence::Observed, Location { name, ..Location::default() }, accesses)
-        }
+fn finding(told: Option<&Told>, kind: Kind, name: String, accesses: Vec<Access>) -> Finding {
+    let process =
+        |told: &Told| Some(Process { pid: told.pid, program: told.symbols.modules().next()?.path.clone() });
+    Finding {
+        detectors: vec!["explore".into()],
+        count: 1,
+        process: told.and_then(process),
+        ..Finding::new(kind, Evidence::Observed, Location { name, ..Location::default() }, accesses)
     }
 }

@@ -36,7 +36,7 @@ impl Told {
         Some(crate::formats::without_templates(function).split('(').next()?.to_owned())
     }
 
-    pub(super) fn doing(&self, stop: &Stop) -> String {
+    fn doing(&self, stop: &Stop) -> String {
         let (address, object) = (stop.address, self.object(stop.address));
         // The word that a C++ wait sleeps on is the library's own.
         if let (Some(Reason::Futex), Some(call)) = (stop.reason, self.library_call(stop.stack)) {
@@ -58,6 +58,8 @@ impl Told {
             Some(Reason::Descriptor) => format!("waits for descriptor {address}"),
             Some(Reason::Descriptors) => "waits for any of its descriptors".into(),
             Some(Reason::Sleep) => "sleeps".into(),
+            Some(Reason::Signal) => "waits for a signal".into(),
+            Some(Reason::Child) => "waits for a child process".into(),
             Some(Reason::Exits) => "starts to exit".into(),
             Some(Reason::Held) => "is held".into(),
             Some(Reason::Meets) => "comes to the same bytes".into(),
@@ -68,8 +70,30 @@ impl Told {
         self.symbols.frames(stack).collect()
     }
 
-    pub(super) fn sentence(&self, thread: ThreadId, text: String, stack: StackId) -> Sentence {
-        Sentence { thread: name(thread), text, frame: own_frame(&self.stack(stack)).cloned() }
+    fn sentence(&self, thread: ThreadId, text: String, stack: StackId) -> Sentence {
+        Sentence { thread: name(thread), text, frame: own_frame(&self.stack(stack)).cloned(), caller: None }
+    }
+
+    /// `skipped` is how many turns before these are not told.
+    pub(super) fn turns(&self, turns: &[&Stop], skipped: u64) -> Sentence {
+        let later = match skipped {
+            0 => String::new(),
+            1 => " (a turn later)".into(),
+            _ => format!(" ({skipped} turns later)"),
+        };
+        let (stop, others) =
+            (turns[0], turns[1..].iter().map(|stop| name(stop.thread).text).collect::<Vec<_>>());
+        let likewise = match &others[..] {
+            [] => String::new(),
+            [one] => format!(", and then so does {one}"),
+            [most @ .., last] => format!(", and then so do {} and {last}", most.join(", ")),
+        };
+        let text = format!("runs{later} until it {}{likewise}", self.doing(stop));
+        // A forced switch is often in a helper, and it matters at which call.
+        let is_forced = matches!(stop.reason, Some(Reason::Preempted | Reason::Held));
+        let mut own_frames = self.symbols.frames(stop.stack).filter(|frame| !is_library(frame));
+        let caller = own_frames.nth(1).filter(|frame| is_forced && frame.line.is_some());
+        Sentence { caller, ..self.sentence(stop.thread, text, stop.stack) }
     }
 
     pub(super) fn access(&self, stop: &Stop, operation: Operation) -> Access {
@@ -100,13 +124,13 @@ impl Told {
             let doing = wait.and_then(|wait| self.access(&stop(wait), Operation::Wait).doing);
             let place =
                 own_frame(&self.stack(stack)).map(|frame| format!(" at {}", crate::formats::place(frame)));
-            let unknown = if place.is_some() {
-                "is in no recorded wait, and was last seen"
-            } else {
-                "is in no recorded wait"
+            let place = match (&doing, place) {
+                (_, None) => String::new(),
+                (Some(_), Some(place)) => place,
+                (None, Some(place)) => format!(", last seen{place},"),
             };
-            let (doing, place) = (doing.as_deref().unwrap_or(unknown), place.unwrap_or_default());
-            format!("every thread of process {} {state}: {} {doing}{place}", self.pid, name(thread))
+            let doing = doing.as_deref().unwrap_or("is in no recorded wait");
+            format!("every thread of process {} {state}: {}{place} {doing}", self.pid, name(thread))
         };
         halts.iter().map(line).collect()
     }
