@@ -174,6 +174,25 @@ static void sleep_on_futex(long unused) {
 static void wake_futex(long unused) { turn = 1, syscall(SYS_futex, &turn, FUTEX_WAKE_PRIVATE, 1); }
 CASE(futex_value_reread) { threads(2, sleep_on_futex, wake_futex); }
 
+// The waiter sleeps only after a long spin, and does not look again once it has said so.
+static void spin_then_sleep(long unused) {
+    for (int looks = 0; looks < 1000; looks++)
+        if (a) return;
+    turn = 1;
+    if (buggy || !a) syscall(SYS_futex, &turn, FUTEX_WAIT_PRIVATE, 1, NULL);
+}
+static void wake_if_asleep(long unused) {
+    a = 1;
+    if (atomic_exchange(&turn, 0)) syscall(SYS_futex, &turn, FUTEX_WAKE_PRIVATE, 1);
+}
+CASE(sleeps_after_spinning) { threads(2, spin_then_sleep, wake_if_asleep); }
+
+static void sleep_with_bit(long own) {
+    while (!turn) syscall(SYS_futex, &turn, FUTEX_WAIT_BITSET_PRIVATE, 0, NULL, NULL, 1 << own);
+}
+static void wake_by_bits(long unused) { turn = 1, syscall(SYS_futex, &turn, FUTEX_WAKE_BITSET_PRIVATE, 2, NULL, NULL, buggy ? 2 : 6); }
+CASE(bit_left_out) { threads(3, wake_by_bits, sleep_with_bit); }
+
 static sem_t forks[5];
 static void dine(long seat) {
     long left = seat, right = (seat + 1) % 5, is_swapped = !buggy && right < left;

@@ -56,6 +56,16 @@ GUARDED(futex_lock, load(), CALL(void, LOCK, &mutex), CALL(void, LOCK, &mutex), 
 GUARDED(reopened, (load(), dlclose(library), load()), CALL(void, LOCK, &mutex), CALL(void, LOCK, &mutex), CALL(void, UNLOCK, &mutex))
 GUARDED(second_copy, (load(), open_file(getenv("COPY"))), CALL(void, LOCK, &mutex), CALL(void, LOCK, &mutex), CALL(void, UNLOCK, &mutex))
 
+// For `race explore`: the library's lock is the only chance to switch.
+static long total;
+static void add_in_two_sections(void) {
+    CALL(void, LOCK, &mutex);
+    long before = total;
+    if (racy) CALL(void, UNLOCK, &mutex), CALL(void, LOCK, &mutex);
+    total = before + 1, CALL(void, UNLOCK, &mutex);
+}
+CASE(split_update) { load(), together(add_in_two_sections, add_in_two_sections), CHECK(total == 2); }
+
 static void await_flag(void) {
     while (!CALL(int, IS_RAISED, 0)) sched_yield();
 }

@@ -6,6 +6,7 @@
 #include <condition_variable>
 #include <future>
 #include <latch>
+#include <linux/futex.h>
 #include <mutex>
 #include <netinet/in.h>
 #include <poll.h>
@@ -14,6 +15,7 @@
 #include <signal.h>
 #include <sys/epoll.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 #include <sys/timerfd.h>
 #include <sys/uio.h>
 #include <sys/wait.h>
@@ -209,6 +211,28 @@ CASE(delayed_by_tcp) {
     with_watchdog([] { together(ask, answer); });
 }
 
+CASE(shortest_sleeps) { with_watchdog([] { together(sleep_then_raise, [] { while (!flag) usleep(0); }); }); }
+CASE(spinners_give_up) {
+    auto spin = [] { for (int looks = 0; looks < 1000000 && !flag; looks++) {} };
+    together(spin, spin);
+}
+CASE(futex_counts) {
+    static int words[2];
+    together([] { CHECK(syscall(SYS_futex, &words[0], FUTEX_WAIT_PRIVATE, 0, nullptr) == 0 && flag); }, [] {
+        while (syscall(SYS_futex, &words[0], FUTEX_CMP_REQUEUE_PRIVATE, 0, 1L, &words[1], 0) == 0) sched_yield();
+        CHECK(syscall(SYS_futex, &words[0], FUTEX_WAKE_PRIVATE, 5) == 0);
+        usleep(1000), flag = 1;
+        CHECK(syscall(SYS_futex, &words[1], FUTEX_WAKE_PRIVATE, 5) == 1);
+    });
+}
+// More threads than the scheduler has seats for.
+CASE(wide_barrier) {
+    static pthread_barrier_t barrier;
+    pthread_barrier_init(&barrier, nullptr, 270);
+    std::jthread threads[270];
+    for (auto &thread : threads) thread = std::jthread([] { pthread_barrier_wait(&barrier); });
+}
+
 // Only a handler without SA_RESTART ends a read or a wait on a semaphore. The first signal may come before its thread runs.
 CASE(interrupted) {
     static int ends[2];
@@ -238,6 +262,11 @@ CASE(awaits_signal) {
     pthread_t waiter = start([] { flag = 1, sigwaitinfo(&set, nullptr); });
     while (!flag) sched_yield();
     sleep(100), pthread_kill(waiter, SIGUSR1), finish(waiter);
+}
+CASE(counts_cycles) {
+    unsigned long before = __builtin_ia32_rdtsc();
+    finish(start([] { sleep(100); }));
+    CHECK(__builtin_ia32_rdtsc() - before > 50'000'000'000);
 }
 CASE(always_fails) { together([] { flag++; }, [] { flag++; }), exit(3); }
 // This never ends.

@@ -102,7 +102,7 @@ fn waits_take_no_real_time_and_fail_nothing() {
     let built = waiting();
     let cases = "busy_wait polling_under_a_lock sleeping_watchdog time_passes time_outs cxx20 posix_and_c11 descriptors cancelled
         cancelled_before_reading slow_static locked_stream writer_is_preferred lock_is_shared_fairly turns_are_shared_fairly
-        timer_descriptor long_transfers";
+        timer_descriptor long_transfers futex_counts";
     for case in cases.split_whitespace() {
         // In real time, fewer schedules than these would use up the budget.
         let report = as_json(&built, &["--runs=150"], case, "clean", 0);
@@ -110,7 +110,18 @@ fn waits_take_no_real_time_and_fail_nothing() {
         assert_eq!(report["notes"], serde_json::json!([]), "{case}");
     }
     assert_eq!(as_json(&built, &["--runs=8"], "delayed_by_tcp", "clean", 0)["exploration"]["runs"], 8);
-    as_json(&built, &["--runs=60"], "interrupted", "clean", 0);
+    for (case, runs) in
+        [("interrupted", 60), ("shortest_sleeps", 4), ("spinners_give_up", 2), ("wide_barrier", 2)]
+    {
+        assert_eq!(
+            as_json(&built, &[&format!("--runs={runs}")], case, "clean", 0)["exploration"]["runs"],
+            runs,
+            "{case}"
+        );
+    }
+    run(&mut explore(&built, &[], "counts_cycles", "clean"))
+        .says("can read the processor's cycle counter")
+        .exits(66);
     run(&mut explore(&built, &["--runs=3"], "awaits_signal", "clean"))
         .says("does not control (system call sigtimedwait)")
         .exits(0);

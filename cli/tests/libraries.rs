@@ -175,3 +175,11 @@ fn rusts_prebuilt_standard_library_is_seen() {
         twins(under, "observed data race on global `rust_std::PLANTED`");
     }
 }
+
+#[test]
+fn a_librarys_own_lock_is_a_chance_to_switch() {
+    let host = Host::instrumented();
+    let options = ["explore", "--seed=1", "--runs=100", "--schedule", &host.0.file("schedule")];
+    run(&mut host.under(&options, "split_update", "clean")).says("no failure in 100 schedules").exits(0);
+    run(&mut host.under(&options, "split_update", "racy")).says("with 1 forced switch\n").exits(66);
+}

@@ -20,6 +20,7 @@ mod operands;
 mod patches;
 mod survey;
 
+use iced_x86::Mnemonic;
 use librace_events::image::Purpose;
 
 use crate::debug::Atomics;
@@ -67,6 +68,20 @@ pub fn check(file: &[u8]) -> Result<(), Error> {
     let module = Module::parse(file)?;
     module.check_supported()?;
     extents::find(&module).map(drop)
+}
+
+/// Whether a function of the module has an instruction that reads the processor's cycle counter.
+pub fn reads_cycle_counter(file: &[u8]) -> bool {
+    const OPCODES: [&[u8]; 2] = [b"\x0f\x31", b"\x0f\x01\xf9"];
+    let Ok(module) = Module::parse(file) else { return false };
+    let mut instructions = Vec::new();
+    extents::find(&module).unwrap_or_default().iter().any(|extent| {
+        let code = module.code_in(&extent.range);
+        OPCODES.iter().any(|opcode| code.windows(opcode.len()).any(|bytes| bytes == *opcode)) && {
+            survey::decode(&module, &extent.range, &mut instructions);
+            instructions.iter().any(|one| matches!(one.mnemonic(), Mnemonic::Rdtsc | Mnemonic::Rdtscp))
+        }
+    })
 }
 
 /// An image with no code, which says why.

@@ -1,6 +1,7 @@
 //! Runs a schedule in the user's sight, and tells its story.
 
-use std::path::PathBuf;
+use std::fs::File;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::rc::Rc;
 
@@ -89,6 +90,20 @@ fn missed_aim(holds: &Holds, outcome: &Outcome) -> Option<String> {
     is_missed.then(|| format!("the program left the schedule: the held threads did not {verb}"))
 }
 
+/// The scheduler cannot see a program read that. glibc does so only for its own statistics.
+fn describe_cycle_counter(narrator: &Narrator) -> Option<String> {
+    let reader = |module: &Path| {
+        let name = module.file_name()?.to_string_lossy().into_owned();
+        let is_glibc = ["ld-", "libc.", "libc-"].iter().any(|own| name.starts_with(own));
+        let file = (!is_glibc && module.is_file()).then(|| File::open(module).ok())??;
+        librace_rewriter::reads_cycle_counter(&librace_os::map_file(&file).ok()?).then_some(name)
+    };
+    let readers: Vec<String> = narrator.modules().map(Path::new).filter_map(reader).collect();
+    let risk = "which does not follow virtual time; a failure that depends on timing may be false";
+    (!readers.is_empty())
+        .then(|| format!("{} can read the processor's cycle counter, {risk}", readers.join(" and ")))
+}
+
 impl Performance<'_> {
     pub fn report(
         self,
@@ -116,6 +131,7 @@ impl Performance<'_> {
         let failure = status.filter(|&status| status != 0).map(|status| narrator.failure(status));
         let failure = taken.hang.map(|(hang, pid)| narrator.hang(hang, pid)).or(failure);
         let was_stopped = failure.is_none() && status.is_none();
+        notes.extend(failure.as_ref().and_then(|_| describe_cycle_counter(&narrator)));
         failure.into_iter().for_each(|finding| reporter.add(&mut outcome, finding));
         notes.extend(describe_lapses(&taken).into_iter().filter(|_| !is_first));
         let departure = departure(&switches, &taken.switches).or_else(|| missed_aim(&holds?, &outcome));

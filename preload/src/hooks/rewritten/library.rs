@@ -9,6 +9,7 @@ use super::{find_line, if_stamp_is_new};
 use crate::process;
 use crate::record::local::{self, local};
 use crate::record::{Gate, Thread, lines, record_sync, ring, soft};
+use crate::steer::turns;
 
 /// The recorder itself may call a library, to ask an allocator for a block's size.
 fn unless_recording(work: impl FnOnce(&Thread)) {
@@ -88,19 +89,26 @@ unsafe extern "C" fn storing<const BINARY: bool>() {
 
 #[unsafe(naked)]
 unsafe extern "C" fn updating() {
-    extern "C" fn record_update(address: u64) {
+    extern "C" fn record_update(address: u64, code: u64) {
+        if turns::is_on() && local().hot.thread().gate.get() != Gate::Busy {
+            turns::access_point(address, 1, true, code);
+        }
         unless_recording(|thread| {
             thread.storing(address);
-            thread.reveal_atomic(address);
+            if process::has_mode(mode::BINARY) {
+                thread.reveal_atomic(address);
+            }
         });
     }
     naked_asm!(save_few!(), finish_in_rust!(), rust = sym record_update, keeping = sym call_keeping_vectors)
 }
 
-/// A program that was not rebuilt may load the same location with a plain move, in a header's half of a lock.
+/// A program that was not rebuilt may load the same location with a plain move, in a header's half of a lock. And the
+/// scheduler may switch before a locked instruction.
 pub fn store_hook(is_locked: bool) -> &'static [unsafe extern "C" fn()] {
     match (process::has_mode(mode::BINARY), is_locked) {
         (true, true) => &[updating],
+        (false, true) if turns::is_on() => &[updating],
         (true, false) => &[storing::<true>],
         (false, _) => &[storing::<false>],
     }

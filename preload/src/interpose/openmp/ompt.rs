@@ -15,6 +15,7 @@ use crate::loader::modules;
 use crate::process::{self, environment};
 use crate::record::local::thread_pointer;
 use crate::record::{Event, record};
+use crate::steer::turns;
 use crate::{real, sys};
 
 type Word<'a> = Option<&'a Cell<u64>>;
@@ -92,6 +93,9 @@ extern "C" fn initialize(look_up: extern "C" fn(*const c_char) -> u64) -> i32 {
         (31, reduction as _),
     ];
     callbacks.into_iter().for_each(|(number, callback)| _ = set_callback(number, callback));
+    if turns::is_on() {
+        set_callback(26, mutex_acquire as _);
+    }
     1
 }
 
@@ -288,6 +292,12 @@ static HELD: [AtomicU64; 256] = [const { AtomicU64::new(0) }; _];
 /// The kinds of mutex before this one are `omp_lock_t`s, which have interposers.
 const CRITICAL: u32 = 5;
 const ORDERED_SECTION: u32 = 7;
+
+extern "C" fn mutex_acquire(kind: u32, _: u32, _: u32, mutex: u64, caller: u64) {
+    if kind >= CRITICAL {
+        turns::point(turns::Step::Other, mutex, caller);
+    }
+}
 
 extern "C" fn mutex_acquired(kind: u32, mutex: u64, caller: u64) {
     if kind >= CRITICAL {

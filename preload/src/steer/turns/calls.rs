@@ -1,11 +1,11 @@
-//! The waits of pthreads, C11 and futexes, as the scheduler makes them.
+//! The waits of pthreads and C11, as the scheduler makes them.
 
 use librace_events::turns::Reason;
 
 use super::clock;
 use super::locks::{is_shared, take};
 use super::seat::{Seat, State, Until};
-use super::{End, Step, outside, point, tell, wait};
+use super::{End, Step, futexes, outside, point, tell, wait};
 use crate::interpose::shim::Call;
 use crate::record::local::local;
 use crate::{process, real};
@@ -74,33 +74,36 @@ pub fn await_condition<const TIME: usize, const C11: bool>(seat: &'static Seat, 
 }
 
 pub fn signal<const COUNT: u32>(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
-    wake(seat, call.arguments[0], COUNT);
+    wake(seat, |other| other.waits_on(call.arguments[0]), COUNT);
     None
 }
 
 /// A handler may have interrupted the holder of the table's lock, so it wakes all, which it can do without.
-fn wake(seat: Option<&'static Seat>, address: u64, count: u32) -> u32 {
+pub fn wake(seat: Option<&'static Seat>, is_waiter: impl Fn(&Seat) -> bool, count: u32) -> u32 {
     let table = process::turns();
     if local().handler.get() != 0 {
         return table
             .occupied()
-            .filter(|seat| seat.waits_on(address))
+            .filter(|seat| is_waiter(seat))
             .map(|seat| seat.end_wait(End::Happened))
             .count() as u32;
     }
-    table.locked(|| table.wake(seat, address, count))
+    table.locked(|| table.wake(seat, is_waiter, count))
 }
 
 pub fn pass_barrier(seat: &'static Seat, call: &mut Call) -> Outcome {
     let (barrier, table) = (call.arguments[0], process::turns());
     let [count, is_shared] = [8, 12].map(|offset| word_at(barrier + offset));
-    (is_shared == 0).then_some(())?;
+    // Threads that have no seat can meet the others only in libc.
+    let is_emulated = || is_shared == 0 && !table.locked(|| table.is_overfull.get());
+    is_emulated().then_some(())?;
     if table.locked(|| table.occupied().filter(|other| other.waits_on(barrier)).count()) as u32 + 1 >= count {
-        wake(None, barrier, u32::MAX);
+        wake(None, |other| other.waits_on(barrier), u32::MAX);
         return Some(libc::PTHREAD_BARRIER_SERIAL_THREAD as u64);
     }
     while wait(seat, Until::Woken(barrier), (Reason::Barrier, barrier), None, call.caller()) != End::Happened
     {
+        is_emulated().then_some(())?;
     }
     Some(0)
 }
@@ -154,34 +157,13 @@ pub fn cancel(_: &'static Seat, call: &mut Call) -> Outcome {
     None
 }
 
-/// A call of `syscall`. Bit sets and requeues wake more than they need to, which every user of a futex allows for.
+/// A call of `syscall`.
 pub fn system_call(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
-    let [number, address, operation, value, time, second] = call.arguments;
-    if number as i64 == libc::SYS_sched_yield {
-        point(Step::Yield, 0, call.caller());
-    }
-    if matches!(number as i64, libc::SYS_io_uring_enter | libc::SYS_io_submit) {
-        return outside::start_kernel_work(seat, call);
-    }
-    (number as i64 == libc::SYS_futex).then_some(())?;
-    point(Step::Other, address, call.caller());
-    match operation as i32 & libc::FUTEX_CMD_MASK {
-        operation @ (libc::FUTEX_WAIT | libc::FUTEX_WAIT_BITSET) => {
-            let time = if time == 0 { None } else { Some(clock::duration_at(time, 1)?) };
-            let deadline =
-                time.and_then(if operation == libc::FUTEX_WAIT { clock::after } else { clock::deadline });
-            (word_at(address) == value as u32).then_some(())?;
-            match wait(seat?, Until::Woken(address), (Reason::Futex, address), deadline, call.caller()) {
-                End::TimedOut => failing(libc::ETIMEDOUT),
-                End::Interrupted => failing(libc::EINTR),
-                End::Happened | End::Cancelled => Some(0),
-            }
-        }
-        libc::FUTEX_WAKE => {
-            Some(wake(seat, address, (value as u32).max(1)).into()).filter(|&woken| woken == value)
-        }
-        libc::FUTEX_WAKE_BITSET | libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE | libc::FUTEX_WAKE_OP => {
-            [address, second].into_iter().for_each(|address| _ = wake(None, address, u32::MAX));
+    match call.arguments[0] as i64 {
+        libc::SYS_futex => futexes::call(seat, call),
+        libc::SYS_io_uring_enter | libc::SYS_io_submit => outside::start_kernel_work(seat, call),
+        libc::SYS_sched_yield => {
+            point(Step::Yield, 0, call.caller());
             None
         }
         _ => None,

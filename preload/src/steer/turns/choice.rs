@@ -8,6 +8,7 @@ use librace_events::turns::{Arrival, MOST_THREADS, Reason, StepKind, Switch, Tur
 
 use super::fairness::Fairness;
 use super::seat::{Seat, State};
+use super::spins::Persistences;
 use super::strategy::Chooser;
 use super::timers::Timers;
 use super::{End, clock, shared};
@@ -38,6 +39,9 @@ pub struct Table {
     /// This process is the one that follows the run's strategy.
     pub(super) is_steered: Cell<bool>,
     fairness: Fairness,
+    pub(super) persistences: Persistences,
+    /// Not every thread has had a seat.
+    pub(super) is_overfull: Cell<bool>,
     pub(super) timers: Timers,
     pub(super) chooser: Chooser,
     pub(super) seats: [Seat; MOST_THREADS],
@@ -120,13 +124,19 @@ impl Table {
             if goes_on { own } else { in_line.of(self).min_by_key(|seat| seat.distance_from(own))? };
         self.points.set(self.points.get() + 1);
         self.spinning_points.set(if are_all_spinning { self.spinning_points.get() + 1 } else { 0 });
-        self.pass_time(are_all_spinning);
-        self.chooser.note_point(own, is_tired);
+        self.pass_time(able, are_all_spinning);
+        let persists = !are_all_spinning && self.lets_persist(own);
+        self.chooser.note_point(own, is_tired && !persists);
         let usual_effort = self.steering().map_or(0, |turns| turns.usual_effort.load(Relaxed));
         // Spinning threads take strict turns, or one could wait for ever on another. And whoever ran in place of a
         // thread that has locked a stream might block on that inside libc.
         let next = if are_all_spinning || goes_on && own.stream_locks.get() != 0 {
+            self.lengthen_spin(usual);
             self.skip_point(own, usual)
+        } else if persists {
+            self.skip_point(own, usual);
+            self.persistences.add(&own.spin, own.place.get());
+            if self.record(own, own, false) { own } else { usual }
         } else if let Some(starved) =
             self.fairness.overrule(self, eager, goes_on.then_some(own), usual_effort)
         {
@@ -150,6 +160,24 @@ impl Table {
     fn is_tired(&self, own: &Seat) -> bool {
         let longest = if own.kind.get() == StepKind::Unlock { 2 * LONGEST_TURN } else { LONGEST_TURN };
         self.turn_length.get() >= longest || own.is_spinning(self)
+    }
+
+    fn lets_persist(&'static self, own: &Seat) -> bool {
+        let may = own.state() == State::Ready
+            && own.is_spinning(self)
+            && self.persistences.has_room_for(own.place.get());
+        may && self.steering().is_some_and(|turns| self.chooser.persists(turns, self, own))
+    }
+
+    /// If all spin and none awaits a time, only a loop's own count can end it. Changing threads at each look would make
+    /// that take long enough to pass for a hang.
+    fn lengthen_spin(&'static self, next: &Seat) {
+        const LONG_SPIN: u64 = 1000;
+        let awaits_time =
+            || self.occupied().any(|seat| seat.wake_time().is_some()) || self.timers.next_expiry().is_some();
+        if self.spinning_points.get() > LONG_SPIN && !awaits_time() {
+            next.spin.allow(LONGEST_TURN);
+        }
     }
 
     fn steering(&self) -> Option<&'static Turns> {
@@ -181,18 +209,22 @@ impl Table {
         self.skip_point(own, usual);
         let Some(turns) = self.steering() else { return usual };
         let next = self.chooser.pick(turns, self, choice).unwrap_or(usual);
-        let (thread, point, to, place) =
-            (own.number.get(), own.points.get(), next.number.get(), own.place.get());
-        let is_made =
-            !core::ptr::eq(next, usual) && turns.made.push(Switch { thread, point, to, place, is_forced });
+        let is_made = !core::ptr::eq(next, usual) && self.record(own, next, is_forced);
         if is_made && is_forced {
             self.chooser.note_forced_switch();
         }
         if is_made { next } else { usual }
     }
 
+    /// Adds a switch to the schedule, unless that is full.
+    fn record(&self, own: &Seat, next: &Seat, is_forced: bool) -> bool {
+        let (thread, point, to, place) =
+            (own.number.get(), own.points.get(), next.number.get(), own.place.get());
+        self.steering().is_some_and(|turns| turns.made.push(Switch { thread, point, to, place, is_forced }))
+    }
+
     /// A step takes about as long as it would. But threads that only poll would take too long to outlast a sleeper.
-    fn pass_time(&'static self, are_all_spinning: bool) {
+    fn pass_time(&'static self, able: Seats, are_all_spinning: bool) {
         const SHORT_SLEEP: u64 = 2_000_000_000;
         let is_short_sleep = |seat: &Seat| {
             let is_short = |deadline| deadline - seat.since.get().1 <= SHORT_SLEEP;
@@ -205,15 +237,25 @@ impl Table {
             (true, true) if self.occupied().any(is_short_sleep) => 200_000,
             (true, false) if self.occupied().any(is_short_sleep) => 20_000,
             (true, true) => 5_000,
+            _ if !are_all_spinning
+                && able.of(self).all(|seat| seat.only_pauses() || seat.is_spinning(self)) =>
+            {
+                clock::SHORTEST_WAIT
+            }
             _ => 100,
         });
     }
 
-    /// Wakes up to `count` of those that wait on the address, and says how many that was. Which is a choice of the
+    /// Wakes up to `count` of those that `is_waiter` accepts, and says how many that was. Which is a choice of the
     /// thread in `own`; the usual one has waited longest.
-    pub(super) fn wake(&'static self, own: Option<&'static Seat>, address: u64, count: u32) -> u32 {
+    pub(super) fn wake(
+        &'static self,
+        own: Option<&'static Seat>,
+        is_waiter: impl Fn(&Seat) -> bool,
+        count: u32,
+    ) -> u32 {
         for woken in 0..count {
-            let waiters = self.those(|_, seat| seat.waits_on(address));
+            let waiters = self.those(|_, seat| is_waiter(seat));
             let Some(oldest) = waiters.of(self).min_by_key(|seat| seat.since.get()) else { return woken };
             let is_choice = waiters.of(self).count() > (count - woken) as usize;
             own.filter(|_| is_choice)

@@ -6,6 +6,8 @@ use core::sync::atomic::Ordering::Relaxed;
 use crate::sys;
 
 pub const SECOND: u64 = 1_000_000_000;
+/// The kernel's usual timer slack.
+pub const SHORTEST_WAIT: u64 = 50_000;
 
 /// Nanoseconds since the start.
 static NOW: AtomicU64 = AtomicU64::new(0);

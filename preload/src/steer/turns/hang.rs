@@ -39,13 +39,18 @@ pub fn check_for_endless_run(table: &'static Table, own: &Seat, caller: u64) {
     }
 }
 
+/// A hang is being shrunk. The result is run once more, with the usual limits.
+pub fn is_expected() -> bool {
+    shared().is_some_and(|turns| turns.expects_hang.load(Relaxed) != 0)
+}
+
 fn has_spun_for_seconds(table: &Table, may_be_relieved: bool) -> bool {
-    const LONGEST_MICROS: u64 = 3_000_000;
+    let longest_micros = if is_expected() { 100_000 } else { 3_000_000 };
     static START: AtomicU64 = AtomicU64::new(0);
     if may_be_relieved || table.spinning_points.get() <= BETWEEN_LOOKS {
         START.store(real_micros(), Relaxed);
     }
-    real_micros() - START.load(Relaxed) > LONGEST_MICROS
+    real_micros() - START.load(Relaxed) > longest_micros
 }
 
 fn has_overrun(table: &Table, awaits_time: bool) -> bool {
@@ -57,13 +62,11 @@ fn has_overrun(table: &Table, awaits_time: bool) -> bool {
     const AGE: u64 = 3600 * SECOND;
     const BEYOND_IF_LIKELY: u64 = 200_000;
     const UNCOMPARED: u64 = 1_000_000;
-    let turns = shared().filter(|_| table.is_steered.get());
     let is_old = clock::now() > AGE;
-    match turns.map_or(0, |turns| turns.usual_effort.load(Relaxed)) {
+    match shared().filter(|_| table.is_steered.get()).map_or(0, |turns| turns.usual_effort.load(Relaxed)) {
         0 => table.effort.get() > UNCOMPARED && is_old,
         usual => {
-            let is_likely = is_old || turns.is_some_and(|turns| turns.expects_hang.load(Relaxed) != 0);
-            let beyond = if is_likely { BEYOND_IF_LIKELY } else { BEYOND };
+            let beyond = if is_old || is_expected() { BEYOND_IF_LIKELY } else { BEYOND };
             table.effort.get() > usual.saturating_mul(TIMES_USUAL).saturating_add(beyond)
                 && (!awaits_time || clock::now() > PATIENCE)
         }

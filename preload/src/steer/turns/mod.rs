@@ -8,6 +8,7 @@ mod choice;
 mod clock;
 mod descriptors;
 mod fairness;
+mod futexes;
 mod hang;
 mod locks;
 mod long_transfers;
@@ -16,6 +17,7 @@ mod outside;
 mod seat;
 pub mod signals;
 mod sleeps;
+mod spins;
 mod strategy;
 mod table;
 mod threads;
@@ -84,9 +86,10 @@ pub enum Step {
 pub fn point(step: Step, address: u64, caller: u64) {
     let Some(seat) = own_seat() else { return };
     let table = process::turns();
-    table.locked(|| seat.arrive(table, step, address, caller));
-    take_turns(seat, None, caller);
-    table.locked(|| seat.go_on(table, step));
+    if table.locked(|| seat.arrive(table, step, address, caller)) {
+        take_turns(seat, None, caller);
+        table.locked(|| seat.go_on(table, step));
+    }
 }
 
 /// The point before an atomic or racy access, which is about to touch the same bytes.

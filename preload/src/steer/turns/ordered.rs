@@ -71,6 +71,11 @@ impl Order {
         }
     }
 
+    /// Whether the anchor that is due is the thread's.
+    pub fn is_next(&self, turns: &Turns, table: &'static Table, seat: &Seat) -> bool {
+        self.due_thread(turns, table) == Some(seat.number.get())
+    }
+
     /// None for the usual choice.
     pub fn pick(&self, turns: &Turns, table: &'static Table, choice: Choice) -> Option<&'static Seat> {
         let (own, candidates) = (choice.own, choice.candidates.of(table));

@@ -8,11 +8,9 @@ use librace_events::turns::{Reason, StepKind};
 
 use super::choice::Table;
 use super::descriptors::Polled;
+use super::spins::Spin;
 use super::{End, Step, clock};
 use crate::record::local::local;
-
-/// A thread that makes the same few atomic operations this often, and finds nothing changed, is spinning.
-const REPEATS_IN_A_SPIN: u32 = 3;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
@@ -83,10 +81,9 @@ pub struct Seat {
     pub stream_locks: Cell<u32>,
     /// The rwlock that it is waiting to write under, or zero.
     pub awaited_write: Cell<u64>,
-    recent: [Cell<u64>; 8],
-    repeats: Cell<u32>,
-    /// The table's progress, plus one, when it was last found spinning.
-    spun_at: Cell<u64>,
+    /// Which wakes of a futex are for it.
+    pub futex_bits: Cell<u32>,
+    pub spin: Spin,
 }
 
 impl Seat {
@@ -122,7 +119,12 @@ impl Seat {
         table.note_step(self);
     }
 
-    pub fn arrive(&self, table: &Table, step: Step, address: u64, caller: u64) {
+    /// Says whether the step is a point.
+    pub fn arrive(&self, table: &Table, step: Step, address: u64, caller: u64) -> bool {
+        let is_point = self.spin.note(step, (address, caller), self.points.get(), table.progress.get());
+        if !is_point && table.has_turn(self) {
+            return false;
+        }
         let kind = match step {
             Step::Load(_) => StepKind::Load,
             Step::Store(_) => StepKind::Store,
@@ -131,36 +133,18 @@ impl Seat {
         };
         self.come_to_point(table, kind, address, caller);
         self.state.set(State::Ready);
-        let repeats = match step {
-            Step::Load(value) | Step::Store(value) => {
-                let key = (caller.rotate_left(17) ^ address ^ value.rotate_left(41))
-                    .wrapping_mul(0x9e37_79b9_7f4a_7c15);
-                let is_known = self.recent.iter().any(|recent| recent.get() == key);
-                if !is_known {
-                    self.recent[self.points.get() as usize % self.recent.len()].set(key);
-                }
-                if is_known { self.repeats.get().saturating_add(1) } else { 0 }
-            }
-            Step::Yield => REPEATS_IN_A_SPIN,
-            Step::Unlock | Step::Other => {
-                self.recent.iter().for_each(|recent| recent.set(0));
-                0
-            }
-        };
-        self.repeats.set(repeats);
-        self.spun_at.set(if repeats >= REPEATS_IN_A_SPIN { table.progress.get() + 1 } else { 0 });
+        true
     }
 
     /// The thread is about to take its step.
     pub fn go_on(&self, table: &Table, step: Step) {
-        if matches!(step, Step::Store(_) | Step::Unlock | Step::Other) && self.repeats.get() == 0 {
+        if matches!(step, Step::Store(_) | Step::Unlock | Step::Other) && !self.spin.is_repeating() {
             table.progress.set(table.progress.get() + 1);
         }
     }
 
-    /// Nothing has happened since that could end its loop.
     pub fn is_spinning(&self, table: &Table) -> bool {
-        self.spun_at.get() == table.progress.get() + 1
+        self.spin.is_stuck(table.progress.get())
     }
 
     /// Zero unless its step is an atomic one.
@@ -183,7 +167,7 @@ impl Seat {
         self.reason.set(reason as u8);
         self.deadline.set(deadline);
         self.since.set((table.points.get(), clock::now()));
-        self.spun_at.set(0);
+        self.spin.end(&table.persistences);
         self.state.set(State::Waiting);
         table.unblocked_points.set(0);
     }
@@ -235,6 +219,11 @@ impl Seat {
     /// When its wait times out.
     pub fn wake_time(&self) -> Option<u64> {
         self.deadline.get().filter(|_| self.state() == State::Waiting)
+    }
+
+    /// It is in a wait that was to end at once, or nearly.
+    pub fn only_pauses(&self) -> bool {
+        self.wake_time().is_some_and(|time| time <= self.since.get().1 + clock::SHORTEST_WAIT)
     }
 
     pub fn waits_on(&self, address: u64) -> bool {

@@ -153,6 +153,26 @@ impl Chooser {
         Some(chosen)
     }
 
+    /// Whether the running thread, which spins, is to go on with that.
+    pub fn persists(&self, turns: &Turns, table: &'static Table, own: &Seat) -> bool {
+        let thread = own.number.get();
+        match self.strategy() {
+            Strategy::Follow => {
+                let point = own.points.get().wrapping_add(1);
+                turns
+                    .planned
+                    .find((thread, point), |one| (one.thread, one.point))
+                    .is_some_and(|one| one.to == thread)
+            }
+            Strategy::Ordered => self.order.is_next(turns, table, own),
+            _ => match mix(self.seed.get(), 2) % 6 {
+                0 => true,
+                1 => self.random() & 1 == 0,
+                _ => false,
+            },
+        }
+    }
+
     /// None for the usual choice.
     pub fn pick(&self, turns: &Turns, table: &'static Table, choice: Choice) -> Option<&'static Seat> {
         let (own, mut candidates) = (choice.own, choice.candidates.of(table));

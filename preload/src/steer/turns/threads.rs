@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use librace_events::turns::{Reason, lapse};
 
 use super::seat::{Seat, State};
-use super::{clock, is_on, own_seat, shared, take_turns, tell};
+use super::{End, clock, is_on, own_seat, shared, take_turns, tell};
 use crate::loader::modules;
 use crate::record::Thread;
 use crate::record::local::{local, thread_pointer};
@@ -19,6 +19,11 @@ fn seat_for(thread: &Thread) -> Option<&'static Seat> {
     let table = process::turns();
     let Some(index) = table.seats.iter().position(|seat| seat.state() == State::Free) else {
         super::lapse(lapse::TOO_MANY_THREADS);
+        table.is_overfull.set(true);
+        table
+            .occupied()
+            .filter(|seat| seat.waits_for(Reason::Barrier))
+            .for_each(|seat| seat.end_wait(End::Interrupted));
         return None;
     };
     table.seats[index].occupy(thread.number.get() as u32);

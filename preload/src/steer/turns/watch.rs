@@ -61,13 +61,14 @@ impl Lull {
 
     /// How long it must have lasted before time jumps, or with no time-out before it is a hang.
     fn grace(&self) -> u64 {
-        let expects_hang = || shared().is_some_and(|turns| turns.expects_hang.load(Relaxed) != 0);
         match self.earliest {
             _ if self.is_any_polling && outside::has_unsent_data() => GRACE_FOR_DESCRIPTORS,
             // One loose thread may have woken another between the looks at them.
             Some(_) if self.is_any_loose => GRACE,
             Some(_) => 0,
-            None if (self.is_any_polling || self.is_any_loose) && !expects_hang() => GRACE_FOR_DESCRIPTORS,
+            None if (self.is_any_polling || self.is_any_loose) && !hang::is_expected() => {
+                GRACE_FOR_DESCRIPTORS
+            }
             None => GRACE,
         }
     }
@@ -85,17 +86,23 @@ impl Lull {
 /// The thread to run next. None if none is left.
 pub fn await_choice(table: &'static Table, own: &'static Seat, caller: u64) -> Option<&'static Seat> {
     signals::await_handler(table);
-    let mut waited = 0;
+    let (mut waited, mut grace) = (0, 0);
     loop {
         if let Some(next) = table.locked(|| table.choose(own)) {
             hang::check_for_endless_run(table, own, caller);
             return Some(next);
         }
         let lull = Lull::of(table)?;
+        // What gave it grace, such as data that TCP held back, may still be on its way.
+        grace = lull.grace().max(grace);
         if lull.is_real {
             super::lapse(lapse::REAL_TIME);
-        } else if waited >= lull.grace() {
-            lull.end();
+        } else if waited >= grace {
+            // Or it may have come since the choice was tried.
+            if !table.locked(|| table.occupied().any(Seat::can_run)) {
+                lull.end();
+            }
+            grace = 0;
             continue;
         }
         let start = real_micros();
@@ -115,6 +122,8 @@ pub fn park(table: &'static Table, own: &'static Seat) -> bool {
         match -sys::wait_for(&own.has_turn, 0, look) as i32 {
             libc::EINTR => own.end_wait(End::Interrupted),
             libc::ETIMEDOUT => {
+                // It may have lost its turn just as it came back.
+                table.locked(|| (own.state() == State::Loose).then(|| own.set_state(State::Ready)));
                 let (now, current) = (table.heartbeat.load(Relaxed), table.current.get());
                 let is_silent =
                     core::mem::replace(&mut heard, now) == now && !sys::is_any_waiting_for_tracer();
@@ -139,7 +148,9 @@ pub fn park(table: &'static Table, own: &'static Seat) -> bool {
 }
 
 fn take_over(table: &Table, own: &'static Seat, heard: u64, call: Option<u32>) -> bool {
-    let is_running = |seat: &&Seat| seat.state() == State::Ready && seat.has_turn.load(Acquire) == 0;
+    let is_running = |seat: &&Seat| {
+        seat.state() == State::Ready && seat.has_turn.load(Acquire) == 0 && !core::ptr::eq(*seat, own)
+    };
     let silent = table.current.get().filter(is_running).filter(|_| table.heartbeat.load(Relaxed) == heard);
     let Some(silent) = silent else { return false };
     silent.set_state(State::Loose);

@@ -120,9 +120,28 @@ impl Told {
         }
         self.stopped.insert(step.thread, stop);
         self.count += 1;
+        if self.count > LAST_TURNS as u64 {
+            self.drop_repeats();
+        }
         self.last.push_back(stop);
         if self.last.len() > LAST_TURNS {
             self.last.pop_front();
+        }
+    }
+
+    /// Threads that only poll, each where it did before, would crowd out the turns that led there.
+    fn drop_repeats(&mut self) {
+        use Reason::{Condition, Futex, Sleep, Spins};
+        let polls = |stop: &Stop| matches!(stop.reason, Some(Spins | Sleep | Futex | Condition));
+        let mut later = Vec::new();
+        for index in (0..self.last.len()).rev() {
+            let stop = self.last[index];
+            if !polls(&stop) {
+                return;
+            } else if later.contains(&(stop.thread, stop.stack)) {
+                self.last.remove(index);
+            }
+            later.push((stop.thread, stop.stack));
         }
     }
 
@@ -173,6 +192,11 @@ impl Narrator {
     /// Another thread's access that fell between two of a preempted thread's steps.
     pub fn interleaving(&self) -> Vec<Sentence> {
         self.main().and_then(|told| Some(told.interleaving(told.interleavings.best()?))).unwrap_or_default()
+    }
+
+    /// The paths of the program and its libraries.
+    pub fn modules(&self) -> impl Iterator<Item = &str> {
+        self.main().into_iter().flat_map(|told| told.symbols.modules()).map(|module| module.path.as_str())
     }
 
     /// How often a thread was held.
