@@ -26,6 +26,8 @@ static struct node only_node, *_Atomic free_nodes = &only_node;
 struct node *take_node(void) { return atomic_exchange(&free_nodes, 0); }
 void give_node(struct node *node) { atomic_store_explicit(&free_nodes, node, memory_order_release); }
 
+unsigned long cycles(void) { return __builtin_ia32_rdtsc(); }
+
 static long calls;
 void count(void) { calls++; }
 
@@ -65,6 +67,12 @@ static void add_in_two_sections(void) {
     total = before + 1, CALL(void, UNLOCK, &mutex);
 }
 CASE(split_update) { load(), together(add_in_two_sections, add_in_two_sections), CHECK(total == 2); }
+
+CASE(counts_cycles) {
+    unsigned long (*cycles)(void) = (load(), dlsym(library, "cycles")), before = cycles();
+    together(write_payload, step), racy ? sleep(100) : usleep(1000);
+    CHECK(cycles() - before > (racy ? 50000000000 : 100000) && cycles() - before < 500000000000);
+}
 
 static void await_flag(void) {
     while (!CALL(int, IS_RAISED, 0)) sched_yield();

@@ -183,3 +183,15 @@ fn a_librarys_own_lock_is_a_chance_to_switch() {
     run(&mut host.under(&options, "split_update", "clean")).says("no failure in 100 schedules").exits(0);
     run(&mut host.under(&options, "split_update", "racy")).says("with 1 forced switch\n").exits(66);
 }
+
+/// The `racy` twin sleeps for long.
+#[test]
+fn a_librarys_cycle_counter_follows_virtual_time() {
+    let host = Host::instrumented();
+    let options = ["explore", "--runs=5", "--schedule", &host.0.file("schedule")];
+    run(&mut host.under(&["run"], "counts_cycles", "clean")).exits(0);
+    run(&mut host.under(&options, "counts_cycles", "racy")).exits(0);
+    run(&mut host.under(&[&options[..], &["--no-rewrite"]].concat(), "counts_cycles", "racy"))
+        .says("libown.so.1 can read the processor's cycle counter")
+        .exits(66);
+}

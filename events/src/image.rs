@@ -49,6 +49,8 @@ numbered! {
         Updating = 13,
         /// A library is asked to order what follows after a load that its caller made.
         Consume = 14,
+        /// Follows a read of the cycle counter, and may change the result.
+        Cycles = 15,
     }
 }
 

@@ -12,7 +12,9 @@ use crate::survey::{Function, Survey};
 /// Gives each group its treatment, and returns notes for the user.
 pub fn choose(module: &Module, survey: &Survey, groups: &mut Groups, purpose: Purpose) -> Vec<String> {
     let any = |group: &Group, has: &dyn Fn(&Function) -> bool| group.functions(survey).any(has);
-    let orders = |function: &Function| function.accesses.scalar != 0 || function.is_consume_barrier;
+    let orders = |function: &Function| {
+        function.accesses.scalar != 0 || function.is_consume_barrier || function.reads_cycles
+    };
     let mut treat = |treatment: &dyn Fn(&Group) -> Option<Treatment>| {
         for group in groups.all.iter_mut().filter(|group| !group.functions(survey).all(|one| one.is_stub)) {
             group.treatment = treatment(group).unwrap_or_default();
@@ -20,7 +22,8 @@ pub fn choose(module: &Module, survey: &Survey, groups: &mut Groups, purpose: Pu
     };
     match purpose {
         Purpose::Binary => treat(&|group| {
-            any(group, &|one| one.accesses.all != 0 || !one.calls.is_empty()).then_some(Treatment::Accesses)
+            any(group, &|one| one.accesses.all != 0 || !one.calls.is_empty() || one.reads_cycles)
+                .then_some(Treatment::Accesses)
         }),
         Purpose::Library if synchronises(module, survey) => {
             treat(&|group| any(group, &orders).then_some(Treatment::Ordering))
@@ -73,7 +76,7 @@ pub fn choose(module: &Module, survey: &Survey, groups: &mut Groups, purpose: Pu
 }
 
 /// A library with no locked instruction, fence or futex leaves synchronisation to libc, where it is seen already.
-fn synchronises(module: &Module, survey: &Survey) -> bool {
+pub fn synchronises(module: &Module, survey: &Survey) -> bool {
     survey.functions.iter().any(|function| function.synchronises && !function.is_doubtful)
         || module.imports().any(|(_, name)| name == "syscall" || name.starts_with("__atomic_"))
 }

@@ -20,7 +20,6 @@ mod operands;
 mod patches;
 mod survey;
 
-use iced_x86::Mnemonic;
 use librace_events::image::Purpose;
 
 use crate::debug::Atomics;
@@ -70,18 +69,18 @@ pub fn check(file: &[u8]) -> Result<(), Error> {
     extents::find(&module).map(drop)
 }
 
-/// Whether a function of the module has an instruction that reads the processor's cycle counter.
-pub fn reads_cycle_counter(file: &[u8]) -> bool {
-    const OPCODES: [&[u8]; 2] = [b"\x0f\x31", b"\x0f\x01\xf9"];
+/// Whether the module reads the processor's cycle counter where no hook follows. With `is_library` it is rewritten as one,
+/// unless it is instrumented, and otherwise not at all.
+pub fn reads_real_cycles(file: &[u8], is_library: bool) -> bool {
     let Ok(module) = Module::parse(file) else { return false };
-    let mut instructions = Vec::new();
-    extents::find(&module).unwrap_or_default().iter().any(|extent| {
-        let code = module.code_in(&extent.range);
-        OPCODES.iter().any(|opcode| code.windows(opcode.len()).any(|bytes| bytes == *opcode)) && {
-            survey::decode(&module, &extent.range, &mut instructions);
-            instructions.iter().any(|one| matches!(one.mnemonic(), Mnemonic::Rdtsc | Mnemonic::Rdtscp))
-        }
-    })
+    let is_library = is_library && !module.imports().any(|(_, name)| name.starts_with("__tsan_"));
+    // The bytes of `rdtsc` and `rdtscp` are far quicker to look for than the instructions.
+    let may_read = module.code.windows(3).any(|bytes| matches!(bytes, [0x0f, 0x31, _] | [0x0f, 0x01, 0xf9]));
+    may_read
+        && Survey::new(&module).is_ok_and(|survey| {
+            survey.functions.iter().any(|function| function.reads_cycles)
+                && !(is_library && choice::synchronises(&module, &survey))
+        })
 }
 
 /// An image with no code, which says why.

@@ -39,6 +39,7 @@ pub struct Function {
     pub uses_avx512: bool,
     /// All it does is pass its argument through a volatile variable: a barrier for a pointer that its caller loaded.
     pub is_consume_barrier: bool,
+    pub reads_cycles: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -138,6 +139,7 @@ impl Survey {
             frame: Frame::of(instructions, &depths),
             is_doubtful: landing_pads.is_none() || instructions.iter().any(is_unusual),
             is_stub: instructions.iter().all(is_stub_like) || range.start == module.elf.entry(),
+            reads_cycles: instructions.iter().any(reads_cycles),
             is_consume_barrier: is_consume_barrier(instructions),
             landing_pads: landing_pads.unwrap_or_default(),
             range,
@@ -229,6 +231,10 @@ fn is_stub_like(instruction: &Instruction) -> bool {
         Mnemonic::Endbr64 => true,
         _ => is_padding(instruction),
     }
+}
+
+pub fn reads_cycles(instruction: &Instruction) -> bool {
+    matches!(instruction.mnemonic(), Mnemonic::Rdtsc | Mnemonic::Rdtscp)
 }
 
 fn is_consume_barrier(instructions: &[Instruction]) -> bool {

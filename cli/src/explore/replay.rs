@@ -17,6 +17,7 @@ use crate::input::Input;
 use crate::live::{self, Live};
 use crate::rewriting::Cache;
 use crate::schedule_file::ScheduleFile;
+use crate::setup::libraries::PRELOAD;
 
 #[derive(Args)]
 #[command(mut_arg("noise", |noise| noise.hide(true)))]
@@ -90,15 +91,18 @@ fn missed_aim(holds: &Holds, outcome: &Outcome) -> Option<String> {
     is_missed.then(|| format!("the program left the schedule: the held threads did not {verb}"))
 }
 
-/// The scheduler cannot see a program read that. glibc does so only for its own statistics.
-fn describe_cycle_counter(narrator: &Narrator) -> Option<String> {
-    let reader = |module: &Path| {
+/// Only in rewritten code does that follow virtual time. glibc reads it for its own statistics alone, and librace.so to
+/// start the virtual counter.
+fn describe_cycle_counter(narrator: &Narrator, file: &ScheduleFile) -> Option<String> {
+    let reader = |(index, module): (usize, &Path)| {
         let name = module.file_name()?.to_string_lossy().into_owned();
-        let is_glibc = ["ld-", "libc.", "libc-"].iter().any(|own| name.starts_with(own));
-        let file = (!is_glibc && module.is_file()).then(|| File::open(module).ok())??;
-        librace_rewriter::reads_cycle_counter(&librace_os::map_file(&file).ok()?).then_some(name)
+        let is_harmless = ["ld-", "libc.", "libc-", PRELOAD].iter().any(|own| name.starts_with(own));
+        let (is_program, is_binary) = (index == 0, index == 0 && file.binary.is_some());
+        let opened = (!is_harmless && !is_binary && module.is_file()).then(|| File::open(module).ok())??;
+        let bytes = librace_os::map_file(&opened).ok()?;
+        librace_rewriter::reads_real_cycles(&bytes, !is_program && !file.no_rewrite).then_some(name)
     };
-    let readers: Vec<String> = narrator.modules().map(Path::new).filter_map(reader).collect();
+    let readers: Vec<String> = narrator.modules().map(Path::new).enumerate().filter_map(reader).collect();
     let risk = "which does not follow virtual time; a failure that depends on timing may be false";
     (!readers.is_empty())
         .then(|| format!("{} can read the processor's cycle counter, {risk}", readers.join(" and ")))
@@ -131,7 +135,7 @@ impl Performance<'_> {
         let failure = status.filter(|&status| status != 0).map(|status| narrator.failure(status));
         let failure = taken.hang.map(|(hang, pid)| narrator.hang(hang, pid)).or(failure);
         let was_stopped = failure.is_none() && status.is_none();
-        notes.extend(failure.as_ref().and_then(|_| describe_cycle_counter(&narrator)));
+        notes.extend(failure.as_ref().and_then(|_| describe_cycle_counter(&narrator, self.file)));
         failure.into_iter().for_each(|finding| reporter.add(&mut outcome, finding));
         notes.extend(describe_lapses(&taken).into_iter().filter(|_| !is_first));
         let departure = departure(&switches, &taken.switches).or_else(|| missed_aim(&holds?, &outcome));

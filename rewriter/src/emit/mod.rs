@@ -16,7 +16,7 @@ use crate::groups::{Groups, Treatment};
 use crate::image::Image;
 use crate::operands::Address;
 use crate::patches::Patches;
-use crate::survey::{Function, Survey, branch_target, decode};
+use crate::survey::{Function, Survey, branch_target, decode, reads_cycles};
 
 const JUMP: &[u8] = &[0xe9];
 const RETURN: &[u8] = &[0xc3];
@@ -124,6 +124,9 @@ impl Emitter<'_> {
             let load = site.before(&mut self.code, instruction, factory.info(instruction), is_atomic);
             self.instruction(site, index, instruction);
             load.into_iter().for_each(|load| site.after(&mut self.code, load));
+            if reads_cycles(instruction) && !matches!(site.group.treatment, Treatment::WideAccesses { .. }) {
+                site.call(&mut self.code, Hook::Cycles, 1, Address::from(Register::RSP, 0));
+            }
         }
         self.branch(JUMP, Label::Body(function.range.end));
     }

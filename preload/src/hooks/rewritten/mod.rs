@@ -2,6 +2,7 @@
 //! little that its usual case needs, and the rest only on the way to Rust.
 
 mod access;
+mod cycles;
 mod flow;
 mod library;
 mod registers;
@@ -34,6 +35,7 @@ pub fn address(slot: usize) -> u64 {
         Some(Hook::Storing) => library::store_hook(false),
         Some(Hook::Updating) => library::store_hook(true),
         Some(Hook::Consume) => &[library::consume],
+        Some(Hook::Cycles) => cycles::hook(),
         None => &[],
     };
     forms.get(slot % 8).map_or(0, |&function| function as usize as u64)

@@ -3,7 +3,7 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::sys;
+use crate::{process, sys};
 
 pub const SECOND: u64 = 1_000_000_000;
 /// The kernel's usual timer slack.
@@ -13,9 +13,12 @@ pub const SHORTEST_WAIT: u64 = 50_000;
 static NOW: AtomicU64 = AtomicU64::new(0);
 /// What each of the kernel's clocks said then.
 static STARTS: [AtomicU64; 12] = [const { AtomicU64::new(0) }; 12];
+static CYCLES_AT_START: AtomicU64 = AtomicU64::new(0);
 
 pub fn start() {
     NOW.store(0, Relaxed);
+    // SAFETY: every x86-64 processor has the instruction.
+    CYCLES_AT_START.store(unsafe { core::arch::x86_64::_rdtsc() }, Relaxed);
     (0..).zip(&STARTS).for_each(|(clock, start)| start.store(sys::now_micros(clock) * 1000, Relaxed));
 }
 
@@ -25,6 +28,16 @@ pub fn now() -> u64 {
 
 pub fn advance(nanoseconds: u64) {
     NOW.fetch_add(nanoseconds, Relaxed);
+}
+
+/// What the processor's cycle counter would say, if the process has a scheduler. Reading it takes time, or a loop that
+/// watches it would never end.
+pub fn cycles() -> Option<u64> {
+    const GIGAHERTZ: u64 = 3;
+    const NANOSECONDS_TO_READ: u64 = 50;
+    (process::turns().used.get() != 0).then_some(())?;
+    advance(NANOSECONDS_TO_READ);
+    Some(CYCLES_AT_START.load(Relaxed).wrapping_add(now().wrapping_mul(GIGAHERTZ)))
 }
 
 /// None for a clock of processor time, which stays real.

@@ -52,7 +52,7 @@ fn in_pieces(
                         (address + result as u64, left - result as u64, moved + result as u64)
                 }
                 _ if result == -i64::from(libc::EAGAIN) => {}
-                ..0 if moved == 0 => return failing(-result as i32),
+                ..=-1 if moved == 0 => return failing(-result as i32),
                 _ => return Some(moved),
             }
         }

@@ -31,6 +31,7 @@ use librace_events::turns::{Reason, Turns};
 use librace_events::{Object, Op};
 
 pub use choice::Table;
+pub use clock::cycles;
 pub use hang::stop_in_debugger;
 use seat::{Seat, State, Until};
 pub use table::{RULES, control};

@@ -194,7 +194,7 @@ impl Narrator {
         self.main().and_then(|told| Some(told.interleaving(told.interleavings.best()?))).unwrap_or_default()
     }
 
-    /// The paths of the program and its libraries.
+    /// The paths of the program, and then of its libraries.
     pub fn modules(&self) -> impl Iterator<Item = &str> {
         self.main().into_iter().flat_map(|told| told.symbols.modules()).map(|module| module.path.as_str())
     }
