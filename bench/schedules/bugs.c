@@ -281,6 +281,17 @@ static void fill_or_drain(long number) {
 }
 CASE(wrong_kind_woken) { threads(5, fill_or_drain, fill_or_drain); }
 
+// Seven workers serve a queue of jobs, and are then told to stop with no lock held.
+static void serve_jobs(long unused) {
+    for (LOCK; count || !a;) count ? count--, UNLOCK, LOCK : WAIT;
+    UNLOCK;
+}
+static void submit_then_stop(long unused) {
+    for (int job = 0; job < 20; job++) LOCK, count++, UNLOCK, pthread_cond_signal(&changed);
+    buggy ? a = 1 : (LOCK, a = 1, UNLOCK), pthread_cond_broadcast(&changed);
+}
+CASE(unlocked_shutdown) { threads(8, submit_then_stop, serve_jobs); }
+
 static void close_log(void) { LOCK, value = 1, UNLOCK; }
 static void *write_log(void *unused) { return LOCK, assert(!value), UNLOCK, unused; }
 CASE(outlives_exit) {

@@ -7,6 +7,7 @@
 #include <future>
 #include <latch>
 #include <linux/futex.h>
+#include <mqueue.h>
 #include <mutex>
 #include <netinet/in.h>
 #include <poll.h>
@@ -16,6 +17,7 @@
 #include <sys/epoll.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
+#include <sys/time.h>
 #include <sys/timerfd.h>
 #include <sys/uio.h>
 #include <sys/wait.h>
@@ -193,6 +195,46 @@ CASE(long_transfers) {
     CHECK(setsockopt(sockets[1], SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience) == 0);
     CHECK(read(sockets[1], received, 1) == -1 && errno == EAGAIN);
 }
+CASE(robust_condition) {
+    static pthread_mutex_t lock;
+    static pthread_cond_t condition = PTHREAD_COND_INITIALIZER;
+    pthread_mutexattr_t robust;
+    pthread_mutexattr_init(&robust), pthread_mutexattr_setrobust(&robust, PTHREAD_MUTEX_ROBUST), pthread_mutex_init(&lock, &robust);
+    together([] { sleep(1), pthread_mutex_lock(&lock), is_done = true, pthread_cond_signal(&condition), pthread_mutex_unlock(&lock); }, [] {
+        for (pthread_mutex_lock(&lock); !is_done;) pthread_cond_wait(&condition, &lock);
+        pthread_mutex_unlock(&lock);
+    });
+}
+CASE(rarer_calls) {
+    static int ends[2];
+    static timespec second = {1, 0};
+    char name[32];
+    mq_attr small = {.mq_maxmsg = 1, .mq_msgsize = 1};
+    snprintf(name, sizeof name, "/waiting-%d", getpid());
+    static mqd_t queue = mq_open(name, O_CREAT | O_RDWR, 0600, &small);
+    CHECK(mq_unlink(name) == 0 && socketpair(AF_UNIX, SOCK_DGRAM, 0, ends) == 0);
+    together([] {
+        for (int round = 0; round < 2; round++) CHECK(syscall(SYS_nanosleep, &second, nullptr) == 0 && syscall(SYS_write, ends[0], "a", 1) == 1);
+        sleep(2), CHECK(mq_send(queue, "b", 1, 0) == 0 && mq_send(queue, "c", 1, 0) == 0);
+    }, [] {
+        char byte;
+        iovec part = {&byte, 1};
+        mmsghdr message = {.msg_hdr = {.msg_iov = &part, .msg_iovlen = 1}};
+        CHECK(syscall(SYS_read, ends[1], &byte, 1) == 1 && recvmmsg(ends[1], &message, 1, 0, nullptr) == 1);
+        timespec soon;
+        syscall(SYS_clock_gettime, CLOCK_REALTIME, &soon), soon.tv_sec++;
+        CHECK(mq_timedreceive(queue, &byte, 1, nullptr, &soon) == -1 && errno == ETIMEDOUT && time(nullptr) >= soon.tv_sec);
+        for (char sent : {'b', 'c'}) CHECK(mq_receive(queue, &byte, 1, nullptr) == 1 && byte == sent), sleep(1);
+    });
+}
+CASE(timer_as_watchdog) {
+    timer_t timer;
+    sigevent event = {.sigev_notify = SIGEV_THREAD};
+    itimerspec patience = {{}, {20, 0}};
+    event.sigev_notify_function = [](sigval) { abort(); };
+    CHECK(!timer_create(CLOCK_MONOTONIC, &event, &timer) && !timer_settime(timer, 0, &patience, nullptr));
+    together(sleep_then_raise, [] { sleep(1); }), timer_delete(timer), sleep(30);
+}
 // TCP holds the second byte of each pair back until the first is acknowledged, which takes real time.
 CASE(delayed_by_tcp) {
     static int listener = socket(AF_INET, SOCK_STREAM, 0), client = socket(AF_INET, SOCK_STREAM, 0);
@@ -216,6 +258,14 @@ CASE(spinners_give_up) {
     auto spin = [] { for (int looks = 0; looks < 1000000 && !flag; looks++) {} };
     together(spin, spin);
 }
+// The next two look like polling, and must not be hurried into a watchdog that wakes ten times a second.
+static void work_beside_a_heartbeat(routine work) {
+    static std::atomic<bool> has_worked;
+    std::jthread watchdog([] { for (int beats = 0; !has_worked; usleep(100000)) CHECK(beats++ < 200); });
+    together(work, work), has_worked = true;
+}
+CASE(long_count) { work_beside_a_heartbeat([] { for (int step = 0; step < 1500000; step++) flag++; }); }
+CASE(long_loop_that_can_be_stopped) { work_beside_a_heartbeat([] { for (int step = 0; step < 1000000 && !flag; step++) {} }); }
 CASE(futex_counts) {
     static int words[2];
     together([] { CHECK(syscall(SYS_futex, &words[0], FUTEX_WAIT_PRIVATE, 0, nullptr) == 0 && flag); }, [] {
@@ -255,6 +305,23 @@ CASE(interrupted) {
     });
 }
 
+CASE(alarms) {
+    static sem_t rings;
+    auto start = Clock::now();
+    sem_init(&rings, 0, 0), signal(SIGALRM, [](int) { sem_post(&rings); });
+    alarm(9), sleep(4), CHECK(alarm(3) == 5);
+    finish(::start([] { sleep(1); })), CHECK(sleep(5) > 0 && sem_wait(&rings) == 0);
+    itimerval every_minute = {{60, 0}, {60, 0}}, never = {};
+    setitimer(ITIMER_REAL, &every_minute, nullptr);
+    for (int minute = 0; minute < 3; minute++) sem_wait(&rings);
+    setitimer(ITIMER_REAL, &never, nullptr);
+    timer_t timer;
+    itimerspec in_an_hour = {};
+    clock_gettime(CLOCK_MONOTONIC, &in_an_hour.it_value), in_an_hour.it_value.tv_sec += 3600;
+    CHECK(!timer_create(CLOCK_MONOTONIC, nullptr, &timer) && !timer_settime(timer, TIMER_ABSTIME, &in_an_hour, nullptr));
+    CHECK(sem_wait(&rings) == 0 && Clock::now() - start >= 3787s && Clock::now() - start < 3797s);
+}
+
 // The scheduler does not control this wait.
 CASE(awaits_signal) {
     static sigset_t set;
@@ -275,6 +342,7 @@ CASE(stuck) {
     finish(start([] { pthread_mutex_lock(&abandoned); }));
     together([] { std::unique_lock held(mutex); changed.wait(held); }, [] { pthread_mutex_lock(&abandoned); });
 }
+CASE(stuck_with_an_alarm) { alarm(20), case_stuck(); }
 // This ends only in the clean twin, whose two increments are both counted.
 CASE(polls_for_a_lost_update) {
     auto add = [] { racy ? flag = flag + 1 : flag++; };

@@ -102,7 +102,7 @@ fn waits_take_no_real_time_and_fail_nothing() {
     let built = waiting();
     let cases = "busy_wait polling_under_a_lock sleeping_watchdog time_passes time_outs cxx20 posix_and_c11 descriptors cancelled
         cancelled_before_reading slow_static locked_stream writer_is_preferred lock_is_shared_fairly turns_are_shared_fairly
-        timer_descriptor long_transfers futex_counts";
+        timer_descriptor long_transfers futex_counts robust_condition rarer_calls timer_as_watchdog";
     for case in cases.split_whitespace() {
         // In real time, fewer schedules than these would use up the budget.
         let report = as_json(&built, &["--runs=150"], case, "clean", 0);
@@ -110,9 +110,15 @@ fn waits_take_no_real_time_and_fail_nothing() {
         assert_eq!(report["notes"], serde_json::json!([]), "{case}");
     }
     assert_eq!(as_json(&built, &["--runs=8"], "delayed_by_tcp", "clean", 0)["exploration"]["runs"], 8);
-    for (case, runs) in
-        [("interrupted", 60), ("shortest_sleeps", 4), ("spinners_give_up", 2), ("wide_barrier", 2)]
-    {
+    for (case, runs) in [
+        ("interrupted", 60),
+        ("alarms", 20),
+        ("long_count", 1),
+        ("long_loop_that_can_be_stopped", 2),
+        ("shortest_sleeps", 4),
+        ("spinners_give_up", 2),
+        ("wide_barrier", 2),
+    ] {
         assert_eq!(
             as_json(&built, &[&format!("--runs={runs}")], case, "clean", 0)["exploration"]["runs"],
             runs,
@@ -129,9 +135,11 @@ fn waits_take_no_real_time_and_fail_nothing() {
         .says("status 3")
         .says("under every one of the 20")
         .exits(66);
-    run(&mut explore(&built, &[], "stuck", "clean"))
-        .says("abandoned`, which T1 held when it ended")
-        .exits(66);
+    for case in ["stuck", "stuck_with_an_alarm"] {
+        run(&mut explore(&built, &[], case, "clean"))
+            .says("abandoned`, which T1 held when it ended")
+            .exits(66);
+    }
 }
 
 #[test]
@@ -161,15 +169,19 @@ fn the_story_names_the_stale_read_and_groups_the_bystanders() {
         (&between[0]["frame"]["function"], &between[2]["text"]),
         (&"pop".into(), &"then writes it".into())
     );
-    run(&mut explore(&built, &[], "one_checker_of_twenty", "racy")).says(", and then so do T").exits(66);
+    run(&mut explore(&built, &[], "first_runs_last", "racy")).says(", and then so do T").exits(66);
 }
 
 #[test]
 fn shrinking_finds_the_fewest_forced_switches() {
     let built = Built::instrumented(BUGS, FLAGS);
-    for (case, fewest) in
-        [("first_runs_last", 0), ("philosophers", 1), ("three_switches_of_twenty", 3), ("toggled_version", 3)]
-    {
+    for (case, fewest) in [
+        ("first_runs_last", 0),
+        ("philosophers", 1),
+        ("three_switches_of_twenty", 3),
+        ("toggled_version", 3),
+        ("unlocked_shutdown", 2),
+    ] {
         assert_eq!(
             as_json(&built, &[], case, "racy", 66)["exploration"]["forced_switches"],
             fewest,

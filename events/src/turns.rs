@@ -15,6 +15,7 @@ pub const MOST_STEPS: usize = 1 << 18;
 /// At once, and in all.
 pub const MOST_THREADS: usize = 256;
 pub const MOST_WEIGHED_THREADS: usize = 1 << 12;
+pub const MOST_PREEMPTIONS: usize = 4;
 
 numbered! {
     Strategy {
@@ -37,6 +38,8 @@ numbered! {
         /// Weighs each thread by the steps that it has left, which makes all orders equally likely. Its choices are the digits
         /// of the seed, so seeds that are spread evenly give orders that are.
         Uniform = 8,
+        /// Forces only the planned preemptions. Elsewhere it goes by random priorities, and a preempted thread loses its own.
+        Bounded = 9,
     }
 }
 
@@ -128,6 +131,13 @@ pub struct Anchor {
     pub position: u32,
 }
 
+/// Whichever thread is the one to come to `place` for that time, counting from 1, is to be stopped there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Preemption {
+    pub place: u32,
+    pub arrival: u32,
+}
+
 impl Anchor {
     /// Whether a thread has to wait varies, so that must not change the count of its visits to the call.
     pub fn place_of(place: u32, kind: StepKind) -> u32 {
@@ -173,6 +183,16 @@ impl Words<4> for Anchor {
     }
 }
 
+impl Words<2> for Preemption {
+    fn to_words(self) -> [u32; 2] {
+        [self.place, self.arrival]
+    }
+
+    fn from_words([place, arrival]: [u32; 2]) -> Self {
+        Self { place, arrival }
+    }
+}
+
 #[repr(C)]
 pub struct Turns {
     pub strategy: AtomicU32,
@@ -191,6 +211,7 @@ pub struct Turns {
     /// Sorted, and then the thread of each in the order of their positions.
     pub anchors: List<Anchor, 4, MOST_STEPS>,
     pub anchored_threads: List<u32, 1, MOST_STEPS>,
+    pub preemptions: List<Preemption, 2, MOST_PREEMPTIONS>,
     /// Set by the first process to create a thread. Only that one follows the strategy, and fills in what follows.
     pub is_claimed: AtomicU32,
     pub points: AtomicU64,

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use librace_events::shared::{self, mode};
-use librace_events::turns::{Anchor, Arrival, Hang, Strategy, Switch, Turns};
+use librace_events::turns::{Anchor, Arrival, Hang, Preemption, Strategy, Switch, Turns};
 
 use crate::{Session, signals};
 
@@ -18,6 +18,11 @@ pub enum Schedule<'a> {
     Given(&'a [Switch]),
     /// These steps are to come in this order, whatever their positions say.
     Ordered(&'a [Anchor]),
+    /// No other switch is forced.
+    Bounded {
+        seed: u64,
+        preemptions: &'a [Preemption],
+    },
 }
 
 /// What earlier runs have shown of a program. A schedule means the same only with the same.
@@ -80,6 +85,11 @@ impl Session {
                     .set(sorted((0..).zip(anchors).map(|(position, &anchor)| Anchor { position, ..anchor })));
                 turns.anchored_threads.set(anchors.iter().map(|anchor| anchor.thread));
                 Strategy::Ordered
+            }
+            Schedule::Bounded { seed, preemptions } => {
+                turns.seed.store(seed, Relaxed);
+                turns.preemptions.set(preemptions.iter().copied());
+                Strategy::Bounded
             }
         };
         turns.strategy.store(strategy as u32, Relaxed);

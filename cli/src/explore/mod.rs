@@ -4,6 +4,7 @@ mod anchors;
 mod draw;
 mod history;
 mod places;
+mod preemptions;
 mod progress;
 mod replay;
 mod runner;

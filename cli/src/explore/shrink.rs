@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use fastrand::Rng;
 use librace_events::turns::{Strategy, Switch};
 use librace_tracer::{Ground, Schedule, Taken};
 use rustc_hash::FxHashSet;
@@ -9,6 +10,7 @@ use rustc_hash::FxHashSet;
 use super::anchors::{self, Step};
 use super::draw::Drawn;
 use super::places::Focus;
+use super::preemptions::Preemptions;
 use super::runner::{Failure, Run};
 use super::search::{Search, is_interrupted};
 
@@ -16,6 +18,7 @@ const BUDGET: Duration = Duration::from_secs(15);
 /// A schedule that nothing can be taken from may still not be the shortest. So this many others are tried, and the
 /// shortest few that fail are shrunk too.
 const SECOND_OPINIONS: (u64, usize) = (400, 6);
+const BOUNDED_TRIES: u64 = 150;
 const UNFORCED_TRIES: u64 = 60;
 /// How many schedules must fail alike for the schedule not to be the cause.
 const ALIKE: u64 = 20;
@@ -44,9 +47,13 @@ pub fn shrink(search: &mut Search, found: Run) -> anyhow::Result<(Vec<Switch>, O
         deadline: Instant::now() + BUDGET,
         best: found.taken,
     };
-    shrinker.reorder(&shrinker.best.clone())?;
-    shrinker.drop_switches()?;
-    let mut opinions: Vec<Taken> = Vec::new();
+    shrinker.for_at_most(BUDGET / 8, Shrinker::preempt_less)?;
+    shrinker.for_at_most(BUDGET / 2, |shrinker| {
+        shrinker.reorder(&shrinker.best.clone())?;
+        shrinker.drop_switches()
+    })?;
+    shrinker.preempt_less()?;
+    let (mut opinions, before_opinions) = (Vec::<Taken>::new(), shrinker.forced());
     for number in tried..tried + SECOND_OPINIONS.0 {
         if shrinker.forced() > 1 {
             opinions.extend(shrinker.failing(Drawn::new(seed, number, &knowledge.places).schedule())?);
@@ -58,6 +65,9 @@ pub fn shrink(search: &mut Search, found: Run) -> anyhow::Result<(Vec<Switch>, O
         if shrinker.forced() > 1 {
             shrinker.reorder(opinion)?;
         }
+    }
+    if shrinker.forced() < before_opinions {
+        shrinker.preempt_less()?;
     }
     for number in 0..UNFORCED_TRIES {
         if shrinker.forced() != 0 {
@@ -102,6 +112,19 @@ fn pare<T: Clone>(
 impl Shrinker<'_, '_> {
     fn is_over(&self) -> bool {
         is_interrupted() || Instant::now() >= self.deadline
+    }
+
+    /// Leaves time for the other ways of shrinking.
+    fn for_at_most(
+        &mut self,
+        time: Duration,
+        work: impl FnOnce(&mut Self) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let deadline = self.deadline;
+        self.deadline = deadline.min(Instant::now() + time);
+        let result = work(self);
+        self.deadline = deadline;
+        result
     }
 
     fn forced(&self) -> usize {
@@ -174,6 +197,23 @@ impl Shrinker<'_, '_> {
             }
         }
         Ok(None)
+    }
+
+    /// In another schedule the same work may fall to other threads, which an order of their steps cannot say. So this
+    /// keeps only the places of some of the forced switches.
+    fn preempt_less(&mut self) -> anyhow::Result<()> {
+        let (mut random, mut known, mut tries) =
+            (Rng::with_seed(self.search.seed), Preemptions::of(&self.best), 0);
+        while self.forced() > 1 && tries < BOUNDED_TRIES && !self.is_over() {
+            let before = self.forced();
+            let preemptions = known.draw(before - 1, &mut random);
+            self.failing(Schedule::Bounded { seed: random.u64(..), preemptions: &preemptions })?;
+            tries += 1;
+            if self.forced() < before {
+                (known, tries) = (Preemptions::of(&self.best), 0);
+            }
+        }
+        Ok(())
     }
 
     /// This also works on a run too long for all of its steps to be logged.

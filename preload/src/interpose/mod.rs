@@ -31,7 +31,7 @@ use librace_events::{AccessKind, Flags, Object, Op};
 
 pub use blocking::{PLAIN_WAITS, note_wait};
 pub use heap::check_allocator;
-pub use kernel::{Lifetimes, hook_stdio, locks_files, number_of_stream};
+pub use kernel::{Lifetimes, hook_stdio, locks_files, number_of_stream, without_number};
 pub use loading::{Loading, notice_loaded};
 use shim::{Call, Then};
 pub use signals::real_action;

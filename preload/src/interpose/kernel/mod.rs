@@ -17,6 +17,7 @@ pub use asynchronous::{forget_rings_in, mapped as note_if_ring};
 pub use descriptor::Descriptor;
 pub use ipc::locks_files;
 pub use lifetimes::Lifetimes;
+pub use raw::without_number;
 pub use streams::{hook_stdio, number_of_stream};
 
 use super::shim::{Call, Then};

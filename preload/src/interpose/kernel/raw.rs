@@ -34,7 +34,7 @@ fn hooks_of(number: u64) -> Option<Hooks> {
 }
 
 /// Runs a hook with the arguments where a wrapper would have them.
-fn without_number<T>(call: &mut Call, hook: impl FnOnce(&mut Call) -> T) -> T {
+pub fn without_number<T>(call: &mut Call, hook: impl FnOnce(&mut Call) -> T) -> T {
     let [number, a, b, c, d, e] = call.arguments;
     call.arguments = [a, b, c, d, e, call.stack_arguments[0]];
     let result = hook(call);

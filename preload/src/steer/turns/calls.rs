@@ -5,7 +5,7 @@ use librace_events::turns::Reason;
 use super::clock;
 use super::locks::{is_shared, take};
 use super::seat::{Seat, State, Until};
-use super::{End, Step, futexes, outside, point, tell, wait};
+use super::{End, Step, point, tell, wait};
 use crate::interpose::shim::Call;
 use crate::record::local::local;
 use crate::{process, real};
@@ -58,7 +58,7 @@ pub fn is_cancelled() -> bool {
 
 pub fn await_condition<const TIME: usize, const C11: bool>(seat: &'static Seat, call: &mut Call) -> Outcome {
     let ([condition, mutex, ..], deadline) = (call.arguments, deadline::<TIME>(call)?);
-    (!is_cancelled() && !is_shared(mutex)).then_some(())?;
+    (!is_cancelled() && !(is_shared(mutex) && is_shared_condition(condition))).then_some(())?;
     // SAFETY: the mutex that the wait is to release.
     let error = unsafe { real!(pthread_mutex_unlock).call([mutex]) } as i32;
     if error != 0 {
@@ -71,6 +71,17 @@ pub fn await_condition<const TIME: usize, const C11: bool>(seat: &'static Seat, 
     let error = take(seat, real!(pthread_mutex_trylock), mutex, None, call.caller());
     (end != End::Cancelled).then_some(())?;
     status::<C11>(if error == 0 && end == End::TimedOut { libc::ETIMEDOUT } else { error })
+}
+
+/// Between processes. A robust mutex always looks shared, so it does not tell. The flag's place varies with glibc's version,
+/// and is found by making such a variable.
+fn is_shared_condition(condition: u64) -> bool {
+    let (shared_attribute, mut sample) = (1u32, [0u64; 6]);
+    // SAFETY: the two have the sizes of a variable and its attributes, whose lowest bit says that it is shared.
+    unsafe { real!(pthread_cond_init).call([&raw mut sample as u64, &raw const shared_attribute as u64]) };
+    // SAFETY: the variable that the program is about to wait on.
+    let own = unsafe { (condition as *const [u64; 6]).read_volatile() };
+    sample.iter().zip(own).all(|(&flag, word)| word & flag == flag)
 }
 
 pub fn signal<const COUNT: u32>(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
@@ -157,17 +168,10 @@ pub fn cancel(_: &'static Seat, call: &mut Call) -> Outcome {
     None
 }
 
-/// A call of `syscall`.
-pub fn system_call(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
-    match call.arguments[0] as i64 {
-        libc::SYS_futex => futexes::call(seat, call),
-        libc::SYS_io_uring_enter | libc::SYS_io_submit => outside::start_kernel_work(seat, call),
-        libc::SYS_sched_yield => {
-            point(Step::Yield, 0, call.caller());
-            None
-        }
-        _ => None,
-    }
+/// Only one thread runs, so the kernel would have none to yield to.
+pub fn give_way(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
+    point(Step::Yield, 0, call.caller());
+    seat.map(|_| 0)
 }
 
 pub fn end<const ABORTS: bool>(_: Option<&'static Seat>, call: &mut Call) -> Outcome {

@@ -6,12 +6,14 @@ use core::sync::atomic::{AtomicBool, AtomicU64};
 
 use librace_events::turns::{Arrival, MOST_THREADS, Reason, StepKind, Switch, Turns};
 
+use super::alarms::Alarms;
 use super::fairness::Fairness;
+use super::pace::Pace;
 use super::seat::{Seat, State};
 use super::spins::Persistences;
 use super::strategy::Chooser;
 use super::timers::Timers;
-use super::{End, clock, shared};
+use super::{End, shared};
 use crate::sys;
 
 /// After this many points in a row a thread gives way, since it may be polling under a lock.
@@ -31,8 +33,7 @@ pub struct Table {
     pub(super) effort: Cell<u64>,
     /// Counts the steps that may have changed what a spinning thread waits for.
     pub(super) progress: Cell<u64>,
-    /// Points since a thread last waited.
-    pub(super) unblocked_points: Cell<u64>,
+    pub(super) pace: Pace,
     /// Points in a row at which all that could run were spinning.
     pub(super) spinning_points: Cell<u64>,
     turn_length: Cell<u32>,
@@ -43,6 +44,7 @@ pub struct Table {
     /// Not every thread has had a seat.
     pub(super) is_overfull: Cell<bool>,
     pub(super) timers: Timers,
+    pub(super) alarms: Alarms,
     pub(super) chooser: Chooser,
     pub(super) seats: [Seat; MOST_THREADS],
 }
@@ -124,22 +126,19 @@ impl Table {
             if goes_on { own } else { in_line.of(self).min_by_key(|seat| seat.distance_from(own))? };
         self.points.set(self.points.get() + 1);
         self.spinning_points.set(if are_all_spinning { self.spinning_points.get() + 1 } else { 0 });
-        self.pass_time(able, are_all_spinning);
+        let looks = self.pace.pass(self, able, are_all_spinning);
         let persists = !are_all_spinning && self.lets_persist(own);
         self.chooser.note_point(own, is_tired && !persists);
-        let usual_effort = self.steering().map_or(0, |turns| turns.usual_effort.load(Relaxed));
         // Spinning threads take strict turns, or one could wait for ever on another. And whoever ran in place of a
         // thread that has locked a stream might block on that inside libc.
         let next = if are_all_spinning || goes_on && own.stream_locks.get() != 0 {
-            self.lengthen_spin(usual);
+            self.lengthen_spin(usual, looks);
             self.skip_point(own, usual)
         } else if persists {
             self.skip_point(own, usual);
             self.persistences.add(&own.spin, own.place.get());
             if self.record(own, own, false) { own } else { usual }
-        } else if let Some(starved) =
-            self.fairness.overrule(self, eager, goes_on.then_some(own), usual_effort)
-        {
+        } else if let Some(starved) = self.fairness.overrule(self, eager, goes_on.then_some(own)) {
             self.skip_point(own, starved)
         } else {
             // A thread that exits the process usually lets the others go first, but need not.
@@ -171,13 +170,23 @@ impl Table {
 
     /// If all spin and none awaits a time, only a loop's own count can end it. Changing threads at each look would make
     /// that take long enough to pass for a hang.
-    fn lengthen_spin(&'static self, next: &Seat) {
+    fn lengthen_spin(&'static self, next: &Seat, paced_looks: u32) {
         const LONG_SPIN: u64 = 1000;
-        let awaits_time =
-            || self.occupied().any(|seat| seat.wake_time().is_some()) || self.timers.next_expiry().is_some();
-        if self.spinning_points.get() > LONG_SPIN && !awaits_time() {
+        if self.spinning_points.get() > LONG_SPIN && !self.awaits_time() {
             next.spin.allow(LONGEST_TURN);
+        } else if paced_looks != 0 {
+            next.spin.allow(paced_looks);
         }
+    }
+
+    pub(super) fn awaits_time(&'static self) -> bool {
+        self.occupied().any(|seat| seat.wake_time().is_some())
+            || self.timers.next_expiry().or_else(|| self.alarms.next_expiry()).is_some()
+    }
+
+    /// The most that an earlier run took, or zero if that is not known.
+    pub(super) fn usual_effort(&self) -> u64 {
+        self.steering().map_or(0, |turns| turns.usual_effort.load(Relaxed))
     }
 
     fn steering(&self) -> Option<&'static Turns> {
@@ -221,29 +230,6 @@ impl Table {
         let (thread, point, to, place) =
             (own.number.get(), own.points.get(), next.number.get(), own.place.get());
         self.steering().is_some_and(|turns| turns.made.push(Switch { thread, point, to, place, is_forced }))
-    }
-
-    /// A step takes about as long as it would. But threads that only poll would take too long to outlast a sleeper.
-    fn pass_time(&'static self, able: Seats, are_all_spinning: bool) {
-        const SHORT_SLEEP: u64 = 2_000_000_000;
-        let is_short_sleep = |seat: &Seat| {
-            let is_short = |deadline| deadline - seat.since.get().1 <= SHORT_SLEEP;
-            seat.waits_for(Reason::Held)
-                || seat.waits_for(Reason::Sleep) && seat.deadline.get().is_some_and(is_short)
-        };
-        self.unblocked_points.set(self.unblocked_points.get() + 1);
-        let may_be_polling = self.unblocked_points.get() > if are_all_spinning { 100 } else { 10_000 };
-        clock::advance(match (may_be_polling, are_all_spinning) {
-            (true, true) if self.occupied().any(is_short_sleep) => 200_000,
-            (true, false) if self.occupied().any(is_short_sleep) => 20_000,
-            (true, true) => 5_000,
-            _ if !are_all_spinning
-                && able.of(self).all(|seat| seat.only_pauses() || seat.is_spinning(self)) =>
-            {
-                clock::SHORTEST_WAIT
-            }
-            _ => 100,
-        });
     }
 
     /// Wakes up to `count` of those that `is_waiter` accepts, and says how many that was. Which is a choice of the

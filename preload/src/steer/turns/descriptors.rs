@@ -2,7 +2,7 @@
 
 use librace_events::turns::Reason;
 
-use super::calls::{Outcome, failing, is_cancelled};
+use super::calls::{Outcome, deadline, failing, is_cancelled};
 use super::clock::{self, SECOND};
 use super::seat::{Seat, Until};
 use super::{End, outside, wait};
@@ -68,16 +68,30 @@ pub fn blocks(fd: i32, flags: u64) -> bool {
     status & libc::O_NONBLOCK == 0 && flags as i32 & libc::MSG_DONTWAIT == 0
 }
 
+/// For as long as a socket's own time-out allows.
 pub fn await_one(seat: &'static Seat, call: &Call, fd: i32, events: i16, flags: u64) -> End {
+    await_until(seat, call, fd, events, flags, || {
+        let option = if events == libc::POLLIN { libc::SO_RCVTIMEO } else { libc::SO_SNDTIMEO };
+        let time_out = socket_option(fd, option)
+            .map(|[seconds, micros]| seconds.saturating_mul(SECOND).saturating_add(micros * 1000));
+        time_out.filter(|&time| time != 0).and_then(clock::after)
+    })
+}
+
+fn await_until(
+    seat: &'static Seat,
+    call: &Call,
+    fd: i32,
+    events: i16,
+    flags: u64,
+    deadline: impl FnOnce() -> Option<u64>,
+) -> End {
     let polled = Polled::One(fd, events);
     if polled.is_ready() || !blocks(fd, flags) {
         return End::Happened;
     }
     outside::note_wait(fd);
-    let option = if events == libc::POLLIN { libc::SO_RCVTIMEO } else { libc::SO_SNDTIMEO };
-    let time_out = socket_option(fd, option)
-        .map(|[seconds, micros]| seconds.saturating_mul(SECOND).saturating_add(micros * 1000));
-    let deadline = time_out.filter(|&time| time != 0).and_then(clock::after);
+    let deadline = deadline();
     loop {
         match await_ready(seat, call, polled, (Reason::Descriptor, fd as u64), deadline) {
             End::Interrupted if seat.restarts() => {}
@@ -169,6 +183,19 @@ pub fn ppoll(seat: &'static Seat, call: &mut Call) -> Outcome {
 
 pub fn epoll(seat: &'static Seat, call: &mut Call) -> Outcome {
     in_milliseconds(seat, call, Polled::One(call.arguments[0] as i32, libc::POLLIN), 3)
+}
+
+pub fn epoll_pwait2(seat: &'static Seat, call: &mut Call) -> Outcome {
+    in_structure(seat, call, Polled::One(call.arguments[0] as i32, libc::POLLIN), 3, 1)
+}
+
+/// `mq_send` and `mq_receive`, whose timed forms have a deadline in the argument at index `TIME`.
+pub fn pass_message<const EVENTS: i16, const TIME: usize>(seat: &'static Seat, call: &mut Call) -> Outcome {
+    let (fd, deadline) = (call.arguments[0] as i32, deadline::<TIME>(call)?);
+    match await_until(seat, call, fd, EVENTS, 0, || deadline) {
+        End::TimedOut => failing(libc::ETIMEDOUT),
+        end => outcome_of(end),
+    }
 }
 
 pub fn select<const UNIT: u64>(seat: &'static Seat, call: &mut Call) -> Outcome {

@@ -28,12 +28,11 @@ impl Fairness {
         table: &'static Table,
         able: Seats,
         going_on: Option<&'static Seat>,
-        usual_effort: u64,
     ) -> Option<&'static Seat> {
         let patience = if self.has_intervened.get() {
             LATER_PATIENCE
         } else {
-            FIRST_PATIENCE.saturating_add(usual_effort)
+            FIRST_PATIENCE.saturating_add(table.usual_effort())
         };
         let is_starved = |seat: &&Seat| {
             let has_waited =

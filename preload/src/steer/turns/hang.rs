@@ -21,13 +21,8 @@ pub fn check_for_endless_run(table: &'static Table, own: &Seat, caller: u64) {
     if !table.points.get().is_multiple_of(BETWEEN_LOOKS) {
         return;
     }
-    let (awaits_time, is_any_loose) = table.locked(|| {
-        let any = |is_so: fn(&Seat) -> bool| table.occupied().any(is_so);
-        (
-            any(|seat| seat.wake_time().is_some()) || table.timers.next_expiry().is_some(),
-            any(|seat| seat.state() == State::Loose),
-        )
-    });
+    let (awaits_time, is_any_loose) =
+        table.locked(|| (table.awaits_time(), table.occupied().any(|seat| seat.state() == State::Loose)));
     let awaits_outsider = is_any_loose || has_children() || has_peer();
     if has_spun_for_seconds(table, awaits_time || awaits_outsider)
         || !awaits_outsider && has_overrun(table, awaits_time)
@@ -63,7 +58,7 @@ fn has_overrun(table: &Table, awaits_time: bool) -> bool {
     const BEYOND_IF_LIKELY: u64 = 200_000;
     const UNCOMPARED: u64 = 1_000_000;
     let is_old = clock::now() > AGE;
-    match shared().filter(|_| table.is_steered.get()).map_or(0, |turns| turns.usual_effort.load(Relaxed)) {
+    match table.usual_effort() {
         0 => table.effort.get() > UNCOMPARED && is_old,
         usual => {
             let beyond = if is_old || is_expected() { BEYOND_IF_LIKELY } else { BEYOND };

@@ -3,6 +3,7 @@
 //! A thread comes to a *point* before each synchronisation, and there the scheduler may give another the turn. No thread
 //! blocks in libc: it says what it waits for, and is not chosen until that has happened. Time is virtual.
 
+mod alarms;
 mod calls;
 mod choice;
 mod clock;
@@ -14,6 +15,7 @@ mod locks;
 mod long_transfers;
 mod ordered;
 mod outside;
+mod pace;
 mod seat;
 pub mod signals;
 mod sleeps;

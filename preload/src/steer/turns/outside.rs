@@ -5,6 +5,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64};
 
 use librace_events::turns::lapse;
 
+use super::alarms;
 use super::calls::Outcome;
 use super::seat::Seat;
 use crate::interpose::shim::Call;
@@ -30,7 +31,8 @@ pub fn listen(_: Option<&'static Seat>, _: &mut Call) -> Outcome {
     None
 }
 
-pub fn start_kernel_work(_: Option<&'static Seat>, _: &mut Call) -> Outcome {
+/// Says that the call is to be made.
+pub fn start_kernel_work() -> Outcome {
     HAS_KERNEL_WORK.store(true, Relaxed);
     None
 }
@@ -52,7 +54,10 @@ pub fn note_write(fd: i32) {
 
 /// Whether the kernel or another process may end a wait.
 pub fn may_act(is_any_polling: bool) -> bool {
-    HAS_KERNEL_WORK.load(Relaxed) || is_any_polling && has_peer() || has_near_alarm() || has_children()
+    HAS_KERNEL_WORK.load(Relaxed)
+        || is_any_polling && has_peer()
+        || alarms::is_about_to_kill()
+        || has_children()
 }
 
 /// A process that both listens and connects is taken to talk to itself.
@@ -92,19 +97,6 @@ pub fn has_children() -> bool {
     result == 0 && info[2] as u32 == 0
 }
 
-/// In whole seconds.
-fn time_to_alarm() -> Option<u64> {
-    let mut timer = [0u64; 4];
-    // SAFETY: the kernel writes one `itimerval`.
-    unsafe { sys::syscall(libc::SYS_getitimer, [libc::ITIMER_REAL as u64, timer.as_mut_ptr() as u64]) };
-    (timer[2] | timer[3] != 0).then_some(timer[2])
-}
-
-/// An alarm that is further off is a watchdog.
-fn has_near_alarm() -> bool {
-    time_to_alarm().is_some_and(|seconds| seconds < 2)
-}
-
 /// Under `/proc`.
 pub fn file_of_thread(tid: u32, name: &[u8]) -> Option<File> {
     let mut path = Text::<64>::of(&[b"/proc/self/task/"]);
@@ -138,9 +130,7 @@ impl BlockingCall {
                 self.arguments[1] as i32 & libc::FUTEX_PRIVATE_FLAG != 0 && self.arguments[3] == 0
             }
             libc::SYS_rt_sigtimedwait if self.arguments[2] != 0 => false,
-            libc::SYS_rt_sigtimedwait | libc::SYS_pause | libc::SYS_rt_sigsuspend => {
-                !process::has_company() && time_to_alarm().is_none()
-            }
+            libc::SYS_rt_sigtimedwait | libc::SYS_pause | libc::SYS_rt_sigsuspend => !process::has_company(),
             _ => false,
         }
     }

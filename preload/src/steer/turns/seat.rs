@@ -169,7 +169,7 @@ impl Seat {
         self.since.set((table.points.get(), clock::now()));
         self.spin.end(&table.persistences);
         self.state.set(State::Waiting);
-        table.unblocked_points.set(0);
+        table.pace.note_wait();
     }
 
     pub fn end_wait(&self, end: End) {

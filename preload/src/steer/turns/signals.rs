@@ -37,6 +37,12 @@ pub fn send<const SIGNAL: usize>(_: &'static Seat, call: &mut Call) -> Outcome {
     None
 }
 
+/// A timer is about to send a signal.
+pub fn expect_handler() {
+    super::lapse(lapse::SIGNALS);
+    PATIENCE.store(DOUBTFUL_PATIENCE.load(Relaxed), Relaxed);
+}
+
 fn is_blocked(seat: &Seat, signal: u32) -> Option<bool> {
     const FIELD: &[u8] = b"SigBlk:\t";
     let mut buffer = [0; 2048];
@@ -63,7 +69,11 @@ pub fn await_handler(table: &Table) {
 }
 
 pub fn start_handler(signal: u64) {
-    let number = is_on().then(|| local().hot.thread().progress.seat.get().checked_sub(1)).flatten();
+    if !is_on() {
+        return;
+    }
+    process::turns().alarms.catch_up();
+    let number = local().hot.thread().progress.seat.get().checked_sub(1);
     let seat = number.and_then(|number| process::turns().seats.get(number as usize));
     if let Some(seat) = seat.filter(|seat| seat.state() == State::Waiting) {
         let restarts = real_action(signal, None).is_none_or(|action| action.sa_flags & libc::SA_RESTART != 0);
@@ -73,7 +83,10 @@ pub fn start_handler(signal: u64) {
 }
 
 pub fn end_handler() {
-    if is_on() && PATIENCE.swap(0, Release) != 0 {
-        sys::wake(&PATIENCE);
+    if is_on() {
+        process::turns().alarms.stop_ringing();
+        if PATIENCE.swap(0, Release) != 0 {
+            sys::wake(&PATIENCE);
+        }
     }
 }

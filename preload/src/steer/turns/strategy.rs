@@ -4,7 +4,7 @@
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
 
-use librace_events::turns::{Reason, StepKind, Strategy, Turns};
+use librace_events::turns::{MOST_PREEMPTIONS, Reason, StepKind, Strategy, Turns};
 
 use super::choice::{Choice, Table};
 use super::ordered::Order;
@@ -32,6 +32,8 @@ pub struct Chooser {
     points: Cell<u64>,
     switches: Cell<u32>,
     order: Order,
+    /// For each of [`Strategy::Bounded`]'s preemptions, how often a thread has come to its place.
+    preemptions: [Cell<u32>; MOST_PREEMPTIONS],
 }
 
 pub fn mix(one: u64, other: u64) -> u64 {
@@ -108,7 +110,7 @@ impl Chooser {
             {
                 self.demote(own, false)
             }
-            Strategy::Priorities | Strategy::SlowPlaces => {}
+            Strategy::Priorities | Strategy::SlowPlaces | Strategy::Bounded => {}
             Strategy::PartialOrder => self.draw(own),
             Strategy::RankedPlaces => own.priority.set(of_place << 33 | DEMOTED | (self.random() % DEMOTED)),
         }
@@ -153,6 +155,21 @@ impl Chooser {
         Some(chosen)
     }
 
+    /// Counts the running thread's arrival, and demotes it if it is to be stopped.
+    fn preempts(&self, turns: &Turns, own: &Seat) -> bool {
+        let here = turns
+            .preemptions
+            .iter()
+            .zip(&self.preemptions)
+            .filter(|(planned, _)| planned.place == own.place.get());
+        let due =
+            here.filter(|(planned, count)| count.replace(count.get() + 1) + 1 == planned.arrival).count();
+        if due != 0 {
+            self.demote(own, false);
+        }
+        due != 0
+    }
+
     /// Whether the running thread, which spins, is to go on with that.
     pub fn persists(&self, turns: &Turns, table: &'static Table, own: &Seat) -> bool {
         let thread = own.number.get();
@@ -194,6 +211,10 @@ impl Chooser {
             _ if choice.is_wake && mix(self.seed.get(), 0) & 1 == 0 => None,
             Strategy::Uniform => self.weigh(turns, candidates),
             Strategy::Unforced if choice.goes_on => None,
+            Strategy::Bounded if choice.goes_on && !self.preempts(turns, own) => None,
+            Strategy::Bounded => {
+                self.highest(candidates.filter(|seat| !choice.goes_on || !core::ptr::eq(*seat, own)))
+            }
             Strategy::Walk if choice.goes_on && !self.random().is_multiple_of(self.rarity.get()) => None,
             // So does taking turns in a fixed order.
             Strategy::Unforced if mix(self.seed.get(), 1) & 1 == 0 => {
@@ -204,10 +225,12 @@ impl Chooser {
                 let index = self.random() as usize % candidates.clone().count().max(1);
                 candidates.nth(index)
             }
-            _ => {
-                candidates.clone().filter(|seat| seat.priority.get() == 0).for_each(|seat| self.draw(seat));
-                candidates.max_by_key(|seat| seat.priority.get())
-            }
+            _ => self.highest(candidates),
         }
+    }
+
+    fn highest(&self, candidates: impl Iterator<Item = &'static Seat> + Clone) -> Option<&'static Seat> {
+        candidates.clone().filter(|seat| seat.priority.get() == 0).for_each(|seat| self.draw(seat));
+        candidates.max_by_key(|seat| seat.priority.get())
     }
 }

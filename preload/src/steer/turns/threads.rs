@@ -39,6 +39,7 @@ pub fn start() {
         return;
     }
     clock::start();
+    table.alarms.start();
     // SAFETY: the key outlives the call.
     unsafe { libc::pthread_key_create(EXIT_KEY.as_ptr(), Some(exiting)) };
     table.current.set(seat_for(local().hot.thread()));

@@ -93,7 +93,7 @@ pub fn set(seat: Option<&'static Seat>, call: &mut Call) -> Outcome {
     let (interval, value) = (clock::duration_at(new, 1)?, clock::duration_at(new + 16, 1)?);
     let before = seat.and_then(|_| table.locked(|| timers.take(|timer| timer.fd == fd)));
     if seat.is_none() || timers.count.get() == timers.all.len() || !can_set_ticks(fd) {
-        return outside::start_kernel_work(seat, call);
+        return outside::start_kernel_work();
     }
     let disarmed = [0u64; 4];
     // SAFETY: the kernel reads one `itimerspec`, and writes another where the program asked for it.

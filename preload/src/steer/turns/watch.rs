@@ -42,10 +42,11 @@ impl Lull {
             let mut waiting = table.occupied().filter(|seat| seat.state() == State::Waiting);
             let polls = waiting.any(|seat| matches!(seat.until.get(), Until::Ready(_)));
             let sleepers = table.occupied().filter_map(|seat| Some((seat.wake_time()?, Some(seat))));
-            let timer = table.timers.next_expiry().filter(|_| polls).map(|time| (time, None));
+            let timers = [table.timers.next_expiry().filter(|_| polls), table.alarms.next_expiry()];
+            let timers = timers.into_iter().flatten().map(|time| (time, None));
             let loose = table.those(|_, seat| seat.state() == State::Loose);
             Some((
-                sleepers.chain(timer).min_by_key(|&(time, _)| time),
+                sleepers.chain(timers).min_by_key(|&(time, _)| time),
                 loose,
                 polls,
                 table.occupied().count(),
@@ -55,6 +56,7 @@ impl Lull {
             |seat: &Seat| BlockingCall::of(seat.tid.load(Relaxed)).is_some_and(|call| call.awaits_thread());
         let is_real = process::live_threads().load(Relaxed) as usize > seated
             || !loose.of(table).all(is_stuck)
+            || table.alarms.is_ringing()
             || outside::may_act(is_any_polling);
         Some(Self { earliest, is_any_polling, is_any_loose: loose.of(table).next().is_some(), is_real })
     }
@@ -85,9 +87,10 @@ impl Lull {
 
 /// The thread to run next. None if none is left.
 pub fn await_choice(table: &'static Table, own: &'static Seat, caller: u64) -> Option<&'static Seat> {
-    signals::await_handler(table);
     let (mut waited, mut grace) = (0, 0);
     loop {
+        table.alarms.expire();
+        signals::await_handler(table);
         if let Some(next) = table.locked(|| table.choose(own)) {
             hang::check_for_endless_run(table, own, caller);
             return Some(next);
