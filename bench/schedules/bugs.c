@@ -283,7 +283,7 @@ CASE(wrong_kind_woken) { threads(5, fill_or_drain, fill_or_drain); }
 
 // Seven workers serve a queue of jobs, and are then told to stop with no lock held.
 static void serve_jobs(long unused) {
-    for (LOCK; count || !a;) count ? count--, UNLOCK, LOCK : WAIT;
+    for (LOCK; count || !a;) count ? count--, UNLOCK, b++, LOCK : WAIT;
     UNLOCK;
 }
 static void submit_then_stop(long unused) {

@@ -232,11 +232,13 @@ impl Hot {
         }
     }
 
-    /// A hash of the innermost calls that is the same wherever the modules are loaded.
+    /// A hash of the innermost calls that is the same wherever the modules are loaded. Schedules store it, so it leaves
+    /// out the calls into the program from libc and from this library, which move from one release to the next.
     pub fn portable_hash(&self, caller: u64) -> u32 {
         const CALLS: usize = 8;
         let callers =
             (0..self.kept_frames()).rev().take(CALLS).map(|index| self.frame(index).return_address.get());
+        let callers = callers.filter(|&code| modules::is_in_program(code));
         (callers.chain([caller]).fold(ROOT_CONTEXT, |hash, code| extend(hash, code % 4096)) >> 32) as u32
     }
 
