@@ -58,7 +58,7 @@ impl Analysis {
     pub fn restart(&mut self, settings: Settings) {
         (self.news, self.gaps, self.notes, self.forgotten, self.sizes) = Default::default();
         self.ledger = Ledger::new(settings.detectors.names().to_vec());
-        self.intake = Intake::new(settings);
+        self.intake.restart(settings);
     }
 
     /// Whether any process so far has `halt_on_error`.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use librace_analyzer::detectors::Choice;
 use librace_events::record::ModuleRole;
 use librace_report::process_options::{ProcessOptions, Resolution, Resolver, Sources};
-use librace_report::symbols::ModuleFile;
+use librace_report::symbols::ModuleFiles;
 use librace_trace::{Batch, Definition, Flags, Op, ProcessId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -28,6 +28,7 @@ pub struct Intake {
     timelines: bool,
     live: bool,
     resolver: Resolver,
+    files: ModuleFiles,
     processes: FxHashMap<ProcessId, Process>,
     /// The programs whose options have had each mistake.
     bad_options: FxHashSet<(String, String)>,
@@ -46,9 +47,15 @@ impl Intake {
             live,
             may_halt: own_options.tsan.halt_on_error,
             resolver: Resolver::new(own_options, suppressions, live),
+            files: ModuleFiles::default(),
             processes: FxHashMap::default(),
             bad_options: FxHashSet::default(),
         }
+    }
+
+    /// Starts on another run. Files stay mapped.
+    pub fn restart(&mut self, settings: Settings) {
+        *self = Self { files: std::mem::take(&mut self.files), ..Self::new(settings) };
     }
 
     /// Those that have begun and not ended, oldest first.
@@ -108,7 +115,7 @@ impl Intake {
             parcel.results.notes.extend(caveat(definition).map(str::to_owned));
             if let Definition::Module(module) = definition {
                 process.is_instrumented |= module.is_instrumented();
-                parcel.files.extend(self.live.then(|| ModuleFile::open(module)).flatten());
+                parcel.files.extend(self.live.then(|| self.files.open(module)).flatten());
             }
         }
         parcel.is_instrumented = process.is_instrumented;

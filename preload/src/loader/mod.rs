@@ -10,4 +10,4 @@ mod symbol;
 
 pub use binding::overwrite;
 pub use link_map::{find_anywhere, first_module, last_module, later_modules, own_path};
-pub use symbol::{Symbol, forget_unloaded};
+pub use symbol::{Symbol, forget_unloaded, resolve_all};

@@ -4,9 +4,8 @@
 //! `dlerror`, misses libraries that a plugin loaded privately, and before glibc 2.36 picks the oldest
 //! version of a symbol.
 
-use core::ptr::null_mut;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64};
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
 
 use super::link_map::later_modules;
 use crate::sys;
@@ -16,20 +15,24 @@ pub struct Symbol {
     address: AtomicU64,
     /// With its terminator.
     name: &'static str,
-    listed: AtomicBool,
-    next: AtomicPtr<Symbol>,
 }
 
-static RESOLVED: AtomicPtr<Symbol> = AtomicPtr::new(null_mut());
+core::arch::global_asm!(".hidden __start_librace_symbols", ".hidden __stop_librace_symbols");
+
+/// Every one that `real!` has made.
+fn all() -> &'static [Symbol] {
+    unsafe extern "C" {
+        static __start_librace_symbols: u8;
+        static __stop_librace_symbols: u8;
+    }
+    let [start, stop] = [&raw const __start_librace_symbols, &raw const __stop_librace_symbols];
+    // SAFETY: the linker puts them side by side, between those two.
+    unsafe { core::slice::from_raw_parts(start.cast(), (stop.addr() - start.addr()) / size_of::<Symbol>()) }
+}
 
 impl Symbol {
     pub const fn new(name: &'static str) -> Self {
-        Self {
-            address: AtomicU64::new(0),
-            name,
-            listed: AtomicBool::new(false),
-            next: AtomicPtr::new(null_mut()),
-        }
+        Self { address: AtomicU64::new(0), name }
     }
 
     #[inline]
@@ -84,12 +87,6 @@ impl Symbol {
             .find_map(|module| module.symbols().find(name))
             .or_else(|| later_modules().find_map(|module| module.symbols().find_retired(name)))?;
         self.address.store(address, Relaxed);
-        if !self.listed.swap(true, Relaxed) {
-            _ = RESOLVED.fetch_update(Release, Relaxed, |first| {
-                self.next.store(first, Relaxed);
-                Some(core::ptr::from_ref(self).cast_mut())
-            });
-        }
         Some(address)
     }
 
@@ -99,11 +96,14 @@ impl Symbol {
     }
 }
 
+/// For a process that is about to be copied many times.
+pub fn resolve_all() {
+    all().iter().for_each(|symbol| _ = symbol.if_present());
+}
+
 /// Makes the symbols in an unloaded range be looked up again.
 pub fn forget_unloaded(range: core::ops::Range<u64>) {
-    // SAFETY: the list holds only statics.
-    let next = |link: &AtomicPtr<Symbol>| unsafe { link.load(Acquire).as_ref() };
-    for symbol in core::iter::successors(next(&RESOLVED), |symbol: &&'static Symbol| next(&symbol.next)) {
+    for symbol in all() {
         if range.contains(&symbol.address.load(Relaxed)) {
             symbol.address.store(0, Relaxed);
         }
@@ -114,6 +114,7 @@ pub fn forget_unloaded(range: core::ops::Range<u64>) {
 #[macro_export]
 macro_rules! real {
     ($name:ident) => {{
+        #[unsafe(link_section = "librace_symbols")]
         static SYMBOL: $crate::loader::Symbol = $crate::loader::Symbol::new(concat!(stringify!($name), "\0"));
         &SYMBOL
     }};

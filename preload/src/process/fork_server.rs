@@ -7,8 +7,8 @@ use librace_events::shared::{Session, fork_server};
 
 use super::connection::wake_tracer;
 use super::unforked::live_threads;
-use crate::loader::modules;
-use crate::{real, sys};
+use crate::loader::{self, modules};
+use crate::{interpose, real, sys};
 
 /// Returns true in each copy, or false at once if the process is not to serve. The server itself never returns.
 pub fn serve_if_wanted(session: &Session) -> bool {
@@ -19,6 +19,9 @@ pub fn serve_if_wanted(session: &Session) -> bool {
     {
         return false;
     }
+    // Each copy would otherwise do these again.
+    loader::resolve_all();
+    interpose::hook_stdio();
     let (mask, input_position) =
         (sys::block_signals(), sys::call(libc::SYS_lseek, [0, 0, libc::SEEK_CUR as u64]));
     loop {

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::rc::{Rc, Weak};
+use std::sync::Arc;
 
 use gimli::{EndianRcSlice, LittleEndian};
 use librace_os::MappedFile;
@@ -23,21 +24,31 @@ type Dwarf = addr2line::Context<EndianRcSlice<LittleEndian>>;
 
 /// A module's file, mapped. A program may replace or delete the file as soon as its ring has been read, which can be
 /// before the stage that needs symbols hears of it.
+#[derive(Clone)]
 pub struct ModuleFile {
     path: String,
     /// Device, inode and time of change.
     identity: [u64; 4],
-    bytes: MappedFile,
+    bytes: Arc<MappedFile>,
 }
 
-impl ModuleFile {
-    pub fn open(module: &Module) -> Option<Self> {
+/// Keeps the latest files mapped, since the next process is often of the same program.
+#[derive(Default)]
+pub struct ModuleFiles(VecDeque<ModuleFile>);
+
+impl ModuleFiles {
+    pub fn open(&mut self, module: &Module) -> Option<ModuleFile> {
         let metadata = std::fs::metadata(&module.path).ok().filter(std::fs::Metadata::is_file)?;
-        Some(Self {
-            path: module.path.clone(),
-            identity: [metadata.dev(), metadata.ino(), metadata.ctime() as u64, metadata.ctime_nsec() as u64],
-            bytes: librace_os::map_file(&File::open(&module.path).ok()?).ok()?,
-        })
+        let identity =
+            [metadata.dev(), metadata.ino(), metadata.ctime() as u64, metadata.ctime_nsec() as u64];
+        if let Some(known) = self.0.iter().find(|file| file.identity == identity && file.path == module.path)
+        {
+            return Some(known.clone());
+        }
+        let bytes = librace_os::map_file(&File::open(&module.path).ok()?).ok()?.into();
+        self.0.truncate(MOST_RECENT - 1);
+        self.0.push_front(ModuleFile { path: module.path.clone(), identity, bytes });
+        self.0.front().cloned()
     }
 }
 
@@ -57,7 +68,7 @@ const MOST_RECENT: usize = 32;
 impl Binaries {
     pub(super) fn open(&mut self, module: &Module) -> Option<Rc<Binary>> {
         let opened = self.opened.extract_if(.., |file| file.path == module.path).next();
-        let ModuleFile { path, identity, bytes } = opened.or_else(|| ModuleFile::open(module))?;
+        let ModuleFile { path, identity, bytes } = opened.or_else(|| ModuleFiles::default().open(module))?;
         let known = self.parsed.entry(identity).or_default();
         known.upgrade().or_else(|| {
             let binary = Rc::new(Binary {
@@ -82,7 +93,7 @@ impl Binaries {
 
 pub(super) struct Binary {
     path: PathBuf,
-    bytes: MappedFile,
+    bytes: Arc<MappedFile>,
     is_instrumented: bool,
     sources: Rc<Sources>,
     complete_code: OnceCell<Vec<Range<u64>>>,

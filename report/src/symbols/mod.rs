@@ -18,7 +18,7 @@ use librace_trace::{Batch, Code, CodeId, Definition, Frame, Global, Layouts, Mod
 use rustc_hash::FxHashMap;
 
 use binary::Binary;
-pub use binary::{Binaries, ModuleFile};
+pub use binary::{Binaries, ModuleFile, ModuleFiles};
 pub use debug_file::debug_file_of;
 pub(crate) use source::Sources;
 
