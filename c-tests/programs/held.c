@@ -1,4 +1,4 @@
-// Bugs that only steering shows: a deadlock that a sleep hides, and the harm that a tolerated race does.
+// Bugs that only steering shows: a deadlock that a sleep hides, the harm that a tolerated race does, and a race that a lock hides.
 #include "test.h"
 
 struct account { pthread_mutex_t lock; long balance; };
@@ -34,3 +34,29 @@ static void check_both(void) {
     CHECK(racy ? was_low_set <= was_high_set : was_low_set + was_high_set <= 2);
 }
 CASE(torn_pair) { together(set_both, check_both); }
+
+// Two threads pass a ball until two others are done, so none of those is ever held with nothing else to run. Only the racy
+// twin's receiver does not wait for the parcels.
+static sem_t ball[2];
+static int is_over;
+static void play(int own) {
+    for (int stops = 0; !stops; sem_post(&ball[!own])) sem_wait(&ball[own]), stops = __atomic_load_n(&is_over, __ATOMIC_RELAXED);
+}
+static void serve(void) { play(0); }
+static void return_ball(void) { play(1); }
+static void play_both(void) { together(serve, return_ball); }
+
+static pthread_mutex_t post_lock = PTHREAD_MUTEX_INITIALIZER;
+static volatile int parcel, posted;
+static void send_parcel(void) { parcel = 1, pthread_mutex_lock(&post_lock), posted = 1, pthread_mutex_unlock(&post_lock); }
+static void receive_parcel(void) {
+    int has_come = 0;
+    do pthread_mutex_lock(&post_lock), has_come = posted, pthread_mutex_unlock(&post_lock), usleep(100);
+    while (!has_come && !racy);
+    CHECK(parcel <= 1);
+}
+CASE(busy_bystanders) {
+    sem_init(&ball[0], 0, 1), sem_init(&ball[1], 0, 0);
+    pthread_t players = start(play_both);
+    together(send_parcel, receive_parcel), __atomic_store_n(&is_over, 1, __ATOMIC_RELAXED), finish(players);
+}

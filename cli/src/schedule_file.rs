@@ -13,6 +13,7 @@ use librace_tracer::{Delay, Ground, Holds, Target};
 use serde::{Deserialize, Serialize};
 
 use crate::arguments::RecordingOptions;
+use crate::explore::Criteria;
 
 const VERSION: u64 = 1;
 const LARGEST: u64 = 16 << 20;
@@ -37,6 +38,8 @@ pub struct ScheduleFile {
     /// The file and line of the finding that was the failure.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub breakpoint: Option<(String, u32)>,
+    #[serde(flatten)]
+    pub criteria: Criteria,
 }
 
 /// Where a rerun of `race confirm` held threads, and for how long.
@@ -209,7 +212,10 @@ impl ScheduleFile {
 
     fn parse(bytes: &[u8]) -> anyhow::Result<Self> {
         let text = String::from_utf8_lossy(bytes);
-        let rest = text.strip_prefix(HEADING).context("it is not a schedule written by `race explore`")?;
+        let rest = text
+            .trim_start_matches('\u{feff}')
+            .strip_prefix(HEADING)
+            .context("it is not a schedule written by `race explore`")?;
         let (heading, body) = rest.split_once('\n').context("it is cut short in line 1")?;
         let [version, checksum] = heading.split_whitespace().collect::<Vec<_>>()[..] else {
             bail!("line 1 is damaged")

@@ -201,9 +201,21 @@ fn the_accesses_of_a_suppressed_race_are_chances_to_switch() {
         .says("status 99")
         .says("1 forced switch\n")
         .exits(66);
-    run(&mut race(["replay", "--suppressions", &suppressions, &built.file("schedule")]))
-        .says("status 99")
-        .exits(66);
+    let replay = || run(&mut race(["replay", &built.file("schedule")])).says("status 99").exits(66);
+    assert!(!replay().says(" suppressed").stderr.contains("observed data race"));
+    fs::remove_file(&suppressions).unwrap();
+    replay().says("suppressions is gone").says("observed data race");
+}
+
+#[test]
+fn a_replay_judges_as_its_exploration_did() {
+    let built = Built::instrumented("reports/hidden_increment.c", &[]);
+    let path = built.file("schedule");
+    for option in ["--fail-on=possible", "--detector=lockset"] {
+        run(&mut race(["explore", option, "--schedule", &path, &built.path])).exits(66);
+        run(&mut race(["replay", &path])).says("possible data race").exits(66);
+        run(&mut race(["replay", "--fail-on=observed", &path])).exits(0);
+    }
 }
 
 #[test]
@@ -261,6 +273,8 @@ fn a_changed_program_or_a_damaged_schedule_is_named() {
         under_gdb("null_after_check").says("stopped before it ended").exits(2);
         fs::write(&path, &text).unwrap();
     }
+    fs::write(&path, format!("\u{feff}{}", text.replace('\n', "\r\n"))).unwrap();
+    run(&mut race(["replay", &path])).says("killed by SIGABRT").exits(66);
     fs::copy(Built::instrumented("programs/plain.c", &[]).path, &built.path).unwrap();
     run(&mut race(["replay", &path])).says("has changed since").says("left the schedule at switch 1 of");
     for (damaged, problem) in [
@@ -351,6 +365,16 @@ fn a_confirmed_race_comes_with_a_schedule() {
             .says("runs until it comes to the same bytes at ")
             .exits(66);
     }
+}
+
+#[test]
+fn threads_that_work_until_a_held_one_is_done_do_not_use_up_the_budget() {
+    let built = Built::instrumented("programs/held.c", &[]);
+    let options = ["confirm", "--budget=20", "--schedule", &built.file("schedule")];
+    let confirm = |twin| run(&mut built.under(&options, "busy_bystanders", twin));
+    let ran = confirm("clean").says("1 not confirmed").exits(0);
+    assert!(!ran.stderr.contains("budget ran out"), "{ran:?}");
+    confirm("racy").says("data race on global `parcel`").exits(66);
 }
 
 #[test]

@@ -59,6 +59,8 @@ pub struct Reruns<'a> {
     /// Threads take turns, so that holding one costs no waiting. That ends once the program does what the scheduler
     /// cannot control.
     pub takes_turns: bool,
+    /// What ended it.
+    pub lapses: Vec<String>,
     pub count: u64,
     pub were_interrupted: bool,
 }
@@ -73,7 +75,15 @@ impl<'a> Reruns<'a> {
     pub fn new(program: &'a Program, cache: Rc<Cache>, input: Input) -> Self {
         // A replay has the same addresses.
         librace_tracer::fix_addresses();
-        Self { program, cache, input, takes_turns: true, count: 0, were_interrupted: false }
+        Self {
+            program,
+            cache,
+            input,
+            takes_turns: true,
+            lapses: Vec::new(),
+            count: 0,
+            were_interrupted: false,
+        }
     }
 
     pub fn run(&mut self, holds: &Holds, deadline: Instant) -> anyhow::Result<Rerun> {
@@ -89,8 +99,11 @@ impl<'a> Reruns<'a> {
         let streams = Some([self.input.again()?, Stdio::null(), Stdio::null()]);
         let exit =
             librace_tracer::launch(self.program, session, &mut listener, Launch { streams, watch: None })?;
-        let was_uncontrolled = scheduler.is_some_and(|scheduler| scheduler.taken().lapses != 0);
+        let lapses =
+            scheduler.map(|scheduler| crate::explore::name_lapses(&scheduler.taken())).unwrap_or_default();
+        let was_uncontrolled = !lapses.is_empty();
         self.takes_turns &= !was_uncontrolled;
+        self.lapses.extend(lapses);
         self.were_interrupted |= exit.interrupted;
         let is_whole = !exit.interrupted && !was_uncontrolled && Instant::now() < deadline;
         Ok(Rerun {

@@ -163,6 +163,10 @@ impl<'a> Settler<'a> {
                 "standard input was a pipe, so the reruns had none; redirect it from a file to have it replayed",
             ),
             (
+                !self.reruns.takes_turns,
+                &format!("the reruns held threads in real time, since {}", self.reruns.lapses.join(", and ")),
+            ),
+            (
                 { confirmed }.any(|(index, _)| !is_proved(index)),
                 "there is no schedule to replay, since the program does what the scheduler cannot control",
             ),

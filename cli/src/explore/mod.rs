@@ -1,6 +1,7 @@
 //! `race explore` tries schedules until one fails, and `race replay` runs that one again.
 
 mod anchors;
+mod criteria;
 mod draw;
 mod history;
 mod places;
@@ -20,6 +21,7 @@ use librace_events::turns::lapse;
 use librace_report::findings::{Exploration, Outcome};
 use librace_tracer::Taken;
 
+pub use self::criteria::Criteria;
 pub use self::replay::{ReplayArguments, replay};
 use self::runner::Subject;
 use self::search::Search;
@@ -58,6 +60,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
         "--noise is of no use here, since `race explore` chooses the schedules"
     );
     let mut file = ScheduleFile::new(&program.words, &options.recording)?;
+    file.criteria = Criteria::of(&options.report);
     let program = live::program(program)?;
     let path = schedule_file::choose_path(schedule, program.path(), options.report.output.as_deref())?;
     schedule_file::check_writable(&path)?;
@@ -118,6 +121,11 @@ fn conclude_without_failure(
 }
 
 fn describe_lapses(taken: &Taken) -> Vec<String> {
+    name_lapses(taken).iter().map(|lapse| format!("{lapse}; a schedule may not replay")).collect()
+}
+
+/// What the scheduler could not control.
+pub fn name_lapses(taken: &Taken) -> Vec<String> {
     let call = taken
         .system_call
         .map(|number| format!(" (system call {})", system_call_name(number)))
@@ -134,7 +142,7 @@ fn describe_lapses(taken: &Taken) -> Vec<String> {
         ),
     ];
     let had = lapses.into_iter().filter(|(bit, _)| taken.lapses & bit != 0);
-    had.map(|(_, text)| format!("{text}; a schedule may not replay")).collect()
+    had.map(|(_, text)| text.to_owned()).collect()
 }
 
 /// The usual ones in which a thread blocks.

@@ -44,6 +44,8 @@ pub fn replay(mut arguments: ReplayArguments) -> anyhow::Result<u8> {
     let options = &mut arguments.live.recording;
     ensure!(options.noise.is_none(), "--noise is of no use here, since the file has the schedule");
     (options.binary, options.no_rewrite) = (file.binary.clone(), file.no_rewrite);
+    let applied = file.criteria.apply(&mut arguments.live.report, &file.directory);
+    let mut notes = applied.with_context(|| format!("cannot replay {}", arguments.file.display()))?;
     let live = Live::new(&arguments.live, &[&file.directory.join(&file.command[0]), &arguments.file])?;
     // A checkout that has moved is taken to be the current directory.
     if file.directory.is_dir() {
@@ -53,7 +55,7 @@ pub fn replay(mut arguments: ReplayArguments) -> anyhow::Result<u8> {
     let program = live::program(CommandLine { words: file.command.iter().map(Into::into).collect() })?;
     let cache = live::cache_for(&program, &arguments.live.recording)?;
     let change = format!("{} has changed since the schedule was saved", program.path().display());
-    let notes = (!file.is_of(program.path())).then_some(change).into_iter().collect();
+    notes.extend((!file.is_of(program.path())).then_some(change));
     librace_tracer::fix_addresses();
     let program = if arguments.gdb { program.under_debugger(file.breakpoint.clone())? } else { program };
     let exploration = Exploration {

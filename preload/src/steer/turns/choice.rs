@@ -115,6 +115,7 @@ impl Table {
     pub(super) fn choose(&'static self, own: &'static Seat) -> Option<&'static Seat> {
         self.heartbeat.fetch_add(1, Relaxed);
         self.timers.expire();
+        self.fairness.end_long_holds(self);
         let able = self.those(|_, seat| seat.can_run());
         let eager = self.those(|index, seat| able.has(index) && !seat.is_spinning(self));
         let are_all_spinning = eager.of(self).next().is_none();

@@ -5,8 +5,8 @@ use core::cell::Cell;
 use librace_events::turns::Reason;
 
 use super::choice::{Seats, Table};
-use super::clock;
 use super::seat::Seat;
+use super::{End, clock};
 
 /// In effort. A thread may first be passed over for a whole run's worth and this much. After that the threads are known to
 /// poll, and patience is short.
@@ -19,6 +19,8 @@ pub struct Fairness {
     has_intervened: Cell<bool>,
     /// The starved thread, for as long as its turn lasts.
     favourite: Cell<Option<&'static Seat>>,
+    /// How many of `race confirm`'s holds the other threads have outlasted.
+    outlasted_holds: Cell<u32>,
 }
 
 impl Fairness {
@@ -46,6 +48,26 @@ impl Fairness {
         self.has_intervened.set(self.has_intervened.get() || next.is_some());
         self.favourite.set(next);
         next
+    }
+
+    /// A hold costs what the others do meanwhile, and they may be working until the held thread is done. So it is limited in
+    /// points too, and each that reaches its limit halves those of the rest.
+    pub fn end_long_holds(&self, table: &'static Table) {
+        const BETWEEN_LOOKS: u64 = 256;
+        const NANOSECONDS_TO_A_POINT: u64 = 4000;
+        const MOST_HALVINGS: u32 = 8;
+        if !table.points.get().is_multiple_of(BETWEEN_LOOKS) {
+            return;
+        }
+        for seat in table.occupied().filter(|seat| seat.waits_for(Reason::Held) && !seat.can_run()) {
+            let (first_point, start) = seat.since.get();
+            let length = seat.deadline.get().map_or(0, |deadline| deadline - start);
+            let limit = (length / NANOSECONDS_TO_A_POINT) >> self.outlasted_holds.get().min(MOST_HALVINGS);
+            if table.points.get() - first_point > limit {
+                self.outlasted_holds.set(self.outlasted_holds.get() + 1);
+                seat.end_wait(End::TimedOut);
+            }
+        }
     }
 
     pub fn note_choice(table: &'static Table, able: Seats, chosen: &Seat, effort: u64) {

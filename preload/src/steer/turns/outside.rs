@@ -106,6 +106,14 @@ pub fn file_of_thread(tid: u32, name: &[u8]) -> Option<File> {
     File::open(&path)
 }
 
+/// Whether the thread is in a sleep that no signal ends, as for a disk. No other thread has to run for that to end.
+pub fn awaits_disk(tid: u32) -> bool {
+    let mut buffer = [0; 64];
+    let status = file_of_thread(tid, b"stat").map_or(&[][..], |file| file.read_at(0, &mut buffer));
+    // The state follows the thread's name, which is in brackets and may have any in it.
+    status.rsplit(|&byte| byte == b')').next().is_some_and(|rest| rest.starts_with(b" D"))
+}
+
 /// A system call that a thread is blocked in.
 pub struct BlockingCall {
     pub number: u32,

@@ -131,7 +131,7 @@ pub fn park(table: &'static Table, own: &'static Seat) -> bool {
                 let is_silent =
                     core::mem::replace(&mut heard, now) == now && !sys::is_any_waiting_for_tracer();
                 let call = current
-                    .filter(|_| is_silent)
+                    .filter(|seat| is_silent && !outside::awaits_disk(seat.tid.load(Relaxed)))
                     .and_then(|seat| BlockingCall::of(seat.tid.load(Relaxed)))
                     .map(|call| call.number);
                 silence = if is_silent { silence + look } else { 0 };
