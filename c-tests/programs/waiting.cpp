@@ -357,6 +357,19 @@ CASE(forks_past_a_lock) {
     if (child == 0) mutex.lock(), _exit(0);
     waitpid(child, nullptr, 0), finish(locker);
 }
+// A test runner gives each test a process, and only the last of these has a bug.
+CASE(forks_for_each_test) {
+    static routine tests[] = {
+        [] { together([] { for (int step = 0; step < 20; step++) flag++, sched_yield(); }, [] { flag++; }); },
+        [] { finish(start([] {})); },
+        [] { auto add = [] { racy ? flag = flag + 1 : flag++; }; together(add, add), CHECK(flag == 2); },
+    };
+    for (routine test : tests) {
+        int status;
+        if (fork() == 0) test(), exit(0);
+        CHECK(wait(&status) > 0 && status == 0);
+    }
+}
 // A test framework catches the signal, to say which test it came in.
 CASE(stuck_with_a_handler) {
     signal(SIGTERM, [](int) { _exit(143); });

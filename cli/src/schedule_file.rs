@@ -34,6 +34,8 @@ pub struct ScheduleFile {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     racy_places: Vec<u64>,
     #[serde(default)]
+    process: u32,
+    #[serde(default)]
     usual_effort: u64,
     /// The file and line of the finding that was the failure.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -170,7 +172,8 @@ impl ScheduleFile {
         switches: &[Switch],
         ground: &Ground,
     ) -> anyhow::Result<()> {
-        (self.racy_places, self.usual_effort) = (ground.racy_places.clone(), ground.usual_effort);
+        (self.process, self.racy_places, self.usual_effort) =
+            (ground.process, ground.racy_places.clone(), ground.usual_effort);
         self.program = checksum_of(program).with_context(|| format!("cannot read {}", program.display()))?;
         self.switches = switches.iter().copied().map(Switch::to_words).collect();
         Ok(())
@@ -185,7 +188,12 @@ impl ScheduleFile {
     }
 
     pub fn ground(&self) -> Ground {
-        Ground { racy_places: self.racy_places.clone(), usual_effort: self.usual_effort, expects_hang: false }
+        Ground {
+            process: self.process,
+            racy_places: self.racy_places.clone(),
+            usual_effort: self.usual_effort,
+            expects_hang: false,
+        }
     }
 
     pub fn switches(&self) -> Vec<Switch> {

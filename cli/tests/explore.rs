@@ -161,6 +161,20 @@ fn a_child_that_is_forked_past_a_held_lock_hangs() {
 }
 
 #[test]
+fn each_process_that_creates_a_thread_is_varied() {
+    let built = waiting();
+    run(&mut explore(&built, &["--runs=90"], "forks_for_each_test", "clean"))
+        .says("3 processes create threads")
+        .exits(0);
+    for mut command in [
+        explore(&built, &["--runs=2000"], "forks_for_each_test", "racy"),
+        race(["replay", &built.file("schedule")]),
+    ] {
+        run(&mut command).says("with 1 forced switch\n").says("reads `flag`").exits(66);
+    }
+}
+
+#[test]
 fn the_story_names_the_stale_read_and_groups_the_bystanders() {
     let built = Built::instrumented(BUGS, FLAGS);
     let found = as_json(&built, &[], "aba", "racy", 66);

@@ -212,9 +212,11 @@ pub struct Turns {
     pub anchors: List<Anchor, 4, MOST_STEPS>,
     pub anchored_threads: List<u32, 1, MOST_STEPS>,
     pub preemptions: List<Preemption, 2, MOST_PREEMPTIONS>,
-    /// Set by the first process to create a thread. Only that one follows the strategy, and fills in what follows.
-    pub is_claimed: AtomicU32,
-    pub points: AtomicU64,
+    /// Processes count from zero as they create their first thread. Only this one is *steered*: it follows the strategy,
+    /// and fills in the steps below.
+    pub steered: AtomicU32,
+    pub threaded_processes: AtomicU32,
+    pub steered_pid: AtomicU32,
     /// The points, and more for each change of thread, since that takes longer.
     pub effort: AtomicU64,
     pub made: List<Switch, 5, MOST_SWITCHES>,
@@ -234,7 +236,6 @@ pub struct Turns {
 pub mod lapse {
     pub const BLOCKED: u32 = 1;
     pub const RAN_ON: u32 = 2;
-    pub const OTHER_PROCESS: u32 = 4;
     pub const TOO_MANY_THREADS: u32 = 8;
     pub const SIGNALS: u32 = 16;
     pub const REAL_TIME: u32 = 32;

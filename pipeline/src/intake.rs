@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use librace_analyzer::detectors::Choice;
+use librace_analyzer::warning::Evidence;
 use librace_events::record::ModuleRole;
 use librace_report::process_options::{ProcessOptions, Resolution, Resolver, Sources};
 use librace_report::symbols::ModuleFiles;
@@ -25,6 +26,7 @@ struct Process {
 pub struct Intake {
     detectors: Choice,
     max_per_location: u32,
+    weakest: Evidence,
     timelines: bool,
     live: bool,
     resolver: Resolver,
@@ -38,11 +40,12 @@ pub struct Intake {
 
 impl Intake {
     pub fn new(
-        Settings { detectors, suppressions, max_per_location, own_options, live, timelines, .. }: Settings,
+        Settings { detectors, suppressions, max_per_location, weakest, own_options, live, timelines, .. }: Settings,
     ) -> Self {
         Self {
             detectors,
             max_per_location,
+            weakest,
             timelines,
             live,
             may_halt: own_options.tsan.halt_on_error,
@@ -73,6 +76,7 @@ impl Intake {
             detectors: self.detectors.clone(),
             locksets: Arc::default(),
             max_per_location: self.max_per_location,
+            weakest: self.weakest,
             timelines: self.timelines,
             live: self.live,
         };

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use librace_analyzer::detectors::shadow::{Output, Work};
 use librace_analyzer::detectors::{Choice, Plan};
 use librace_analyzer::model::{Locksets, Lowered};
+use librace_analyzer::warning::Evidence;
 use librace_report::collect::{Claim, Tally};
 use librace_report::process_options::ProcessOptions;
 use librace_report::symbols::ModuleFile;
@@ -18,6 +19,7 @@ pub struct Setup {
     pub plan: Plan,
     pub locksets: Arc<Locksets>,
     pub max_per_location: u32,
+    pub weakest: Evidence,
     pub timelines: bool,
     pub live: bool,
 }

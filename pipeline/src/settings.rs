@@ -3,6 +3,7 @@
 use std::num::NonZeroUsize;
 
 use librace_analyzer::detectors::Choice;
+use librace_analyzer::warning::Evidence;
 use librace_report::process_options::OwnOptions;
 use librace_report::suppressions::Suppressions;
 
@@ -12,6 +13,8 @@ pub struct Settings {
     /// For every process, besides its own.
     pub suppressions: Suppressions,
     pub max_per_location: u32,
+    /// Weaker warnings make no findings, which saves naming their code.
+    pub weakest: Evidence,
     pub own_options: OwnOptions,
     /// The programs are running, so their files can be read for symbols.
     pub live: bool,
@@ -27,6 +30,7 @@ impl Default for Settings {
             detectors: Choice::default(),
             suppressions: Suppressions::default(),
             max_per_location: 100,
+            weakest: Evidence::Possible,
             own_options: OwnOptions::default(),
             live: false,
             timelines: false,

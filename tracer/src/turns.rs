@@ -28,6 +28,8 @@ pub enum Schedule<'a> {
 /// What earlier runs have shown of a program. A schedule means the same only with the same.
 #[derive(Clone, Debug, Default)]
 pub struct Ground {
+    /// The one that the schedule is for, among those that create a thread.
+    pub process: u32,
     /// The plain accesses that are chances to switch, as addresses in their modules' files.
     pub racy_places: Vec<u64>,
     /// The most that a run has taken. Zero if there has been none.
@@ -41,7 +43,9 @@ pub struct Ground {
 pub struct Taken {
     pub switches: Vec<Switch>,
     pub arrivals: Vec<Arrival>,
-    pub points: u64,
+    /// How many created a thread.
+    pub processes: u32,
+    pub steered_pid: u32,
     pub effort: u64,
     /// With the process that had it.
     pub hang: Option<(Hang, u32)>,
@@ -96,10 +100,10 @@ impl Session {
         turns.is_told.store(is_told.into(), Relaxed);
         turns.made.set([]);
         turns.arrivals.set([]);
-        [&turns.is_claimed, &turns.hang, &turns.ending, &turns.lapses]
+        [&turns.threaded_processes, &turns.steered_pid, &turns.hang, &turns.ending, &turns.lapses]
             .into_iter()
             .for_each(|word| word.store(0, Relaxed));
-        turns.points.store(0, Relaxed);
+        turns.steered.store(ground.process, Relaxed);
         turns.effort.store(0, Relaxed);
         turns.usual_effort.store(ground.usual_effort, Relaxed);
         self.switch_at(&ground.racy_places);
@@ -125,7 +129,8 @@ impl Scheduler {
         Taken {
             switches: turns.made.iter().collect(),
             arrivals: turns.arrivals.iter().collect(),
-            points: turns.points.load(Relaxed),
+            processes: turns.threaded_processes.load(Relaxed),
+            steered_pid: turns.steered_pid.load(Relaxed),
             effort: turns.effort.load(Relaxed),
             hang: Hang::from_number(turns.hang.load(Relaxed) as u8)
                 .map(|hang| (hang, turns.hung_process.load(Relaxed))),

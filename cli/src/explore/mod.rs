@@ -79,8 +79,11 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
                 .was_cut_short
                 .then(|| "a schedule ran for so long that it was stopped before it ended".to_owned()),
         );
+        notes.extend((search.processes > 1).then(|| {
+            format!("{} processes create threads; each schedule varies one of them, and none their order among themselves", search.processes)
+        }));
         let is_sequential =
-            !search.has_others && search.first.as_ref().is_some_and(|first| first.instrumented);
+            search.processes == 0 && search.first.as_ref().is_some_and(|first| first.instrumented);
         notes.extend(
             is_sequential
                 .then(|| "no instrumented process created a thread, so there is only one schedule".into()),
@@ -91,7 +94,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<u8> {
     let how = found.describe_failure();
     let (switches, note) = shrink::shrink(&mut search, found)?;
     notes.extend(note);
-    file.set_schedule(program.path(), &switches, &search.knowledge.ground)?;
+    file.set_schedule(program.path(), &switches, &search.knowledge_of_failure().ground)?;
     file.write(&path)?;
     // Its fork server would be taken for a background process of the next run.
     drop(search);
@@ -133,7 +136,6 @@ pub fn name_lapses(taken: &Taken) -> Vec<String> {
     let lapses = [
         (lapse::BLOCKED, &*format!("a thread blocked in a way that the scheduler does not control{call}")),
         (lapse::RAN_ON, "a thread ran for over a second with no synchronisation, so others ran beside it"),
-        (lapse::OTHER_PROCESS, "only the first process to create a thread has its schedule varied"),
         (lapse::TOO_MANY_THREADS, "threads past 256 at once ran freely"),
         (lapse::SIGNALS, "signal handlers run out of turn"),
         (

@@ -129,7 +129,8 @@ impl Performance<'_> {
         let has_no_input = is_first && Input::remember().position().is_none();
         let streams = has_no_input.then(|| [Stdio::null(), Stdio::inherit(), Stdio::inherit()]);
         let exit = librace_tracer::launch(self.program, session, &mut live, Launch { streams, watch: None })?;
-        let (taken, narrator) = (scheduler.taken(), live.narrator.take().unwrap_or_default());
+        let (taken, mut narrator) = (scheduler.taken(), live.narrator.take().unwrap_or_default());
+        narrator.subject = (!switches.is_empty()).then_some(taken.steered_pid);
         let Some(mut reporter) = live.into_reporter() else { return Ok(exit.status) };
         let mut outcome = reporter.end_analysis();
         let is_debugged = self.program.is_under_debugger();

@@ -7,7 +7,7 @@ use std::process::Stdio;
 use anyhow::Context;
 use librace_pipeline::{Analysis, Settings};
 use librace_report::baseline::{Baseline, fingerprint};
-use librace_report::findings::{Kind, Outcome};
+use librace_report::findings::{Evidence, Kind, Outcome};
 use librace_report::formats::Policy;
 use librace_tracer::{Ground, Program, Recording, Repeater, Schedule, Taken};
 
@@ -64,10 +64,12 @@ impl<'a> Subject<'a> {
     pub fn new(program: &'a Program, options: &'a LiveOptions, live: &Live) -> anyhow::Result<Self> {
         let reporter = live.reporter.as_ref().context("there is no report to make")?;
         let (settings, policy) = reporter.standards();
+        // A predicted deadlock always fails.
+        let weakest = policy.fails_from.min(Evidence::Predicted);
         Ok(Self {
             program,
             recording: &options.recording,
-            settings: Settings { timelines: false, jobs: std::num::NonZeroUsize::MIN, ..settings },
+            settings: Settings { weakest, timelines: false, jobs: std::num::NonZeroUsize::MIN, ..settings },
             policy,
             baseline: options.report.baseline.as_deref().map(Baseline::read).transpose()?,
             input: Input::remember().position(),

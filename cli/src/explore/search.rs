@@ -4,14 +4,14 @@
 use std::num::NonZeroUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use librace_report::findings::Outcome;
 use librace_tracer::{Ground, Schedule, Taken};
 
 use super::draw::Drawn;
-use super::history::{History, Knowledge};
+use super::history::{Generation, History, Knowledge};
 use super::progress::Progress;
 use super::runner::{Run, Runner, Subject};
 use crate::budget::deadline_after;
@@ -23,14 +23,15 @@ pub struct Search<'a> {
     most_runs: u64,
     deadline: Instant,
     /// What the failing schedule was drawn from.
-    pub knowledge: Arc<Knowledge>,
+    pub generation: Generation,
     /// Up to the failure, if there is one.
     pub runs: u64,
     pub first: Option<Outcome>,
     /// The lapses of all runs.
     pub uncontrolled: Taken,
     pub was_cut_short: bool,
-    pub has_others: bool,
+    /// How many created a thread in the first run.
+    pub processes: u32,
 }
 
 static IS_INTERRUPTED: AtomicBool = AtomicBool::new(false);
@@ -47,7 +48,7 @@ impl<'a> Search<'a> {
         most_runs: u64,
         budget: Duration,
     ) -> anyhow::Result<Self> {
-        let (knowledge, runs, first, uncontrolled, was_cut_short, has_others) = Default::default();
+        let (generation, runs, first, uncontrolled, was_cut_short, processes) = Default::default();
         let (runner, deadline) = (Runner::new(subject)?, deadline_after(budget));
         is_interrupted();
         Ok(Self {
@@ -56,12 +57,12 @@ impl<'a> Search<'a> {
             seed,
             most_runs,
             deadline,
-            knowledge,
+            generation,
             runs,
             first,
             uncontrolled,
             was_cut_short,
-            has_others,
+            processes,
         })
     }
 
@@ -72,17 +73,22 @@ impl<'a> Search<'a> {
             self.was_cut_short = true;
             return Ok(None);
         };
-        self.has_others = first.taken.points != 0;
+        self.processes = first.taken.processes;
         self.first = Some(first.outcome.clone());
         history.add(0, first);
         // With one thread, or nothing instrumented, there is no other schedule.
-        if history.end() != 0 && self.has_others {
+        if history.end() != 0 && self.processes != 0 {
             let crew = Crew::new(self, history, start.elapsed(), &is_over);
             (history, self.was_cut_short) = crew.run(jobs)?;
         }
         self.runs = history.failure.as_ref().map_or(history.finished, |(number, _)| number + 1);
-        (self.knowledge, self.uncontrolled) = (history.knowledge_of_failure, history.uncontrolled);
+        (self.generation, self.uncontrolled) = (history.generation_of_failure, history.uncontrolled);
         Ok(history.failure.map(|(_, run)| run))
+    }
+
+    /// Of the process that the failing schedule varied.
+    pub fn knowledge_of_failure(&self) -> &Knowledge {
+        self.generation.turn(self.runs - 1).0
     }
 }
 
@@ -144,9 +150,10 @@ impl<'a> Crew<'a> {
             while !history.is_ready_for(number) && !gives_up() {
                 history = self.has_news.wait_timeout(history, LOOK).unwrap_or_else(PoisonError::into_inner).0;
             }
-            let (knowledge, start) = (history.knowledge.clone(), Instant::now());
+            let (generation, start) = (history.generation.clone(), Instant::now());
             drop(history);
-            let drawn = Drawn::new(self.seed, number, &knowledge.places);
+            let (knowledge, turn) = generation.turn(number);
+            let drawn = Drawn::new(self.seed, turn, &knowledge.places);
             let run =
                 if gives_up() { None } else { runner.run(drawn.schedule(), &knowledge.ground, &gives_up)? };
             let Some(run) = run else {

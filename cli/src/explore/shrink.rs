@@ -9,7 +9,7 @@ use rustc_hash::FxHashSet;
 
 use super::anchors::{self, Step};
 use super::draw::Drawn;
-use super::places::Focus;
+use super::places::{Focus, Places};
 use super::preemptions::Preemptions;
 use super::runner::{Failure, Run};
 use super::search::{Search, is_interrupted};
@@ -38,7 +38,8 @@ fn cost(switches: &[Switch]) -> (usize, usize) {
 
 /// Also returns what the reader should know of the result.
 pub fn shrink(search: &mut Search, found: Run) -> anyhow::Result<(Vec<Switch>, Option<String>)> {
-    let (tried, seed, knowledge) = (search.runs, search.seed, search.knowledge.clone());
+    let (tried, seed, generation) = (search.runs, search.seed, search.generation.clone());
+    let knowledge = generation.turn(tried - 1).0;
     let ground = Ground { expects_hang: found.failure == Some(Failure::Hang), ..knowledge.ground.clone() };
     let mut shrinker = Shrinker {
         search,
@@ -79,12 +80,13 @@ pub fn shrink(search: &mut Search, found: Run) -> anyhow::Result<(Vec<Switch>, O
     let was_cut_short = shrinker.is_over() && shrinker.forced() != 0;
     // That a deadlock is predicted from every schedule says nothing of which ones have it.
     let may_always_fail = tried == 1 && !matches!(shrinker.failure, Some(Failure::Cycle(_)));
+    let switches = shrinker.best.switches.clone();
     let alike = if may_always_fail { shrinker.count_alike()? } else { None };
     let always = alike.map(|count| {
         format!("the program fails in this way under every one of the {count} schedules tried, so the schedule is not the cause")
     });
     let unfinished = was_cut_short.then(|| "shrinking was cut short, so fewer forced switches may do".into());
-    Ok((shrinker.best.switches, always.or(unfinished)))
+    Ok((switches, always.or(unfinished)))
 }
 
 /// Removes stretches of items, from all of them down to one, for as long as the rest will do.
@@ -229,7 +231,8 @@ impl Shrinker<'_, '_> {
     fn count_alike(&mut self) -> anyhow::Result<Option<u64>> {
         let mut alike = 1;
         while alike < ALIKE {
-            let drawn = Drawn::new(self.search.seed, alike, &self.search.knowledge.places);
+            let drawn = Drawn::new(self.search.seed, alike, &Places::default());
+            self.ground.process = (alike % u64::from(self.search.processes.max(1))) as u32;
             match self.failing(drawn.schedule())? {
                 Some(_) => alike += 1,
                 None if self.is_over() => break,

@@ -105,6 +105,7 @@ impl Reporter {
         let mut detectors = options.detector.clone().unwrap_or_default();
         detectors.is_busy_from_start = options.busy_from_start;
         let settings = Settings {
+            weakest: Evidence::Possible,
             detectors,
             suppressions,
             max_per_location: options.max_per_location,

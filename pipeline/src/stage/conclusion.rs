@@ -59,6 +59,7 @@ impl Concluder {
         }
         let refusals = self.others.extract_if(.., |detector| detector.refusal().is_some());
         parcel.results.gaps.extend(refusals.filter_map(|detector| detector.refusal()));
+        warnings.retain(|warning| warning.evidence >= parcel.setup.weakest);
         // Each detector has run over the whole batch in turn; a reader expects the order of the trace.
         warnings.sort_by_key(|warning| warning.later.position);
     }

@@ -37,6 +37,8 @@ pub struct Table {
     /// Points in a row at which all that could run were spinning.
     pub(super) spinning_points: Cell<u64>,
     turn_length: Cell<u32>,
+    /// Among the processes that have created a thread.
+    pub(super) is_counted: Cell<bool>,
     /// This process is the one that follows the run's strategy.
     pub(super) is_steered: Cell<bool>,
     fairness: Fairness,
@@ -204,7 +206,6 @@ impl Table {
         let kind = if own.state() == State::Free { StepKind::Gone } else { own.kind.get() };
         let (thread, place, address) = (own.number.get(), own.place.get(), own.address.get());
         turns.arrivals.push(Arrival { thread, kind, place, address, next: next.number.get() });
-        turns.points.store(self.points.get(), Relaxed);
         turns.effort.store(self.effort.get(), Relaxed);
     }
 

@@ -88,13 +88,12 @@ pub fn prepare_creation(child: &Thread) {
     };
     start();
     table.locked(|| {
-        if !table.is_steered.get() {
-            table.is_steered.set(turns.is_claimed.swap(1, Relaxed) == 0);
-            if table.is_steered.get() {
-                table.chooser.start(turns)
-            } else {
-                super::lapse(lapse::OTHER_PROCESS)
-            }
+        if !table.is_counted.replace(true)
+            && turns.threaded_processes.fetch_add(1, Relaxed) == turns.steered.load(Relaxed)
+        {
+            table.is_steered.set(true);
+            turns.steered_pid.store(sys::pid(), Relaxed);
+            table.chooser.start(turns);
         }
         seat_for(child).inspect(|seat| table.note_step(seat));
     });

@@ -52,6 +52,8 @@ struct Told {
 pub struct Narrator {
     /// Threads take turns. Otherwise all that can be told is what they were left waiting for.
     has_turns: bool,
+    /// A process ID.
+    pub subject: Option<u32>,
     binaries: Binaries,
     processes: BTreeMap<ProcessId, Told>,
 }
@@ -170,9 +172,9 @@ impl Narrator {
         self.processes.values().filter(|told| told.is_current()).flat_map(Told::standstill).collect()
     }
 
-    /// The process that took the most turns.
+    /// The process that the story is of, or else the one that took the most turns.
     fn main(&self) -> Option<&Told> {
-        self.processes.values().max_by_key(|told| told.count)
+        self.processes.values().max_by_key(|told| (Some(told.pid) == self.subject, told.count))
     }
 
     /// A sentence for each turn, or for several in a row that run to their threads' ends.
