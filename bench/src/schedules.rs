@@ -11,12 +11,11 @@ use crate::{command_line, table};
 const MOST_SCHEDULES: u64 = 2000;
 const SEEDS: u64 = 5;
 /// The others' runs, and the seconds after which one has hung.
-const MOST_RUNS: u64 = 20;
-const MOST_PLAIN_RUNS: u64 = 300;
+const MOST_RUNS: u64 = 300;
 const HANG: &str = "2";
 
-fn runs_to_failure(most: u64, command: impl Fn(u64) -> CommandLine) -> anyhow::Result<String> {
-    for run in 1..=most {
+fn runs_to_failure(command: impl Fn(u64) -> CommandLine) -> anyhow::Result<String> {
+    for run in 1..=MOST_RUNS {
         let mut limited = Command::new("timeout");
         if !limited
             .arg(HANG)
@@ -29,7 +28,7 @@ fn runs_to_failure(most: u64, command: impl Fn(u64) -> CommandLine) -> anyhow::R
             return Ok(run.to_string());
         }
     }
-    Ok(format!(">{most}"))
+    Ok(format!(">{MOST_RUNS}"))
 }
 
 /// The first of the cores that this process may use.
@@ -87,14 +86,14 @@ pub fn measure() -> anyhow::Result<()> {
             |runs: u64| if runs == u64::MAX { format!(">{MOST_SCHEDULES}") } else { runs.to_string() };
         rows.push(vec![
             format!("`{case}`"),
-            runs_to_failure(MOST_PLAIN_RUNS, |_| command_line![plain, case, "racy"])?,
-            runs_to_failure(MOST_RUNS, |_| command_line![sanitized, case, "racy"])?,
-            runs_to_failure(MOST_RUNS, |seed| {
+            runs_to_failure(|_| command_line![plain, case, "racy"])?,
+            runs_to_failure(|_| command_line![sanitized, case, "racy"])?,
+            runs_to_failure(|seed| {
                 command_line![race, "run", format!("--noise={seed}"), "--", ours, case, "racy"]
             })?,
             count(found[found.len() / 2]),
             count(found[found.len() - 1]),
-            format!("{:.0}", explore(case, "clean", 1, 200)?.1),
+            format!("{:.0}", explore(case, "clean", 1, MOST_SCHEDULES)?.1),
         ]);
     }
     let header =
