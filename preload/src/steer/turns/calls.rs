@@ -58,7 +58,8 @@ pub fn is_cancelled() -> bool {
 
 pub fn await_condition<const TIME: usize, const C11: bool>(seat: &'static Seat, call: &mut Call) -> Outcome {
     let ([condition, mutex, ..], deadline) = (call.arguments, deadline::<TIME>(call)?);
-    (!is_cancelled() && !(is_shared(mutex) && is_shared_condition(condition))).then_some(())?;
+    let is_between_processes = is_shared(mutex) && is_shared_condition(condition);
+    (!is_cancelled() && !is_between_processes).then_some(())?;
     // SAFETY: the mutex that the wait is to release.
     let error = unsafe { real!(pthread_mutex_unlock).call([mutex]) } as i32;
     if error != 0 {
