@@ -48,7 +48,7 @@ pub fn shrink(search: &mut Search, found: Run) -> anyhow::Result<(Vec<Switch>, O
         deadline: Instant::now() + BUDGET,
         best: found.taken,
     };
-    shrinker.for_at_most(BUDGET / 8, Shrinker::preempt_less)?;
+    shrinker.for_at_most(BUDGET / 4, Shrinker::preempt_less)?;
     shrinker.for_at_most(BUDGET / 2, |shrinker| {
         shrinker.reorder(&shrinker.best.clone())?;
         shrinker.drop_switches()
