@@ -4,6 +4,7 @@
 mod arguments;
 mod budget;
 mod confirm;
+mod criteria;
 mod explore;
 mod input;
 mod live;

@@ -13,7 +13,7 @@ use librace_tracer::{Delay, Ground, Holds, Target};
 use serde::{Deserialize, Serialize};
 
 use crate::arguments::RecordingOptions;
-use crate::explore::Criteria;
+use crate::criteria::Criteria;
 
 const VERSION: u64 = 1;
 const LARGEST: u64 = 16 << 20;

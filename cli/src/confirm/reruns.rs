@@ -56,10 +56,7 @@ pub struct Reruns<'a> {
     program: &'a Program,
     cache: Rc<Cache>,
     pub input: Input,
-    /// Threads take turns, so that holding one costs no waiting. That ends once the program does what the scheduler
-    /// cannot control.
-    pub takes_turns: bool,
-    /// What ended it.
+    /// What a rerun did that the scheduler could not control.
     pub lapses: Vec<String>,
     pub count: u64,
     pub were_interrupted: bool,
@@ -75,24 +72,21 @@ impl<'a> Reruns<'a> {
     pub fn new(program: &'a Program, cache: Rc<Cache>, input: Input) -> Self {
         // A replay has the same addresses.
         librace_tracer::fix_addresses();
-        Self {
-            program,
-            cache,
-            input,
-            takes_turns: true,
-            lapses: Vec::new(),
-            count: 0,
-            were_interrupted: false,
-        }
+        Self { program, cache, input, lapses: Vec::new(), count: 0, were_interrupted: false }
+    }
+
+    /// Threads take turns, so that holding one costs no waiting. That ends with the first lapse.
+    pub fn takes_turns(&self) -> bool {
+        self.lapses.is_empty()
     }
 
     pub fn run(&mut self, holds: &Holds, deadline: Instant) -> anyhow::Result<Rerun> {
         self.count += 1;
-        let session = Session::new(Recording { takes_turns: self.takes_turns, ..Recording::default() })?
+        let session = Session::new(Recording { takes_turns: self.takes_turns(), ..Recording::default() })?
             .rewriting_with(self.cache.clone());
         let steering = session.steer(holds);
         let scheduler =
-            self.takes_turns.then(|| session.take_turns(Schedule::Given(&[]), &Ground::default(), false));
+            self.takes_turns().then(|| session.take_turns(Schedule::Given(&[]), &Ground::default(), false));
         let detectors = if holds.delays.is_empty() { "hb" } else { "deadlock" }.parse()?;
         let settings = Settings { detectors, live: true, ..Settings::default() };
         let mut listener = Listener { analysis: Analysis::new(settings), deadline };
@@ -102,7 +96,6 @@ impl<'a> Reruns<'a> {
         let lapses =
             scheduler.map(|scheduler| crate::explore::name_lapses(&scheduler.taken())).unwrap_or_default();
         let was_uncontrolled = !lapses.is_empty();
-        self.takes_turns &= !was_uncontrolled;
         self.lapses.extend(lapses);
         self.were_interrupted |= exit.interrupted;
         let is_whole = !exit.interrupted && !was_uncontrolled && Instant::now() < deadline;

@@ -86,7 +86,7 @@ impl<'a> Settler<'a> {
                 if finding.evidence < Evidence::Observed {
                     promote(finding, deadlock);
                 }
-                self.proofs.extend(self.reruns.takes_turns.then(|| Proof { holds, findings: vec![index] }));
+                self.proofs.extend(self.reruns.takes_turns().then(|| Proof { holds, findings: vec![index] }));
                 continue;
             }
             if rerun.learnt.is_some() {
@@ -101,7 +101,7 @@ impl<'a> Settler<'a> {
     fn settle_races(&mut self, suspects: &mut Suspects, outcome: &mut Outcome) -> anyhow::Result<()> {
         while self.may_go_on(self.deadline) {
             let (group, [confirmed, _, all]) =
-                (suspects.next_group(self.reruns.takes_turns), suspects.counts());
+                (suspects.next_group(self.reruns.takes_turns()), suspects.counts());
             if group.is_empty() {
                 break;
             }
@@ -111,7 +111,7 @@ impl<'a> Settler<'a> {
             let findings = suspects.confirm(rerun.findings, outcome);
             let learnt = rerun.learnt.as_deref().unwrap_or_default();
             suspects.advance(&group, learnt);
-            if self.reruns.takes_turns && !findings.is_empty() {
+            if self.reruns.takes_turns() && !findings.is_empty() {
                 let winners = group
                     .iter()
                     .zip(learnt)
@@ -163,7 +163,7 @@ impl<'a> Settler<'a> {
                 "standard input was a pipe, so the reruns had none; redirect it from a file to have it replayed",
             ),
             (
-                !self.reruns.takes_turns,
+                !self.reruns.takes_turns(),
                 &format!("the reruns held threads in real time, since {}", self.reruns.lapses.join(", and ")),
             ),
             (

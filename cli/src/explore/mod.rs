@@ -1,7 +1,6 @@
 //! `race explore` tries schedules until one fails, and `race replay` runs that one again.
 
 mod anchors;
-mod criteria;
 mod draw;
 mod history;
 mod places;
@@ -21,12 +20,12 @@ use librace_events::turns::lapse;
 use librace_report::findings::{Exploration, Outcome};
 use librace_tracer::Taken;
 
-pub use self::criteria::Criteria;
 pub use self::replay::{ReplayArguments, replay};
 use self::runner::Subject;
 use self::search::Search;
 use crate::arguments::{CommandLine, LiveOptions};
 use crate::budget::parse_time;
+use crate::criteria::Criteria;
 use crate::live::{self, Live};
 use crate::schedule_file::{self, ScheduleFile};
 

@@ -80,6 +80,7 @@ pub fn shrink(search: &mut Search, found: Run) -> anyhow::Result<(Vec<Switch>, O
     let was_cut_short = shrinker.is_over() && shrinker.forced() != 0;
     // That a deadlock is predicted from every schedule says nothing of which ones have it.
     let may_always_fail = tried == 1 && !matches!(shrinker.failure, Some(Failure::Cycle(_)));
+    // Counting varies other processes too, whose switches must not be saved as this one's.
     let switches = shrinker.best.switches.clone();
     let alike = if may_always_fail { shrinker.count_alike()? } else { None };
     let always = alike.map(|count| {
